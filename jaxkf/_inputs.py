@@ -1,0 +1,90 @@
+"""Turn what users pass into floating arrays, and decide the dtype of a computation."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._tracing import is_concrete
+
+
+def own_dtype(value: Any) -> np.dtype | None:
+    """The floating dtype that `value` insists on. Python numbers, lists and integers have none."""
+    if type(value) in (float, int):
+        return None
+    if hasattr(value, "_own_dtype"):
+        return value._own_dtype
+    if _is_pandas(value):
+        return common_dtype(np.zeros((), d) for d in _column_dtypes(value) if isinstance(d, np.dtype))
+    if not jax.tree_util.all_leaves([value]):
+        return common_dtype(jax.tree.leaves(value, is_leaf=lambda x: x is not value))
+    dtype = getattr(value, "dtype", None)
+    if dtype is None or getattr(value, "weak_type", False) or not jnp.issubdtype(dtype, jnp.floating):
+        return None
+    # Half precision cannot hold a filter, so it is widened.
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if dtype.itemsize > 4 else np.float32))
+
+
+def common_dtype(values: Iterable[Any]) -> np.dtype | None:
+    dtypes = [dtype for dtype in map(own_dtype, values) if dtype is not None]
+    return max(dtypes, key=lambda dtype: dtype.itemsize, default=None)
+
+
+def working_dtype(*values: Any) -> np.dtype:
+    """The widest dtype that any value insists on, or else JAX's default."""
+    return common_dtype(values) or np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_floats(name: str, value: Any, fallback: Any = None) -> Any:
+    """A NumPy array, or a JAX array if traced. Masked entries and pandas' NA become NaN.
+
+    A value with no dtype of its own takes `fallback`.
+    """
+    dtype = own_dtype(value) or fallback or working_dtype()
+    try:
+        if _is_pandas(value):
+            value = _from_pandas(value)
+        array = np.ma.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        if array.dtype.kind in "cmMUS":
+            raise TypeError(f"its dtype is {array.dtype}")
+        array = array.astype(dtype)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of real numbers, but this "
+            f"{type(value).__name__} is not: {error}. Pass only numeric values, in equal rows."
+        ) from error
+    return np.asarray(np.ma.filled(array, np.nan)) if isinstance(array, np.ndarray) else array
+
+
+def _is_pandas(value: Any) -> bool:
+    return hasattr(value, "iloc")
+
+
+def _column_dtypes(table: Any) -> list[Any]:
+    return [table.dtype] if table.ndim == 1 else list(table.dtypes)
+
+
+def _from_pandas(table: Any) -> np.ndarray:
+    for dtype in _column_dtypes(table):
+        if dtype.kind in "cmM":
+            raise TypeError(f"it has a column of dtype {dtype}")
+    return table.to_numpy(dtype=float, na_value=np.nan)
+
+
+def cast(array: Any, dtype: Any) -> Any:
+    """Change the dtype, and keep a concrete array concrete even under a trace."""
+    return np.asarray(array, dtype) if is_concrete(array) else jnp.asarray(array, dtype)
+
+
+def to_jax(array: Any) -> jax.Array:
+    """A JAX array that stays concrete under a trace if `array` is."""
+    if not is_concrete(array):
+        return array
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array)
+
+
+def first_index(flags: np.ndarray) -> list[int]:
+    return np.argwhere(flags)[0].tolist()

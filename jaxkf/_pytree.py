@@ -1,0 +1,61 @@
+"""Frozen dataclasses that JAX's transformations pass through."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that belongs to the tree's structure and is never traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def is_plain_function(value: Any) -> bool:
+    """Tell a function from a callable pytree, such as `jax.tree_util.Partial`."""
+    return callable(value) and jax.tree_util.all_leaves([value])
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and a pytree. Plain functions in it are static.
+
+    JAX rebuilds trees around stacked arrays and placeholders, so rebuilding skips
+    `__init__` and its checks. `jax.tree_util.register_dataclass` would run them.
+    """
+    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(made)
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, fixed = [], []
+        for field in fields:
+            value = getattr(node, field.name)
+            if field.metadata.get("static") or is_plain_function(value):
+                fixed.append((field.name, value))
+            else:
+                children.append((jax.tree_util.GetAttrKey(field.name), value))
+        return children, tuple(fixed)
+
+    def unflatten(fixed: tuple[Any, ...], children: Any) -> Any:
+        node = object.__new__(cls)
+        vars(node).update(fixed)
+        names = [field.name for field in fields if field.name not in vars(node)]
+        vars(node).update(zip(names, children, strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return made
+
+
+def assign(node: Any, **values: Any) -> None:
+    """Set fields of a frozen dataclass from its own `__post_init__`."""
+    vars(node).update(values)
+
+
+def evolve(node: T, **changes: Any) -> T:
+    """Copy a pytree dataclass with some fields changed, without running its checks."""
+    copy = object.__new__(type(node))
+    vars(copy).update(vars(node), **changes)
+    return copy

@@ -1,0 +1,124 @@
+"""How a computation ended, as a value that passes through `jit` and `vmap`."""
+
+import enum
+import os
+import sys
+import warnings
+
+import jax
+import numpy as np
+
+from jaxkf._pytree import pytree
+from jaxkf._tracing import is_concrete
+
+
+class StatusWarning(RuntimeWarning):
+    """A call outside any trace ended with a status that is not ok."""
+
+
+class Cause(enum.IntEnum):
+    """Why a computation failed, with the words for it."""
+
+    text: str
+
+    def __new__(cls, code: int, text: str) -> "Cause":
+        cause = int.__new__(cls, code)
+        cause._value_, cause.text = code, text
+        return cause
+
+    NONE = 0, "ok"
+    INFINITE_Y = 1, "y holds Inf at step {step}. Mark a missing reading with NaN."
+    BAD_U = 2, "u is not finite at step {step}. Fill or interpolate gaps in the inputs."
+    BAD_PRIOR = 3, "prior.cov is not a finite, symmetric, positive semi-definite covariance."
+    BAD_Q = 4, "Q is not a finite, symmetric, positive semi-definite covariance at step {step}."
+    BAD_R = 5, "R is not a finite, symmetric, positive semi-definite covariance at step {step}."
+    BAD_SPREAD = 6, (
+        "the UKF's sigma points are too close for this dtype. "
+        "Raise alpha (1 is safe), keep n + kappa positive, or use float64."
+    )
+    SINGULAR = 7, (
+        "singular innovation covariance at step {step}: the model is already certain of this "
+        "reading. Give R or Q some variance, or mark the reading as missing with NaN."
+    )
+    INDEFINITE = 8, (
+        "indefinite covariance at step {step}, from the UKF's negative centre weight. "
+        "Raise beta or kappa."
+    )
+    NOT_FINITE = 9, (
+        "the estimate is not finite at step {step}. Look for NaN or Inf in the model, a state "
+        "outside the domain of f or h, or an unstable state that no output sees."
+    )
+    BAD_START = 10, (
+        "the objective or its gradient is not finite at the starting values. "
+        "Call filter on build(params) to see why."
+    )
+    OUT_OF_STEPS = 11, "not converged after {step} iterations. Raise max_steps, or restart here."
+    STALLED = 12, (
+        "not converged: no step improves the objective after iteration {step}, yet this is not "
+        "a minimum. Try other starting values, or float64."
+    )
+    DEGENERATE = 13, (
+        "degenerate fit: the objective improves without limit, as when the model reproduces "
+        "the data exactly. Fix a variance, or give it a floor with Bounded."
+    )
+    UNIDENTIFIED = 14, "converged, but the data do not determine every parameter."
+
+
+@pytree
+class Status:
+    """Whether a run can be trusted, and if not, where and why it failed.
+
+    Under `vmap` or `sweep` the attributes gain the batch axes.
+
+    Attributes:
+        ok: True if nothing went wrong.
+        step: The first bad step, or -1.
+        code: A number for the cause, 0 when ok. `message` puts it in words.
+
+    Example:
+        >>> certain = kf.LinearModel(F=1, H=1, Q=0, R=0, prior=kf.Gaussian(0, 4))
+        >>> status = jax.jit(kf.filter)(certain, jnp.array([3.0, 3.0, 4.0])).status
+        >>> bool(status.ok), int(status.step), status.message[:19]
+        (False, 1, 'singular innovation')
+    """
+
+    code: jax.Array
+    step: jax.Array
+
+    @property
+    def ok(self) -> jax.Array:
+        return self.code == Cause.NONE.value
+
+    @property
+    def message(self) -> str:
+        """The cause in words. For a batch: how many members failed, and why the first did."""
+        if not is_concrete(self):
+            return "not known under a trace: return the status, and read its message outside"
+        failed = np.argwhere(np.asarray(self.code) != Cause.NONE)
+        if np.ndim(self.code) == 0:
+            return self._describe()
+        if not len(failed):
+            return Cause.NONE.text
+        index = tuple(failed[0].tolist())
+        first = jax.tree.map(lambda x: np.asarray(x)[index], self)
+        return f"{len(failed)} of {self.code.size} failed. Member {list(index)}: {first.message}"
+
+    def _describe(self) -> str:
+        return Cause(int(self.code)).text.format(step=int(self.step))
+
+    def __repr__(self) -> str:
+        printable = all(isinstance(x, (jax.Array, np.ndarray, np.generic)) for x in jax.tree.leaves(self))
+        return f"{type(self).__name__}({self.message!r})" if printable else object.__repr__(self)
+
+
+def warn(message: str, category: type[Warning] = StatusWarning) -> None:
+    """Warn at the first caller outside this package."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_if_failed(status: Status) -> None:
+    if is_concrete(status) and not np.all(np.asarray(status.code) == Cause.NONE):
+        warn(status.message)

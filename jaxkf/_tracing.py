@@ -1,0 +1,65 @@
+"""Questions about the current JAX trace, and a way to step through a jaxpr."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+T = TypeVar("T")
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every value in `tree` is known now."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded for compilation, as inside `jit` or `scan`."""
+    return not is_concrete(jax.lax.neg(np.float32(0)))
+
+
+def compiled(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
+    """`jax.jit`, except inside a program that is already being compiled.
+
+    There the function is traced in place, so that it sees which of its inputs are constants.
+    """
+    jitted = jax.jit(function, static_argnames=static)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        return (function if is_staging() else jitted)(*args, **kwargs)
+
+    return call
+
+
+def bind(eqn: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Apply one equation of a jaxpr to `inputs`."""
+    with eqn.ctx.manager:
+        outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
+def literal_value(literal: Literal) -> np.ndarray:
+    """The number that a literal of a jaxpr stands for, in its own dtype."""
+    return np.asarray(literal.val, literal.aval.dtype)  # type: ignore[attr-defined]
+
+
+def evaluate(
+    jaxpr: Any,
+    consts: Sequence[Any],
+    args: Sequence[Any],
+    apply: Callable[[Any, list[Any]], Sequence[Any]] = bind,
+    literal: Callable[[Literal], Any] = literal_value,
+) -> list[Any]:
+    """Run `jaxpr`, with `apply` for each equation and `literal` for each literal in turn."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [literal(atom) if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, apply(eqn, read(eqn.invars)), strict=True))
+    return read(jaxpr.outvars)

@@ -1,0 +1,1 @@
+"""Factored covariances and matrix equations. Internal: knows nothing of models."""

@@ -1,0 +1,201 @@
+"""One set of array operations over both implementations: JAX arrays and `Unrolled`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxkf.linalg._unrolled import Entry, Unrolled, each, is_known, is_unrolled
+
+Tensor = Any  # A JAX array or an `Unrolled`. The operands of one call are of one kind.
+
+# From this many rows or columns, BLAS and LAPACK beat fused elementwise loops.
+LARGE = 16
+
+
+def constant(values: Any, like: Tensor) -> Tensor:
+    """Known `values` in the implementation and dtype of `like`."""
+    array = np.asarray(values, like.dtype)
+    return Unrolled.of(array) if is_unrolled(like) else jnp.asarray(array)
+
+
+def zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    return constant(np.zeros(shape), like)
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    return constant(np.eye(size), like)
+
+
+def dense(tree: Any) -> Any:
+    """Turn every `Unrolled` in a pytree into a JAX array."""
+    return jax.tree.map(
+        lambda x: jnp.asarray(x.dense()) if is_unrolled(x) else x, tree, is_leaf=is_unrolled
+    )
+
+
+def unknown(x: Tensor) -> Tensor:
+    """The same values, with a leaf for every entry, for a fixed pytree structure."""
+    if not is_unrolled(x):
+        return x
+    return each(lambda e: jnp.asarray(e, x.dtype) if is_known(e) else e, x)
+
+
+def frozen(tree: Any) -> Any:
+    """The same values, with no derivative."""
+    return lax.stop_gradient(tree)
+
+
+def _entrywise(name: str, dtype: Any = None) -> Callable[..., Tensor]:
+    def apply(*operands: Tensor) -> Tensor:
+        if not any(map(is_unrolled, operands)):
+            return getattr(jnp, name)(*operands)
+
+        def operation(*entries: Entry) -> Entry:
+            if not all(map(is_known, entries)):
+                return getattr(jnp, name)(*entries)
+            with np.errstate(all="ignore"):
+                return getattr(np, name)(*entries).item()
+
+        return each(operation, *operands, dtype=dtype)
+
+    return apply
+
+
+absolute, log, rint, sqrt = map(_entrywise, ("absolute", "log", "rint", "sqrt"))
+equal, less, less_equal = (_entrywise(name, bool) for name in ("equal", "less", "less_equal"))
+maximum = _entrywise("maximum")
+isfinite, logical_not = _entrywise("isfinite", bool), _entrywise("logical_not", bool)
+
+
+def _connective(name: str, decisive: bool) -> Callable[[Tensor, Tensor], Tensor]:
+    def operation(a: Entry, b: Entry) -> Entry:
+        for known, other in ((a, b), (b, a)):
+            if is_known(known):
+                return decisive if known == decisive else other
+        return getattr(jnp, name)(a, b)
+
+    def apply(a: Tensor, b: Tensor) -> Tensor:
+        if is_unrolled(a) or is_unrolled(b):
+            return each(operation, a, b, dtype=bool)
+        return getattr(jnp, name)(a, b)
+
+    return apply
+
+
+both, either = _connective("logical_and", False), _connective("logical_or", True)
+
+
+def any_of(flags: Tensor) -> Tensor:
+    return functools.reduce(either, flags) if is_unrolled(flags) else jnp.any(flags)
+
+
+def where(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Select entries. At least one of `a` and `b` is a `Tensor`, which sets the dtype."""
+    if not (is_unrolled(a) or is_unrolled(b)):
+        return jnp.where(condition, a, b)
+    dtype = a.dtype if is_unrolled(a) else b.dtype
+
+    def select(flag: Entry, a: Entry, b: Entry) -> Entry:
+        if is_known(flag):
+            return a if flag else b
+        if a is b or (is_known(a) and is_known(b) and a == b):
+            return a
+        return lax.select(flag, *(np.asarray(x, dtype) if is_known(x) else x for x in (a, b)))
+
+    return each(select, condition, a, b, dtype=dtype)
+
+
+def reciprocal(x: Tensor) -> Tensor:
+    """1/x, and 0 at 0. For values that are never differentiated."""
+    return where(equal(x, 0.0), 0.0, 1.0 / x)
+
+
+def concatenate(parts: Sequence[Tensor], axis: int = 0) -> Tensor:
+    if is_unrolled(parts[0]):
+        return Unrolled(np.concatenate([part.entries for part in parts], axis), parts[0].dtype)
+    return jnp.concatenate(parts, axis)
+
+
+def stack(parts: Sequence[Tensor]) -> Tensor:
+    return concatenate([part[None] for part in parts])
+
+
+def block_diagonal(a: Tensor, b: Tensor) -> Tensor:
+    top = concatenate([a, zeros((a.shape[0], b.shape[1]), a)], axis=1)
+    return concatenate([top, concatenate([zeros((b.shape[0], a.shape[1]), a), b], axis=1)])
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    if is_unrolled(matrix):
+        return Unrolled(matrix.entries.diagonal(), matrix.dtype)
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0).sum(1)
+
+
+def outer(a: Tensor, b: Tensor) -> Tensor:
+    return a[:, None] * b[None, :]
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b for vectors and matrices, at full precision."""
+    if not is_unrolled(a) and max(*a.shape, *b.shape) >= LARGE:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if b.ndim == 1:
+        return (a * (b[None, :] if a.ndim == 2 else b)).sum(a.ndim - 1)
+    if a.ndim == 1:
+        return (a[:, None] * b).sum(0)
+    return (a[:, :, None] * b[None, :, :]).sum(1)
+
+
+def symmetric_product(a: Tensor, b: Tensor) -> Tensor:
+    """a bᵀ where that is symmetric. `Unrolled` computes one triangle and mirrors it."""
+    if not is_unrolled(a):
+        product = matmul(a, b.T)
+        return 0.5 * (product + product.T)
+    rows, columns = np.tril_indices(len(a))
+    entries = np.empty((len(a), len(a)), object)
+    entries[rows, columns] = entries[columns, rows] = (a[rows] * b[columns]).sum(1).entries
+    return Unrolled(entries, a.dtype)
+
+
+def lower(symmetric: Tensor) -> Tensor:
+    """Store a symmetric matrix: `Unrolled` keeps only its lower triangle."""
+    return symmetric * np.tri(len(symmetric)) if is_unrolled(symmetric) else symmetric
+
+
+def mirror(stored: Tensor) -> Tensor:
+    """Undo `lower`."""
+    if not is_unrolled(stored):
+        return stored
+    return where(np.tri(len(stored), dtype=bool), stored, stored.T)
+
+
+def suffix_sums(terms: Tensor, last: Tensor) -> Tensor:
+    """Entry j is last + Σ_{i ≥ j} terms[..., i], for j = 0 … n. Nothing is subtracted."""
+    size = terms.shape[-1]
+    if not is_unrolled(terms):
+        return matmul(terms, constant(np.tri(size, size + 1), terms)) + last[..., None]
+    sums = [last]
+    for j in reversed(range(size)):
+        sums.append(sums[-1] + terms[..., j])
+    return stack(sums[::-1]).T
+
+
+def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    return stack([function(row) for row in rows]) if is_unrolled(rows) else jax.vmap(function)(rows)
+
+
+def fold(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> tuple[Any, Any]:
+    """`lax.scan` over the rows of some tensors, written out for `Unrolled` or a single row."""
+    first = jax.tree.leaves(rows, is_leaf=is_unrolled)[0]
+    if not is_unrolled(first) and len(first) > 1:
+        return lax.scan(body, carry, rows)
+    outputs = []
+    for i in range(len(first)):
+        carry, output = body(carry, jax.tree.map(lambda x, i=i: x[i], rows, is_leaf=is_unrolled))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *xs: stack(xs), *outputs, is_leaf=is_unrolled)

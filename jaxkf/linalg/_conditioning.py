@@ -1,0 +1,182 @@
+"""Condition a factored covariance on a linear measurement y = H x + v."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf.linalg import _arrays as xp
+from jaxkf.linalg import _covariance as covariance
+from jaxkf.linalg._arrays import Tensor
+from jaxkf.linalg._covariance import Factored, Noise
+from jaxkf.linalg._tangents import attach
+from jaxkf.linalg._unrolled import is_unrolled
+
+
+class Conditioned(NamedTuple):
+    """The components of y are taken in order, each given those before it."""
+
+    cov: Factored  # P − K S Kᵀ, with S = H P Hᵀ + R.
+    gains: Tensor  # (m, n): how far each component's residual moves the mean.
+    precisions: Tensor  # (m,): 1 / variance of each residual; 0 if missing or already certain.
+    shift: Tensor  # (n, r): K E for the r columns E that were passed.
+    residuals: Tensor  # (m, r): the part of each row of E that earlier rows do not predict.
+
+
+def condition(
+    cov: Factored, h: Tensor, noise: Noise, observed: Tensor, exact: Tensor, innovations: Tensor
+) -> Conditioned:
+    """Use the components of y that are `observed`, and apply the gain to `innovations`.
+
+    `exact` marks those that may hold no noise of their own: only they can make S singular,
+    so with None for it, the search for rounding error is left out.
+    """
+    floors = None
+    if exact is not None:
+        tolerance = covariance.roundoff(h.dtype)
+        state_floors = tolerance * covariance.variances(cov)
+        spread = covariance.variances(noise) if isinstance(noise, Factored) else noise
+        floors = xp.frozen(xp.matmul(h * h, state_floors) + tolerance * spread)
+        floors = xp.where(exact, floors, 0.0)
+
+    size = cov.size + (len(h) if isinstance(noise, Factored) else 0)
+    at_once = not is_unrolled(h) and size >= xp.LARGE
+    algorithm = _condition_at_once if at_once else _condition_in_turn
+    result = algorithm(cov, h, noise, observed, floors, innovations)
+    if floors is None:
+        return result
+
+    # A state that is now certain keeps rounding error for a variance. Left there, it would
+    # hide a singular S at a later step, where nothing remains to compare it with.
+    certain = xp.less_equal(xp.absolute(covariance.variances(result.cov)), state_floors)
+    certain = xp.both(xp.any_of(xp.both(exact, observed)), certain)
+    basis = xp.where(certain[:, None], 0.0, result.cov.basis)
+    return result._replace(cov=result.cov._replace(basis=basis))
+
+
+def _condition_in_turn(
+    cov: Factored, h: Tensor, noise: Noise, observed: Tensor, floors: Any, innovations: Tensor
+) -> Conditioned:
+    """One scalar update per component.
+
+    Correlated noise joins the state and is measured exactly. Unlike decorrelating y, this
+    needs no new factorisation at a gap, and has a derivative where R is singular.
+    """
+    size, count = cov.size, len(h)
+    if isinstance(noise, Factored):
+        cov = covariance.join(cov, noise)
+        h, noise = xp.concatenate([h, xp.eye(count, h)], 1), xp.zeros((count,), h)
+
+    def update(carry: tuple[Factored, Tensor], row: Any) -> tuple[Any, Any]:
+        (cov, shift), (h, r, observed, floor, innovation) = carry, row
+        cov, gain, precision = _observe(cov, h, r, observed, floor)
+        residual = innovation - xp.matmul(h, shift)
+        return (cov, shift + xp.outer(gain, residual)), (gain[:size], precision, residual)
+
+    start = cov, xp.zeros((cov.size, innovations.shape[1]), h)
+    (cov, shift), rows = xp.fold(update, start, (h, noise, observed, floors, innovations))
+    gains, precisions, residuals = rows
+    return Conditioned(covariance.leading(cov, size), gains, precisions, shift[:size], residuals)
+
+
+def _observe(
+    cov: Factored, h: Tensor, r: Tensor, observed: Tensor, floor: Tensor | None
+) -> tuple[Factored, Tensor, Tensor]:
+    """Bierman's update on h·x + noise of variance r: the covariance, the gain and 1/s."""
+    basis, weights, _ = cov
+    loads = xp.matmul(xp.frozen(h), basis)
+    weighted = weights * loads
+    shares = weighted * loads
+    totals = xp.suffix_sums(shares, xp.frozen(r))
+    skip = xp.logical_not(observed)
+    if floor is not None:
+        skip = xp.either(skip, xp.less_equal(xp.absolute(totals[0]), floor))
+    inverses = xp.where(xp.either(skip, xp.equal(totals, 0.0)), 0.0, 1.0 / totals)
+    moves = xp.suffix_sums(basis * weighted[None, :], xp.zeros((cov.size,), h))
+
+    untouched = xp.either(skip, xp.equal(shares, 0.0))
+    weights = xp.where(untouched, weights, weights * (totals[1:] * inverses[:-1]))
+    basis = basis - moves[:, 1:] * (loads * inverses[1:])[None, :]
+    outputs = Factored(basis, weights, covariance.new_proxy(basis, weights))
+    values = outputs.proxy, moves[:, 0] * inverses[0], inverses[0]
+    proxy, gain, precision = attach(_observe_tangent, values, (cov.proxy, h, r, basis, weights))
+    return outputs._replace(proxy=proxy), gain, precision
+
+
+def _observe_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, Tensor, Tensor]:
+    (_, h, _, basis, weights), (proxy, gain, precision) = inputs, outputs
+    dproxy, dh, dr = tangents[:3]
+    updated = Factored(basis, weights, proxy)
+    dp = covariance.tangent_of(dproxy, updated)
+    pull = xp.matmul(dp, h)
+    ds = xp.matmul(h, pull) if dr is None else xp.matmul(h, pull) + dr
+    if dh is not None:
+        pull = pull + xp.matmul(covariance.matrix(updated), dh)
+    dgain, dlog_s = (pull - gain * ds) * precision, ds * precision
+    if dh is not None:
+        tilt = xp.matmul(gain, dh)
+        dgain, dlog_s = dgain - gain * tilt, dlog_s + 2.0 * tilt
+    half = xp.outer(gain, pull - gain * (0.5 * ds))
+    return xp.lower(dp) - (xp.lower(half) + xp.lower(half.T)), dgain, -(dlog_s * precision)
+
+
+def _condition_at_once(
+    cov: Factored, h: Tensor, noise: Noise, observed: Tensor, floors: Any, innovations: Tensor
+) -> Conditioned:
+    """One QR factorisation of the joint square root of (y, x)."""
+    size, count = cov.size, len(h)
+    h = jnp.where(observed[:, None], h, 0)
+    root = covariance.square_root(cov)
+    if isinstance(noise, Factored):
+        noise_root = jnp.where(observed[:, None], covariance.square_root(noise), 0)
+        noise_root = jnp.concatenate([noise_root, jnp.diag(~observed).astype(h.dtype)], 1)
+        noise_proxy = noise.proxy
+    else:
+        noise_root = jnp.diag(jnp.sqrt(jnp.where(observed, xp.frozen(noise), 1)))
+        noise_proxy = jnp.diag(noise)
+    noise_proxy = jnp.where(observed[:, None] & observed[None, :], noise_proxy, 0)
+    joint = jnp.block(
+        [[xp.matmul(xp.frozen(h), root), noise_root], [root, xp.zeros((size, noise_root.shape[1]), h)]]
+    )
+    triangle = jnp.linalg.qr(joint.T, mode="r")
+
+    pivots = jnp.diagonal(triangle)[:count]
+    used = observed if floors is None else observed & (pivots**2 > floors)
+    inverses = jnp.where(used, xp.reciprocal(pivots), 0)
+    scaled = triangle[:count] * inverses[:, None]
+    whitener = covariance.solve_unit_lower(scaled[:, :count].T, xp.eye(count, h))
+    basis, weights = triangle[count:, count:].T, jnp.ones(size, h.dtype)
+    values = covariance.new_proxy(basis, weights), scaled[:, count:], inverses**2, whitener
+    inputs = cov.proxy, h, noise_proxy, basis, weights
+    proxy, gains, precisions, whitener = attach(_at_once_tangent, values, inputs)
+    residuals = xp.matmul(whitener, innovations)
+    shift = xp.matmul(gains.T, residuals)
+    return Conditioned(Factored(basis, weights, proxy), gains, precisions, shift, residuals)
+
+
+def _at_once_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, ...]:
+    """`_observe_tangent` for all components together, in coordinates where S is diagonal."""
+    (_, h, _, basis, weights), (proxy, gains, precisions, whitener) = inputs, outputs
+    dproxy, dh, dr = tangents[:3]
+    updated = Factored(basis, weights, proxy)
+    dp = covariance.tangent_of(dproxy, updated)
+    h = xp.matmul(whitener, h)
+    pull = xp.matmul(h, dp)
+    ds = xp.matmul(pull, h.T)
+    if dr is not None:
+        ds = ds + xp.matmul(xp.matmul(whitener, dr), whitener.T)
+    if dh is not None:
+        dh = xp.matmul(whitener, dh)
+        pull = pull + xp.matmul(dh, covariance.matrix(updated))
+    spread = xp.matmul(ds, gains)
+    half = xp.matmul(gains.T, pull - 0.5 * spread)
+    dgains, relative = (pull - spread) * precisions[:, None], ds * precisions[None, :]
+    if dh is not None:
+        tilt = xp.matmul(dh, gains.T)
+        dgains = dgains - xp.matmul(tilt.T, gains)
+        variances = 1 / jnp.where(precisions == 0, 1, precisions)
+        relative = relative + tilt + variances[:, None] * tilt.T * precisions[None, :]
+    dlower = relative * xp.constant(np.tri(len(h), k=-1), h)
+    dgains = dgains + xp.matmul(dlower.T, gains)
+    dprecisions = -jnp.diagonal(relative) * precisions
+    return dp - (half + half.T), dgains, dprecisions, -xp.matmul(dlower, whitener)

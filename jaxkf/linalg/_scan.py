@@ -1,0 +1,86 @@
+"""`lax.scan` for carries that hold `Unrolled` arrays, with a bound on reverse-mode memory."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxkf.linalg._unrolled import Entry, Unrolled, each, is_known, is_unrolled
+
+# Past this many bytes of carries, reverse mode stores √T of them and recomputes the others.
+_CHECKPOINT_BYTES = 2**23
+
+Body = Callable[[Any, Any], tuple[Any, Any]]
+
+
+def scan(body: Body, carry: Any, xs: Any) -> tuple[Any, Any]:
+    """Run `body` over the leading axis of `xs`.
+
+    An entry of the carry stays known only if the body never changes it, so zeros that the
+    model preserves, such as those between uncoupled states, are skipped at every step.
+    """
+    steps = len(jax.tree.leaves(xs)[0])
+    unrolled = any(map(is_unrolled, jax.tree.leaves(carry, is_leaf=is_unrolled)))
+    if unrolled:
+        body, carry = _settle(body, carry, xs)
+    carry_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry))
+    if steps * carry_bytes > _CHECKPOINT_BYTES:
+        return _scan_in_blocks(body, carry, xs, steps)
+    return lax.scan(body, carry, xs)
+
+
+def _settle(body: Body, carry: Any, xs: Any) -> tuple[Body, Any]:
+    """Find the pattern of known entries that `body` maps into itself."""
+    traced = jax.jit(body, inline=True)  # The last trial's trace is reused by the loop.
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
+    while True:
+        widened = _widen(carry, traced.eval_shape(carry, row)[0])
+        if jax.tree.structure(widened) == jax.tree.structure(carry):
+            break
+        carry = widened
+
+    def settled(carry: Any, row: Any) -> tuple[Any, Any]:
+        new, output = traced(carry, row)
+        return _widen(new, carry), output
+
+    return settled, carry
+
+
+def _widen(tree: Any, other: Any) -> Any:
+    """Make a leaf of each known entry in `tree` that is different in `other`."""
+
+    def widen(a: Any, b: Any) -> Any:
+        def entry(x: Entry, y: Entry) -> Entry:
+            same = is_known(y) and is_known(x) and (x == y or (math.isnan(x) and math.isnan(y)))
+            return np.asarray(x, a.dtype) if is_known(x) and not same else x
+
+        return each(entry, a, b) if isinstance(a, Unrolled) else a
+
+    return jax.tree.map(widen, tree, other, is_leaf=is_unrolled)
+
+
+def _scan_in_blocks(body: Body, carry: Any, xs: Any, steps: int) -> tuple[Any, Any]:
+    """Two nested loops of about √T steps. The last block runs over the end, to no effect."""
+    size = math.isqrt(steps - 1) + 1
+    blocks = -(-steps // size)
+
+    def cut(x: Any) -> jax.Array:
+        padding = [(0, blocks * size - steps)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(blocks, size, *x.shape[1:])
+
+    def step(carry: Any, numbered: Any) -> tuple[Any, Any]:
+        k, row = numbered
+        new, output = body(carry, row)
+        return jax.tree.map(lambda a, b: lax.select(k < steps, a, b), new, carry), output
+
+    def block(carry: Any, part: Any) -> tuple[Any, Any]:
+        start, rows = part
+        return lax.scan(step, carry, (start + jnp.arange(size), rows))
+
+    parts = size * jnp.arange(blocks), jax.tree.map(cut, xs)
+    carry, outputs = lax.scan(jax.checkpoint(block), carry, parts)
+    return carry, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:steps], outputs)

@@ -1,0 +1,1 @@
+"""The model pytrees and their checks. Internal: import the names from `jaxkf`."""

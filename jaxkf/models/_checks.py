@@ -1,0 +1,137 @@
+"""Checks of a model's entries. Shapes are always checked, and values if they are concrete."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxkf._inputs import first_index
+from jaxkf._tracing import is_concrete
+from jaxkf.linalg._factorize import factorize
+from jaxkf.models._values import Diagonal, Gaussian, PerStep
+
+
+def step_shape(value: Any) -> tuple[int, ...]:
+    """The shape that an entry has at one step."""
+    skip = int(isinstance(value, PerStep))
+    value = value.values if skip else value
+    if isinstance(value, Diagonal):
+        shape = np.shape(value.variances)[skip:]
+        return shape + shape[-1:]
+    return np.shape(value)[skip:]
+
+
+def size_of(value: Any, axis: int) -> int:
+    """The number of rows (axis 0) or columns (axis -1) that a matrix claims."""
+    return max((step_shape(value) or (1,))[axis], 1)
+
+
+def check_array(name: str, value: Any, shape: tuple[int, ...], reason: str, required: bool = False) -> None:
+    if value is None and not required:
+        return
+    array = value.values if isinstance(value, PerStep) else value
+    if isinstance(array, (Diagonal, Gaussian, PerStep)):
+        raise ValueError(
+            f"{name} must be an array or a PerStep of one, but holds a {type(array).__name__}. "
+            "Diagonal is for covariances only: write a diagonal matrix as jnp.diag(values)."
+        )
+    _check_shape(name, value, shape, reason, _matrix_remedy(name, step_shape(value), shape))
+    _check_finite(name, array)
+
+
+def check_covariance(name: str, value: Any, size: int, reason: str) -> None:
+    remedy = f"For independent components write {name}=kf.Diagonal([...]) with {size} variances"
+    remedy += f", or v * jnp.eye({size}) for equal ones." if size > 1 else ", or just the number."
+    _check_shape(name, value, (size, size), reason, remedy)
+    value = value.values if isinstance(value, PerStep) else value
+    array = value.variances if isinstance(value, Diagonal) else value
+    if not is_concrete(array):
+        return
+    array = np.asarray(array)
+    _check_finite(name, array)
+    if isinstance(value, Diagonal) or size == 1:
+        if np.any(array < 0):
+            raise ValueError(
+                f"{name} is not positive semi-definite: it has the negative variance "
+                f"{array.min():.3g}. Use variances of 0 or more; in a fit, declare them Positive."
+            )
+    elif not np.all(valid := factorize(array, array.dtype)[2]):
+        place = first_index(~valid)
+        raise ValueError(_why_not_a_covariance(f"{name}{place or ''}", array[tuple(place)]))
+
+
+def require_gaussian(prior: Any) -> None:
+    if not isinstance(prior, Gaussian):
+        raise ValueError(
+            f"prior must be a Gaussian, but is a {type(prior).__name__}. "
+            "Write prior=kf.Gaussian(mean, cov)."
+        )
+
+
+def check_prior(prior: Gaussian) -> int:
+    """Check the prior, and return the number of states."""
+    if any(isinstance(part, PerStep) for part in (prior.mean, prior.cov)):
+        raise ValueError("prior describes the state at y[0] alone, but holds a PerStep. Remove it.")
+    size = max(int(np.prod(step_shape(prior.mean))), 1)
+    check_array("prior.mean", prior.mean, (size,), "as a vector of states", required=True)
+    check_covariance("prior.cov", prior.cov, size, f"as prior.mean has {size} states")
+    return size
+
+
+def check_process_noise(Q: Any, G: Any, states: int) -> None:
+    if G is None:
+        reason = f"as there are {states} states and no G to say where fewer noise inputs enter"
+        check_covariance("Q", Q, states, reason)
+        return
+    inputs = size_of(G, -1) if len(step_shape(G)) > 1 else size_of(Q, 0)
+    check_array("G", G, (states, inputs), f"as there are {states} states")
+    check_covariance("Q", Q, inputs, f"as G has {inputs} columns")
+
+
+def _check_shape(name: str, value: Any, shape: tuple[int, ...], reason: str, remedy: str) -> None:
+    if value is None:
+        raise ValueError(f"{name} is None, but must have shape {shape}. For none, pass zeros.")
+    found = step_shape(value)
+    if isinstance(value, PerStep):
+        if np.ndim(getattr(value.values, "variances", value.values)) == 0:
+            raise ValueError(f"{name} is a PerStep with no time axis. Give it one entry per step.")
+        name = f"{name}, at each step,"
+    elif len(found) > len(shape):
+        remedy = (
+            f"If its first axis is time, write {name}=kf.PerStep(...). "
+            "For a batch of models, use jax.vmap or kf.sweep."
+            if found[1:] == shape or found[1:] == (1,) * len(shape)
+            else remedy
+        )
+    if found != shape:
+        raise ValueError(f"{name} must have shape {shape}, {reason}, but has {found}. {remedy}")
+
+
+def _matrix_remedy(name: str, found: tuple[int, ...], shape: tuple[int, ...]) -> str:
+    if len(shape) == 2 and found == shape[::-1]:
+        return "Transpose it."
+    if np.prod(found) == np.prod(shape):
+        return f"Write jnp.reshape({name}, {shape})."
+    return "Nothing broadcasts: write out every entry."
+
+
+def _check_finite(name: str, array: Any) -> None:
+    if is_concrete(array) and not np.all(finite := np.isfinite(array)):
+        place = first_index(~finite)
+        raise ValueError(
+            f"{name} must be finite, but holds {np.asarray(array)[tuple(place)]} at {place}. "
+            "Only y may have gaps: give this entry a value."
+        )
+
+
+def _why_not_a_covariance(name: str, matrix: np.ndarray) -> str:
+    asymmetry = np.abs(matrix - matrix.T)
+    if factorize((matrix + matrix.T) / 2, matrix.dtype)[2]:
+        return (
+            f"{name} is not symmetric: it differs from its transpose by {asymmetry.max():.3g} "
+            f"at {first_index(asymmetry == asymmetry.max())}. Pass the covariance, not a factor."
+        )
+    return (
+        f"{name} is not a symmetric, positive semi-definite covariance: its smallest eigenvalue "
+        f"is {np.linalg.eigvalsh((matrix + matrix.T) / 2)[0]:.3g}. Keep variances at 0 or more "
+        "and correlations within ±1, or build it as A @ A.T."
+    )

@@ -1,0 +1,106 @@
+"""Check a record (y, u) against a model."""
+
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxkf._inputs import as_floats, cast, first_index, working_dtype
+from jaxkf._tracing import is_concrete
+from jaxkf.models._checks import size_of
+from jaxkf.models._linear import LinearModel
+from jaxkf.models._nonlinear import NonlinearModel
+from jaxkf.models._values import PerStep
+
+Model: TypeAlias = LinearModel | NonlinearModel
+
+TRANSITION_FIELDS = ("F", "B", "G", "Q", "state_offset")
+OBSERVATION_FIELDS = ("H", "D", "R", "observation_offset")
+
+
+def check_model(model: Any) -> None:
+    """Check again: a model that JAX rebuilt from its leaves has not been through `__init__`."""
+    if not isinstance(model, (LinearModel, NonlinearModel)):
+        advice = "Call it on parameters first." if callable(model) else "Pass the model first."
+        raise ValueError(
+            f"model must be a LinearModel or a NonlinearModel, but is a {type(model).__name__}. "
+            + advice
+        )
+    if np.ndim(model.prior.mean) > 1:
+        raise ValueError(
+            f"model is a batch: prior.mean has shape {model.prior.mean.shape}. "
+            "Run a batch of models with jax.vmap or kf.sweep."
+        )
+    model._check()
+
+
+def dtype_for(model: Model, *data: Any) -> np.dtype:
+    return working_dtype(model, getattr(model, "params", None), *data)
+
+
+def as_rows(name: str, value: Any, dtype: Any) -> Any:
+    """Shape (T, columns), in `dtype`."""
+    array = cast(as_floats(name, value, dtype), dtype)
+    if array.ndim not in (1, 2):
+        advice = "For a batch of records, use jax.vmap." if array.ndim else f"Write [{name}]."
+        raise ValueError(f"{name} must have one row per step, but has shape {array.shape}. {advice}")
+    if len(array) == 0:
+        raise ValueError(f"{name} is empty, with shape {array.shape}. Pass at least one step.")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def readings(model: Model, y: Any, dtype: Any) -> Any:
+    y, outputs = as_rows("y", y, dtype), size_of(model.R, 0)
+    if y.shape[1] != outputs:
+        advice = "Give one column per output, with NaN where one was not measured."
+        if len(y) == outputs:
+            advice = "Transpose it: time is the first axis. A single step is written [[...]]."
+        raise ValueError(
+            f"y must have shape (T, {outputs}), as R has {outputs} rows, but has {y.shape}. {advice}"
+        )
+    if is_concrete(y) and np.any(infinite := np.isinf(y)):
+        raise ValueError(
+            f"y holds Inf at {first_index(infinite)}, in {dtype}. Mark a missing reading with NaN."
+        )
+    return y
+
+
+def inputs(model: Model, u: Any, dtype: Any, steps: int | None) -> Any:
+    columns = model._inputs if isinstance(model, LinearModel) else None
+    if u is None:
+        if columns:
+            raise ValueError(
+                f"u is missing, but the model's B or D takes {columns} inputs. "
+                f"Pass u with shape (T, {columns}), or leave B and D out."
+            )
+        return None
+    if columns == 0:
+        raise ValueError("u is given, but the model has neither B nor D. Add one, or leave u out.")
+    u = as_rows("u", u, dtype)
+    wanted = (steps or len(u), columns or u.shape[1])
+    if u.shape != wanted:
+        advice = "Give one row per step, even the last, and one column per input."
+        if u.shape[::-1] == wanted:
+            advice = "Transpose it: time is the first axis."
+        raise ValueError(f"u must have shape {wanted}, but has {u.shape}. {advice}")
+    if is_concrete(u) and not np.all(finite := np.isfinite(u)):
+        raise ValueError(
+            f"u holds NaN or Inf at {first_index(~finite)}. Only y may have gaps: "
+            "fill or interpolate the inputs."
+        )
+    return u
+
+
+def per_step_lengths(model: Model) -> dict[str, int]:
+    fields = {name: getattr(model, name, None) for name in OBSERVATION_FIELDS + TRANSITION_FIELDS}
+    return {k: len(jax.tree.leaves(v)[0]) for k, v in fields.items() if isinstance(v, PerStep)}
+
+
+def check_steps(model: Model, steps: int) -> None:
+    for name, length in per_step_lengths(model).items():
+        allowed = [steps, steps - 1] if name in TRANSITION_FIELDS else [steps]
+        if length not in allowed:
+            raise ValueError(
+                f"{name} is a PerStep of {length} entries, but the record has {steps} steps. "
+                f"Give it {' or '.join(map(str, allowed))}."
+            )

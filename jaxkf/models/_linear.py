@@ -1,0 +1,81 @@
+"""The linear Gaussian state-space model."""
+
+from typing import Any
+
+from jaxkf._pytree import pytree
+from jaxkf.models import _checks as checks
+from jaxkf.models._values import Gaussian, store
+
+
+@pytree
+class LinearModel:
+    """A linear system with Gaussian noise.
+
+        x[k+1] = F x[k] + B u[k] + state_offset + G w[k],        w ~ N(0, Q)
+        y[k]   = H x[k] + D u[k] + observation_offset + v[k],    v ~ N(0, R)
+
+    A scalar stands for a 1×1 matrix or a 1-vector, and nothing else broadcasts. Any entry but
+    the prior may be a `PerStep`. Any covariance may be singular, or a `Diagonal`.
+
+    Args:
+        F: Shape (n, n).
+        H: Shape (m, n).
+        Q: Shape (q, q).
+        R: Shape (m, m).
+        prior: The state at y[0], before that reading is used.
+        B: Shape (n, p), or None.
+        D: Shape (m, p), or None.
+        G: Shape (n, q), or None for the identity.
+        state_offset: Shape (n,), or None.
+        observation_offset: Shape (m,), or None.
+
+    Example:
+        >>> model = kf.LinearModel(
+        ...     F=[[1, 1], [0, 1]], G=[[0.5], [1]], Q=0.01, H=[[1, 0]], R=1,
+        ...     prior=kf.Gaussian([0, 0], kf.Diagonal([100, 100])),
+        ... )
+        >>> kf.filter(model, [0.9, 2.1, 2.9]).mean.shape
+        (3, 2)
+    """
+
+    F: Any
+    H: Any
+    Q: Any
+    R: Any
+    prior: Gaussian
+    B: Any = None
+    D: Any = None
+    G: Any = None
+    state_offset: Any = None
+    observation_offset: Any = None
+
+    def __post_init__(self) -> None:
+        matrices = dict.fromkeys(("F", "H", "Q", "R", "B", "D", "G"), 2)
+        checks.require_gaussian(self.prior)
+        store(self, prior=0, state_offset=1, observation_offset=1, **matrices)
+        self._check()
+
+    def _check(self) -> None:
+        n = checks.check_prior(self.prior)
+        states = f"as the prior has {n} states"
+        checks.check_array("F", self.F, (n, n), states, required=True)
+        h_shape = checks.step_shape(self.H)
+        m = checks.size_of(self.H if h_shape[1:] == (n,) else self.R, 0)
+        checks.check_array("H", self.H, (m, n), f"{states} and R {m} outputs", required=True)
+        outputs = f"as H has {m} rows"
+        checks.check_covariance("R", self.R, m, outputs)
+        checks.check_process_noise(self.Q, self.G, n)
+        p = self._inputs or 1
+        checks.check_array("B", self.B, (n, p), states)
+        checks.check_array("D", self.D, (m, p), f"{outputs} and there are {p} inputs")
+        checks.check_array("state_offset", self.state_offset, (n,), states)
+        checks.check_array("observation_offset", self.observation_offset, (m,), outputs)
+
+    @property
+    def _inputs(self) -> int:
+        """The number of columns of u."""
+        matrix = self.D if self.B is None else self.B
+        if matrix is None:
+            return 0
+        shape = checks.step_shape(matrix)
+        return checks.size_of(matrix, -1) if len(shape) > 1 else 1

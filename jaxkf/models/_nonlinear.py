@@ -1,0 +1,137 @@
+"""The nonlinear state-space model."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._pytree import assign, pytree, static
+from jaxkf.models import _checks as checks
+from jaxkf.models._values import Gaussian, store
+
+_ARGUMENTS = ("x", "u", "params", "k", "w")
+
+
+@pytree
+class NonlinearModel:
+    """A nonlinear system with Gaussian noise. No Jacobian is asked for.
+
+        x[k+1] = f(x[k], u[k], params, k) + G w[k],    w ~ N(0, Q)
+        y[k]   = h(x[k], u[k], params, k) + v[k],      v ~ N(0, R)
+
+    Args:
+        f: Returns shape (n,). `u[k]` has shape (p,), or is None without inputs. `f` and `h` are
+            pure JAX functions, and may close over traced values.
+        h: Returns shape (m,).
+        Q: Shape (q, q). Like R, it may be singular, a `Diagonal` or a `PerStep`.
+        R: Shape (m, m).
+        prior: The state at y[0], before that reading is used.
+        params: Any pytree, handed to `f` and `h`.
+        G: Shape (n, q), a `PerStep`, or None for the identity.
+        additive: If False, x[k+1] = f(x[k], u[k], params, k, w[k]), and there is no G.
+        state_angles: Indices of the states that are angles in radians. Their estimates are
+            wrapped to [−π, π].
+        observation_angles: Indices of the outputs that are angles. Their innovations take the
+            short way round.
+
+    Example:
+        >>> def swing(x, u, params, k):
+        ...     angle, rate = x
+        ...     return jnp.array([angle + 0.01 * rate, rate - 0.01 * params * jnp.sin(angle)])
+        >>> model = kf.NonlinearModel(
+        ...     f=swing, h=lambda x, u, params, k: x[0], params=9.81,
+        ...     Q=kf.Diagonal([0, 1e-3]), R=0.01, prior=kf.Gaussian([1, 0], jnp.eye(2)),
+        ... )
+        >>> kf.filter(model, [1.0, 0.98, 0.95], method=kf.UKF()).mean.shape
+        (3, 2)
+    """
+
+    f: Callable[..., Any]
+    h: Callable[..., Any]
+    Q: Any
+    R: Any
+    prior: Gaussian
+    params: Any = None
+    G: Any = None
+    additive: bool = static(True)
+    state_angles: tuple[int, ...] = static(())
+    observation_angles: tuple[int, ...] = static(())
+
+    def __post_init__(self) -> None:
+        checks.require_gaussian(self.prior)
+        store(self, prior=0, Q=2, R=2, G=2)
+        self._check()
+        _check_signature("f", self.f, 4 if self.additive else 5)
+        _check_signature("h", self.h, 4)
+        states, outputs = len(self.prior.mean), checks.size_of(self.R, 0)
+        assign(
+            self,
+            additive=bool(self.additive),
+            state_angles=_indices("state_angles", self.state_angles, states),
+            observation_angles=_indices("observation_angles", self.observation_angles, outputs),
+        )
+
+    def _check(self) -> None:
+        n = checks.check_prior(self.prior)
+        checks.check_covariance("R", self.R, checks.size_of(self.R, 0), "as a covariance")
+        if self.additive:
+            checks.check_process_noise(self.Q, self.G, n)
+        elif self.G is None:
+            checks.check_covariance("Q", self.Q, checks.size_of(self.Q, 0), "as a covariance")
+        else:
+            raise ValueError("G is given with additive=False. Drop G, and apply it to w inside f.")
+
+
+def call_checked(name: str, function: Callable[..., Any], size: int, *args: Any) -> jax.Array:
+    """Call f or h, and return a vector of `size` entries in the dtype of the state."""
+    try:
+        result = function(*args)
+    except jax.errors.TracerArrayConversionError as error:
+        raise ValueError(
+            f"{name} passes a traced value to NumPy. Use jax.numpy inside it: jnp.sin, jnp.array."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise ValueError(
+            f"{name} needs a Python value from a traced one, as `if`, float(), math.sin and list "
+            "indices do. Use jnp.where for a branch, jax.numpy for math, and jnp arrays for tables."
+        ) from error
+    if result is None:
+        raise ValueError(f"{name} returned None. Return an array of shape ({size},).")
+    result = jnp.asarray(result, args[0].dtype)
+    if (result.shape or (1,)) != (size,):
+        source = f"the prior has {size} states" if name == "f" else f"R has {size} rows"
+        raise ValueError(
+            f"{name} must return shape ({size},), as {source}, but returns {result.shape}. "
+            "Return one flat vector, and note that x and u are vectors even with one entry."
+        )
+    return result.reshape(size)
+
+
+def _check_signature(name: str, function: Any, count: int) -> None:
+    wanted = f"{name}({', '.join(_ARGUMENTS[:count])})"
+    if not callable(function):
+        raise ValueError(
+            f"{name} must be a function {wanted}, but is a {type(function).__name__}. "
+            "For matrices, use LinearModel."
+        )
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # Some built-in callables have no signature to read.
+        return
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        raise ValueError(
+            f"{name} is called as {wanted}, but takes {signature}. Accept all {count} arguments, "
+            "used or not. Only with additive=False does f take the noise w."
+        ) from None
+
+
+def _indices(name: str, given: Any, size: int) -> tuple[int, ...]:
+    values = np.atleast_1d(given).tolist()
+    if not all(type(i) is int and -size <= i < size for i in values):
+        raise ValueError(f"{name} must list indices from 0 to {size - 1}, but is {given!r}.")
+    return tuple(sorted({i % size for i in values}))

@@ -1,0 +1,1 @@
+"""Fitting and sweeping. Internal: import the names from `jaxkf`."""
