@@ -1,10 +1,123 @@
-"""Kalman filtering in JAX: filter, sweep and fit."""
+"""Kalman filtering in JAX: filter, sweep and fit.
 
+The public interface is what this module exports, with `jaxkf.systems` and `jaxkf.plot`.
+"""
+
+import importlib as _importlib
+from typing import Any as _Any
+
+from jaxkf import systems
 from jaxkf._status import Status, StatusWarning
+from jaxkf.control._closed_loop import (
+    ClosedLoopRun,
+    closed_loop_matrix,
+    lqg_cost,
+    simulate_closed_loop,
+)
+from jaxkf.control._design import Controller, Regulator, dlqr, lqg, lqr
+from jaxkf.control._solvers import (
+    solve_care,
+    solve_continuous_lyapunov,
+    solve_dare,
+    solve_discrete_lyapunov,
+)
+from jaxkf.diagnostics._consistency import Consistency, Whiteness, nees, nis, whiteness
+from jaxkf.diagnostics._observability import RankTest, controllability, observability
 from jaxkf.inference._filtering import FilterResult, filter, log_likelihood
+from jaxkf.inference._kalman_bucy import KalmanBucyResult, kalman_bucy
 from jaxkf.inference._methods import EKF, KF
 from jaxkf.inference._simulation import Simulation, simulate
+from jaxkf.inference._steady import SteadyState, SteadyStateResult, steady_state
 from jaxkf.inference._unscented import UKF
+from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._discretize import discretize, rk4
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._values import Diagonal, Gaussian, PerStep
+from jaxkf.tuning._constraints import Bounded, Covariance, Positive
+from jaxkf.tuning._error_objectives import (
+    NEESConsistency,
+    NISConsistency,
+    PredictionError,
+    TruthError,
+)
+from jaxkf.tuning._fit import fit, score
+from jaxkf.tuning._grid import Grid, grid
+from jaxkf.tuning._objectives import Likelihood
+from jaxkf.tuning._profile import Profile, profile
+from jaxkf.tuning._result import Fit, FitStatus, History
+from jaxkf.tuning._sequences import Sequences
+from jaxkf.tuning._sweep import sweep
+
+__all__ = [
+    "Bounded",
+    "ClosedLoopRun",
+    "Consistency",
+    "ContinuousModel",
+    "Controller",
+    "Covariance",
+    "Diagonal",
+    "EKF",
+    "FilterResult",
+    "Fit",
+    "FitStatus",
+    "Gaussian",
+    "Grid",
+    "History",
+    "KF",
+    "KalmanBucyResult",
+    "Likelihood",
+    "LinearModel",
+    "NEESConsistency",
+    "NISConsistency",
+    "NonlinearModel",
+    "PerStep",
+    "Positive",
+    "PredictionError",
+    "Profile",
+    "RankTest",
+    "Regulator",
+    "Sequences",
+    "Simulation",
+    "Status",
+    "StatusWarning",
+    "SteadyState",
+    "SteadyStateResult",
+    "TruthError",
+    "UKF",
+    "Whiteness",
+    "closed_loop_matrix",
+    "controllability",
+    "discretize",
+    "dlqr",
+    "filter",
+    "fit",
+    "grid",
+    "kalman_bucy",
+    "log_likelihood",
+    "lqg",
+    "lqg_cost",
+    "lqr",
+    "nees",
+    "nis",
+    "observability",
+    "profile",
+    "rk4",
+    "score",
+    "simulate",
+    "simulate_closed_loop",
+    "solve_care",
+    "solve_continuous_lyapunov",
+    "solve_dare",
+    "solve_discrete_lyapunov",
+    "steady_state",
+    "sweep",
+    "systems",
+    "whiteness",
+]
+
+
+def __getattr__(name: str) -> _Any:
+    if name == "plot":  # Loaded on first use, as matplotlib is optional.
+        return _importlib.import_module("jaxkf.plot")
+    raise AttributeError(f"module 'jaxkf' has no attribute {name!r}")

@@ -17,11 +17,17 @@ def own_dtype(value: Any) -> np.dtype | None:
     if hasattr(value, "_own_dtype"):
         return value._own_dtype
     if _is_pandas(value):
-        return common_dtype(np.zeros((), d) for d in _column_dtypes(value) if isinstance(d, np.dtype))
+        return common_dtype(
+            np.zeros((), d) for d in _column_dtypes(value) if isinstance(d, np.dtype)
+        )
     if not jax.tree_util.all_leaves([value]):
         return common_dtype(jax.tree.leaves(value, is_leaf=lambda x: x is not value))
     dtype = getattr(value, "dtype", None)
-    if dtype is None or getattr(value, "weak_type", False) or not jnp.issubdtype(dtype, jnp.floating):
+    if (
+        dtype is None
+        or getattr(value, "weak_type", False)
+        or not jnp.issubdtype(dtype, jnp.floating)
+    ):
         return None
     # Half precision cannot hold a filter, so it is widened.
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if dtype.itemsize > 4 else np.float32))
@@ -88,3 +94,16 @@ def to_jax(array: Any) -> jax.Array:
 
 def first_index(flags: np.ndarray) -> list[int]:
     return np.argwhere(flags)[0].tolist()
+
+
+def checked_count(name: str, value: Any) -> int:
+    integer = is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
+    if not integer or value < 1:
+        raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
+    return int(value)
+
+
+def checked_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {level!r}.")
+    return level

@@ -18,6 +18,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxkf._tracing import evaluate
+
 T = TypeVar("T")
 Snapshot = dict[tuple[Any, ...], Any]  # The path to each reachable value, and a token for it.
 
@@ -25,11 +27,12 @@ _MAX_ENTRIES = 64
 _MAX_VALUES = 20_000
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype)
+_TRACED = "traced"  # What was made from a tracer is good for its own trace only.
 _entries: collections.deque[tuple[Hashable, Snapshot, Any]] = collections.deque(maxlen=_MAX_ENTRIES)
 
 
 class _NotReusableError(Exception):
-    """The functions reach a tracer, or too much to compare."""
+    """The functions reach too much to compare."""
 
 
 class _Same:
@@ -61,8 +64,25 @@ def reuse(key: Hashable, sources: Any, make: Callable[[], T]) -> T:
             return result
     result = make()
     with contextlib.suppress(_NotReusableError):
-        _entries.append((key, dict(before.items() & _snapshot(sources).items()), result))
+        unchanged = dict(before.items() & _snapshot(sources).items())
+        if _TRACED not in unchanged.values():
+            _entries.append((key, unchanged, result))
     return result
+
+
+def compile_reusing(
+    function: Callable[..., T], key: Hashable, sources: Any, *args: Any
+) -> Callable[..., T]:
+    """`jax.jit(function)` for arguments like `args`. `key` and `sources` say all it closes over."""
+    leaves, tree = jax.tree.flatten(args)
+
+    def make() -> Callable[..., T]:
+        closed, result = jax.make_jaxpr(function, return_shape=True)(*args)
+        run = jax.jit(lambda consts, *flat: evaluate(closed.jaxpr, consts, flat))
+        consts, structure = closed.consts, jax.tree.structure(result)
+        return lambda *args: structure.unflatten(run(consts, *jax.tree.leaves(args)))
+
+    return reuse((key, tree, tuple(map(jax.typeof, leaves))), sources, make)
 
 
 def _snapshot(sources: Any) -> Snapshot:
@@ -71,15 +91,18 @@ def _snapshot(sources: Any) -> Snapshot:
     pending: list[tuple[tuple[Any, ...], Any]] = [((), sources)]
     while pending:
         path, value = pending.pop()
-        if isinstance(value, jax.core.Tracer) or len(snapshot) > _MAX_VALUES:
+        if len(snapshot) > _MAX_VALUES:
             raise _NotReusableError
-        if isinstance(value, _PLAIN):
+        if isinstance(value, jax.core.Tracer):
+            snapshot[path] = _TRACED
+        elif isinstance(value, _PLAIN):
             snapshot[path] = type(value), repr(value)
         elif _Same(value) in seen:
             snapshot[path] = seen[_Same(value)]
         else:
             seen[_Same(value)] = path
-            snapshot[path], parts = _describe(value)
+            token, parts = _describe(value)
+            snapshot[path] = token, tuple(parts)
             pending.extend(((*path, name), part) for name, part in parts.items())
     return snapshot
 
@@ -95,9 +118,9 @@ def _describe(value: Any) -> tuple[Hashable, dict[Any, Any]]:
     if hasattr(type(value), "__array__") and hasattr(value, "items"):  # A frame of mixed columns.
         return type(value), dict(value.items())
     if isinstance(value, dict):
-        return (type(value), tuple(value)), value
+        return type(value), value
     if isinstance(value, (list, tuple, set, frozenset)):
-        return (type(value), len(value)), dict(enumerate(value))
+        return type(value), dict(enumerate(value))
     if isinstance(value, types.FunctionType):
         return value.__code__, dict(_reached_by(value))
     if isinstance(value, types.MethodType):

@@ -4,8 +4,10 @@ import enum
 import os
 import sys
 import warnings
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._pytree import pytree
@@ -32,36 +34,75 @@ class Cause(enum.IntEnum):
     BAD_PRIOR = 3, "prior.cov is not a finite, symmetric, positive semi-definite covariance."
     BAD_Q = 4, "Q is not a finite, symmetric, positive semi-definite covariance at step {step}."
     BAD_R = 5, "R is not a finite, symmetric, positive semi-definite covariance at step {step}."
-    BAD_SPREAD = 6, (
-        "the UKF's sigma points are too close for this dtype. "
-        "Raise alpha (1 is safe), keep n + kappa positive, or use float64."
+    BAD_SPREAD = (
+        6,
+        (
+            "the UKF's sigma points are too close for this dtype. "
+            "Raise alpha (1 is safe), keep n + kappa positive, or use float64."
+        ),
     )
-    SINGULAR = 7, (
-        "singular innovation covariance at step {step}: the model is already certain of this "
-        "reading. Give R or Q some variance, or mark the reading as missing with NaN."
+    SINGULAR = (
+        7,
+        (
+            "singular innovation covariance at step {step}: the model is already certain of this "
+            "reading. Give R or Q some variance, or mark the reading as missing with NaN."
+        ),
     )
-    INDEFINITE = 8, (
-        "indefinite covariance at step {step}, from the UKF's negative centre weight. "
-        "Raise beta or kappa."
+    INDEFINITE = (
+        8,
+        (
+            "indefinite covariance at step {step}, from the UKF's negative centre weight. "
+            "Raise beta or kappa."
+        ),
     )
-    NOT_FINITE = 9, (
-        "the estimate is not finite at step {step}. Look for NaN or Inf in the model, a state "
-        "outside the domain of f or h, or an unstable state that no output sees."
+    NOT_FINITE = (
+        9,
+        (
+            "the estimate is not finite at step {step}. Look for NaN or Inf in the model, a state "
+            "outside the domain of f or h, or an unstable state that no output sees."
+        ),
     )
-    BAD_START = 10, (
-        "the objective or its gradient is not finite at the starting values. "
-        "Call filter on build(params) to see why."
+    BAD_START = (
+        10,
+        (
+            "the objective or its gradient is not finite at the starting values. "
+            "Call filter on build(params) to see why."
+        ),
     )
     OUT_OF_STEPS = 11, "not converged after {step} iterations. Raise max_steps, or restart here."
-    STALLED = 12, (
-        "not converged: no step improves the objective after iteration {step}, yet this is not "
-        "a minimum. Try other starting values, or float64."
+    STALLED = (
+        12,
+        (
+            "not converged: no step improves the objective after iteration {step}, yet this is not "
+            "a minimum. Try other starting values, or float64."
+        ),
     )
-    DEGENERATE = 13, (
-        "degenerate fit: the objective improves without limit, as when the model reproduces "
-        "the data exactly. Fix a variance, or give it a floor with Bounded."
+    DEGENERATE = (
+        13,
+        (
+            "degenerate fit: the objective improves without limit, as when the model reproduces "
+            "the data exactly. Fix a variance, or give it a floor with Bounded."
+        ),
     )
-    UNIDENTIFIED = 14, "converged, but the data do not determine every parameter."
+    UNIDENTIFIED = 14, "converged, but the data do not determine every parameter"
+    NO_STEADY_STATE = (
+        15,
+        (
+            "no stable steady state: a mode that does not decay is either unseen by the outputs "
+            "(not detectable), or undamped and free of noise. See observability, or give it some Q."
+        ),
+    )
+    NO_REGULATOR = (
+        16,
+        (
+            "no stabilising solution: either (A, B) is not stabilisable, or an undamped mode has no "
+            "weight in Q, or the problem is too ill-conditioned for this dtype. See controllability."
+        ),
+    )
+    NOISELESS = 17, "R is singular, but continuous time needs its inverse. Give every output noise."
+
+
+Fault = tuple[Any, Any]  # A `Cause`, and where it applies: one flag, or one for each step.
 
 
 @pytree
@@ -107,8 +148,22 @@ class Status:
         return Cause(int(self.code)).text.format(step=int(self.step))
 
     def __repr__(self) -> str:
-        printable = all(isinstance(x, (jax.Array, np.ndarray, np.generic)) for x in jax.tree.leaves(self))
+        printable = all(
+            isinstance(x, (jax.Array, np.ndarray, np.generic)) for x in jax.tree.leaves(self)
+        )
         return f"{type(self).__name__}({self.message!r})" if printable else object.__repr__(self)
+
+
+def first_fault(faults: list[Fault], code: Any = 0, step: Any = 0) -> Status:
+    """The earliest fault. In a tie the first listed wins, and any wins over `code` at `step`."""
+    code, step = jnp.int32(code), jnp.int32(step)
+    for cause, flags in reversed(faults):
+        flags = jnp.atleast_1d(flags)
+        if flags.size:
+            first = jnp.argmax(flags).astype(jnp.int32)
+            earlier = flags.any() & ((code == 0) | (first <= step))
+            code, step = jnp.where(earlier, jnp.int32(cause), code), jnp.where(earlier, first, step)
+    return Status(code, jnp.where(code == 0, -1, step))
 
 
 def warn(message: str, category: type[Warning] = StatusWarning) -> None:

@@ -125,7 +125,9 @@ class JointGaussian:
             (mean, cov), n, seen = self.given(np.r_[x, y], k), len(x), ~np.isnan(self.y[k])
             S, gain = cov[n:, n:], np.zeros((n, len(y)))
             gain[:, seen] = np.linalg.solve(S[seen][:, seen], cov[n:, :n][seen]).T
-            rows.append((*self.given(x, k + 1), mean[:n], cov[:n, :n], self.y[k] - mean[n:], S, gain))
+            rows.append(
+                (*self.given(x, k + 1), mean[:n], cov[:n, :n], self.y[k] - mean[n:], S, gain)
+            )
         names = "mean cov predicted_mean predicted_cov innovation innovation_cov gain".split()
         columns = dict(zip(names, map(np.stack, zip(*rows, strict=True)), strict=True))
         return {**columns, "log_likelihood": self.log_likelihood()}
@@ -134,14 +136,18 @@ class JointGaussian:
 def exact_filter(F, H, Q, R, mean, cov, y):
     """The textbook filter at 60 digits: the last mean and covariance, and the log-likelihood."""
     with mpmath.workdps(60):
-        F, H, Q, R, x, P = (mpmath.matrix(np.asarray(a, float).tolist()) for a in (F, H, Q, R, mean, cov))
+        F, H, Q, R, x, P = (
+            mpmath.matrix(np.asarray(a, float).tolist()) for a in (F, H, Q, R, mean, cov)
+        )
         total = 0
         for k, reading in enumerate(np.asarray(y, float)):
             if k:
                 x, P = F * x, F * P * F.T + Q
             S, error = H * P * H.T + R, mpmath.matrix(reading.tolist()) - H * x
             inverse = S**-1
-            total -= (mpmath.log(mpmath.det(2 * mpmath.pi * S)) + (error.T * inverse * error)[0]) / 2
+            total -= (
+                mpmath.log(mpmath.det(2 * mpmath.pi * S)) + (error.T * inverse * error)[0]
+            ) / 2
             gain = P * H.T * inverse
             x, P = x + gain * error, P - gain * S * gain.T
         return np.array(x.tolist(), float)[:, 0], np.array(P.tolist(), float), float(total)

@@ -49,7 +49,9 @@ def by_statsmodels(entries, y, u):
     for theirs, ours in names.items():
         peer[theirs] = time_last(ours)
     peer["state_intercept"] = np.einsum("ijt,tj->it", time_last("B"), u) + time_last("state_offset")
-    peer["obs_intercept"] = np.einsum("ijt,tj->it", time_last("D"), u) + time_last("observation_offset")
+    peer["obs_intercept"] = np.einsum("ijt,tj->it", time_last("D"), u) + time_last(
+        "observation_offset"
+    )
     peer.initialize_known(entries["mean"], entries["cov"])
     result = peer.filter()
     return {

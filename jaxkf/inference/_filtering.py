@@ -1,25 +1,41 @@
 """`filter` and `log_likelihood`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxkf._pytree import pytree
+from jaxkf._pytree import pytree, static
 from jaxkf._status import Status, warn_if_failed
 from jaxkf._tracing import compiled
 from jaxkf.inference import _loop as loop
 from jaxkf.inference._methods import EKF, Method, Step
-from jaxkf.inference._system import bind_functions
+from jaxkf.inference._system import bind_functions, wrap
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
-from jaxkf.models import _data as data
-from jaxkf.models._data import Model
+from jaxkf.models._data import Model, Record, as_rows, checked_record
+
+
+class Estimates:
+    """What results with a `mean` for each step share."""
+
+    mean: jax.Array
+    _angles: tuple[int, ...]
+
+    def error(self, x: Any) -> jax.Array:
+        """The truth x, of shape (T, n), less `mean`, with angles wrapped. NaN where x is NaN."""
+        x = as_rows("x", x, self.mean.dtype)
+        if x.shape != self.mean.shape:
+            raise ValueError(
+                f"x must have shape {self.mean.shape}, like the estimates, but has {x.shape}. "
+                "Give a column for every state, with NaN where its truth is not known."
+            )
+        known = ~jnp.isnan(x)
+        return jnp.where(known, wrap(jnp.where(known, x, 0) - self.mean, self._angles), jnp.nan)
 
 
 @pytree
-class FilterResult:
+class FilterResult(Estimates):
     """What `filter` returns. Row k belongs to y[k]. From a failed step on, rows are NaN.
 
     Attributes:
@@ -48,6 +64,7 @@ class FilterResult:
     step_log_likelihood: jax.Array
     log_likelihood: jax.Array
     status: Status
+    _angles: tuple[int, ...] = static(())
 
 
 def filter(model: Model, y: Any, u: Any = None, *, method: Method | None = None) -> FilterResult:
@@ -59,7 +76,8 @@ def filter(model: Model, y: Any, u: Any = None, *, method: Method | None = None)
         model: A `LinearModel` or a `NonlinearModel`.
         y: Shape (T, m), or (T,) for one output. NaN or a mask marks a component not measured.
         u: Shape (T, p), or (T,) for one input.
-        method: `KF()`, `EKF()` or `UKF()`. The default is `KF()` for a linear model, else `EKF()`.
+        method: `KF()`, the default for a linear model, `EKF()`, the default for a nonlinear one,
+            `UKF()` or `SteadyState()`.
 
     Raises:
         ValueError: For a wrong shape, or a wrong value that is concrete. Under a trace, a wrong
@@ -71,7 +89,7 @@ def filter(model: Model, y: Any, u: Any = None, *, method: Method | None = None)
         >>> run.mean.ravel().tolist(), run.cov.ravel().tolist()
         ([2.0, 4.0, 4.0], [1.0, 1.0, 2.0])
     """
-    result = checked_call(_filter, model, y, u, method)
+    result = run_filter(*prepare(model, method, y, u))
     warn_if_failed(result.status)
     return result
 
@@ -90,40 +108,45 @@ def log_likelihood(
         >>> jax.grad(score)(1.0).item()
         0.25
     """
-    value, status = checked_call(_log_likelihood, model, y, u, method)
+    value, status = run_likelihood(*prepare(model, method, y, u))
     warn_if_failed(status)
     return value
 
 
-def checked_call(function: Callable[..., Any], model: Model, y: Any, u: Any, method: Any) -> Any:
-    """Check and convert the arguments, then call function(model, method, y, u)."""
-    data.check_model(model)
-    dtype = data.dtype_for(model, y, u)
-    y = data.readings(model, y, dtype)
-    u = data.inputs(model, u, dtype, len(y))
-    data.check_steps(model, len(y))
+def prepare(
+    model: Model, method: Any, y: Any, u: Any, length: Any = None
+) -> tuple[Model, Method, Record]:
+    """Check and convert the arguments of a run."""
+    data = checked_record(model, y, u, length)
     method = EKF() if method is None else method
     if not isinstance(method, Method):
-        raise ValueError(f"method must be an instance such as kf.EKF() or kf.UKF(), but is {method!r}.")
-    return function(bind_functions(model, u, dtype), method._for(model, dtype), y, u)
+        raise ValueError(
+            f"method must be an instance such as kf.EKF() or kf.UKF(), but is {method!r}."
+        )
+    return bind_functions(model, data.u, data.y.dtype), method._for(model, data.y.dtype), data
 
 
 @compiled
-def _log_likelihood(model: Model, method: Method, y: Any, u: Any) -> tuple[jax.Array, Status]:
-    return loop.run(model, method, y, u, None)[:2]
+def run_likelihood(model: Model, method: Method, data: Record) -> tuple[jax.Array, Status]:
+    return loop.run(model, method, data, None)[:2]
 
 
 @compiled
-def _filter(model: Model, method: Method, y: Any, u: Any) -> FilterResult:
-    total, status, history = loop.run(model, method, y, u, _record)
-    return FilterResult(**blank_failed(history, status), log_likelihood=total, status=status)
+def run_filter(model: Model, method: Method, data: Record) -> FilterResult:
+    total, status, history = loop.run(model, method, data, _record)
+    return FilterResult(
+        **blank_failed(history, status),
+        log_likelihood=total,
+        status=status,
+        _angles=getattr(model, "state_angles", ()),
+    )
 
 
 def blank_failed(history: Any, status: Status) -> Any:
     """NaN from the first bad step on."""
 
     def blank(rows: jax.Array) -> jax.Array:
-        good = status.ok | (jnp.arange(len(rows)) < status.step)
+        good = status.ok | (jnp.arange(len(rows), dtype=jnp.int32) < status.step)
         return jnp.where(good.reshape(-1, *[1] * (rows.ndim - 1)), rows, jnp.nan)
 
     return jax.tree.map(blank, history)
@@ -141,6 +164,8 @@ def _record(step: Step, done: loop.Update) -> dict[str, Any]:
         "innovation": xp.where(observed, done.innovation, float("nan")),
         "innovation_cov": covariance.matrix(spread),
         "gain": conditioned.shift[:n, 1:],
-        "standardized_innovation": xp.where(observed, conditioned.residuals[:, 0] * scales, float("nan")),
+        "standardized_innovation": xp.where(
+            observed, conditioned.residuals[:, 0] * scales, float("nan")
+        ),
         "step_log_likelihood": done.log_likelihood,
     }

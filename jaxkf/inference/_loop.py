@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._status import Cause, Status
+from jaxkf._status import Cause, Fault, Status, first_fault
 from jaxkf._tracing import is_concrete
 from jaxkf.inference._methods import Method, Step
-from jaxkf.inference._system import Belief, Converter, Fault, build_system, is_small, wrap
+from jaxkf.inference._system import Belief, Converter, build_system, is_small, wrap
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg._arrays import Tensor
-from jaxkf.linalg._conditioning import Conditioned, condition
+from jaxkf.linalg._conditioning import Conditioned
 from jaxkf.linalg._covariance import Noise
 from jaxkf.linalg._scan import scan
-from jaxkf.models._data import Model
+from jaxkf.models._data import Model, Record
 
 
 class Update(NamedTuple):
@@ -44,16 +44,22 @@ Recorder = Callable[[Step, Update], Any]
 
 
 def run(
-    model: Model, method: Method, y: Any, u: Any, record: Recorder | None
+    model: Model, method: Method, data: Record, record: Recorder | None
 ) -> tuple[jax.Array, Status, Any]:
     """Return the log-likelihood, the status, and what `record` returned at each step."""
+    y, u, length = data
     extra, steps = method._extra_states(model), len(y)
     convert = Converter(y.dtype, steps, is_small(model, extra))
     system = build_system(model, convert)
+    method = method._bound(model, system, convert)
     gapless = is_concrete(y) and not np.isnan(y).any()
     always = convert.tensor(np.ones(y.shape[1], bool)) if gapless else None
     us = convert.tensor(u, varying=True)
-    next_us = convert.tensor(u[np.minimum(np.arange(steps) + 1, steps - 1)], True) if extra and u is not None else None
+    next_us = (
+        convert.tensor(u[np.minimum(np.arange(steps) + 1, steps - 1)], True)
+        if extra and u is not None
+        else None
+    )
     rows = system.varying, convert.tensor(y, varying=True), us, jnp.arange(steps), next_us
 
     def step_of(row: Any) -> Step:
@@ -68,11 +74,11 @@ def run(
 
     zero, none = jnp.zeros((), y.dtype), jnp.zeros((), jnp.int32)
     start = method._start(step_of(jax.tree.map(lambda x: x[0], rows)))
-    (_, tally), history = scan(advance, (start, _Tally(zero, zero, none, none)), rows)
+    (_, tally), history = scan(advance, (start, _Tally(zero, zero, none, none)), rows, length)
 
-    faults = [*_data_faults(y, u), *convert.faults, *method._faults(model, y.dtype)]
-    status = first_fault(tally.code, tally.good_steps, faults)
-    sound = jnp.isfinite(tally.total) & ~first_fault(none, none, faults).code.astype(bool)
+    faults = [*data_faults(y, u), *convert.faults, *method._faults(model, y.dtype)]
+    status = first_fault(faults, tally.code, tally.good_steps)
+    sound = jnp.isfinite(tally.total) & first_fault(faults).ok
     return jnp.where(sound, tally.total, -jnp.inf), status, history
 
 
@@ -88,7 +94,7 @@ def update(
         columns = xp.concatenate([columns, xp.where(observed[None, :], xp.eye(len(y), y), 0.0)], 1)
     # h need not be defined for what was not measured.
     used = slope if equation.function is None else xp.where(observed[:, None], slope, 0.0)
-    result = condition(belief.cov, used, noise, observed, equation.exact, columns)
+    result = method._condition(step, belief.cov, used, noise, observed, columns)
     filtered = Belief(wrap(belief.mean + result.shift[:, 0], equation.state_angles), result.cov)
 
     residuals, precisions = result.residuals[:, 0], result.precisions
@@ -102,7 +108,9 @@ def _count(tally: _Tally, done: Update) -> _Tally:
     mean, cov = xp.frozen(done.filtered)
     precisions = done.conditioned.precisions
     finite = xp.isfinite(mean.sum(0) + cov.weights.sum(0))
-    negative = xp.any_of(xp.less(xp.concatenate([done.predicted.cov.weights, cov.weights, precisions]), 0.0))
+    negative = xp.any_of(
+        xp.less(xp.concatenate([done.predicted.cov.weights, cov.weights, precisions]), 0.0)
+    )
     singular = xp.both(finite, xp.any_of(xp.both(done.observed, xp.equal(precisions, 0.0))))
     term, finite, negative, singular = xp.dense((done.log_likelihood, finite, negative, singular))
     term = jnp.where(finite & ~negative, term, jnp.nan)
@@ -117,17 +125,6 @@ def _count(tally: _Tally, done: Update) -> _Tally:
     return _Tally(total, lost, code, tally.good_steps + good.astype(jnp.int32))
 
 
-def _data_faults(y: Any, u: Any) -> list[Fault]:
+def data_faults(y: Any, u: Any) -> list[Fault]:
     faults = [] if is_concrete(y) else [(Cause.INFINITE_Y, jnp.isinf(y).any(1))]
     return faults if is_concrete(u) else [*faults, (Cause.BAD_U, ~jnp.isfinite(u).all(1))]
-
-
-def first_fault(code: jax.Array, step: jax.Array, faults: list[Fault]) -> Status:
-    """The earliest of a run's own failure and the faults in its inputs, which win a tie."""
-    for cause, flags in reversed(faults):
-        flags = jnp.atleast_1d(flags)
-        if flags.size:
-            first = jnp.argmax(flags).astype(jnp.int32)
-            earlier = flags.any() & ((code == 0) | (first <= step))
-            code, step = jnp.where(earlier, np.int32(cause), code), jnp.where(earlier, first, step)
-    return Status(code, jnp.where(code == 0, -1, step))

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxkf._pytree import pytree
-from jaxkf.inference._system import Belief, Equation, Fault, System, wrap
+from jaxkf._status import Fault
+from jaxkf.inference._system import Belief, Converter, Equation, System, wrap
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
+from jaxkf.linalg._conditioning import Conditioned, condition
 from jaxkf.linalg._covariance import Factored, Noise
 from jaxkf.linalg._lifting import lift
 from jaxkf.models._data import Model
@@ -44,6 +46,10 @@ class Method(abc.ABC):
         """What `_for` could not check because it is traced."""
         return []
 
+    def _bound(self, model: Model, system: System, convert: Converter) -> "Method":
+        """The method, with whatever it computes once before the loop."""
+        return self
+
     def _extra_states(self, model: Model) -> int:
         """How many components the method adds to the belief. Then `Step.next_u` is given."""
         return 0
@@ -69,6 +75,17 @@ class Method(abc.ABC):
         if error.size == 1:
             return value, slope, equation.noise + covariance.matrix(error)[0]
         return value, slope, self._tidy(covariance.add(equation.noise, error))
+
+    def _condition(
+        self,
+        step: Step,
+        cov: Factored,
+        slope: Tensor,
+        noise: Noise,
+        observed: Tensor,
+        columns: Tensor,
+    ) -> Conditioned:
+        return condition(cov, slope, noise, observed, step.system.observation.exact, columns)
 
     def _predict(self, step: Step, belief: Belief) -> Belief:
         equation = step.system.transition

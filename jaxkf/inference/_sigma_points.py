@@ -14,6 +14,7 @@ from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
 from jaxkf.linalg._lifting import lift
+from jaxkf.linalg._tangents import attach_revising
 from jaxkf.linalg._unrolled import is_unrolled
 
 
@@ -44,7 +45,7 @@ def unscented(
     lower, pivots, remainder = covariance.axes(belief.cov)
     null = xp.equal(pivots, 0.0)
     lengths = xp.where(null, 0.0, xp.sqrt(spread * xp.where(null, 1.0, pivots)))
-    offsets = _representable(lower.T * lengths[:, None], mean, null)
+    offsets = xp.once(_representable(lower.T * lengths[:, None], mean, null))
 
     def at(offsets: Tensor) -> Tensor:
         return xp.map_rows(lambda point: lift(function, point, *args), mean[None, :] + offsets)
@@ -53,21 +54,24 @@ def unscented(
     sides = at(xp.concatenate([offsets, -offsets])) - centre[None, :]
     for group in angles:
         sides = _unwind(sides, at, centre, offsets, group)
-    ahead, behind = sides[:size], sides[size:]
+    ahead, behind = xp.once((sides[:size], sides[size:]))
     bends = _without_roundoff(ahead + behind, centre, ahead) * (0.5 / spread)
 
-    null_slopes, null_shift = _null_directions(function, mean, args, lower, remainder, centre)
+    null_slopes, null_bends = _null_directions(function, mean, args, lower, remainder, centre)
     inverses = 1.0 / xp.where(null, 1.0, xp.diagonal(offsets))
     rises = xp.where(null[:, None], null_slopes, (ahead - behind) * (0.5 * inverses)[:, None])
-    directions = xp.where(np.tri(size, k=-1, dtype=bool).T, offsets * inverses[:, None], xp.eye(size, mean))
+    directions = xp.where(
+        np.tri(size, k=-1, dtype=bool).T, offsets * inverses[:, None], xp.eye(size, mean)
+    )
     slope = covariance.solve_unit_lower(directions[::-1, ::-1], rises[::-1])[::-1].T
 
+    slope, bends = xp.once((slope, bends + null_bends))
     shift = bends.sum(0)
     columns, weights = shift[None], (beta + alpha * alpha * kappa * (1.0 / size))[None]
     if size > 1:
         columns = xp.concatenate([bends - (shift * (1.0 / size))[None, :], columns])
         weights = xp.concatenate([spread * xp.constant(np.ones(size), mean), weights])
-    return Linearization(centre + shift + null_shift, slope, covariance.transform(columns.T, weights))
+    return Linearization(centre + shift, slope, covariance.transform(columns.T, weights))
 
 
 def _representable(offsets: Tensor, mean: Tensor, null: Tensor) -> Tensor:
@@ -82,7 +86,9 @@ def _representable(offsets: Tensor, mean: Tensor, null: Tensor) -> Tensor:
 def _without_roundoff(second_differences: Tensor, centre: Tensor, ahead: Tensor) -> Tensor:
     """Zero what is only rounding error, which a small α would magnify. Derivatives stay."""
     values, centre, ahead = xp.frozen((second_differences, centre, ahead))
-    noise = (xp.absolute(centre)[None, :] + xp.absolute(ahead)) * float(4 * jnp.finfo(centre.dtype).eps)
+    noise = (xp.absolute(centre)[None, :] + xp.absolute(ahead)) * float(
+        4 * jnp.finfo(centre.dtype).eps
+    )
     return second_differences - xp.where(xp.less_equal(xp.absolute(values), noise), values, 0.0)
 
 
@@ -112,7 +118,7 @@ def _null_directions(
     remainder: Tensor,
     centre: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The limits of the slope and the shift along directions with no variance.
+    """The limits of the slope and the bend along directions with no variance.
 
     They change no value, only the derivative with respect to a variance that is 0. So they are
     computed only under differentiation, and a plain run needs no derivative of the function.
@@ -121,30 +127,27 @@ def _null_directions(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (mean, *args), is_leaf=is_unrolled
     )
     blank = xp.unknown(xp.zeros((len(mean), len(centre)), mean))
-    return _limits(stage(function, *shapes), (mean, args, lower), remainder, blank)
+    inputs = stage(function, *shapes), mean, args, lower, remainder
+    return attach_revising(_null_limits, (blank, blank), inputs)
 
 
-@jax.custom_jvp
-def _limits(function: Any, point: Any, remainder: Tensor, blank: Tensor) -> tuple[Tensor, Tensor]:
-    return blank, blank[0]
+def _null_limits(inputs: Any, blanks: Any, tangents: Any) -> Any:
+    (function, mean, args, lower, _), dremainder = xp.frozen(inputs), tangents[-1]
 
+    def slope(x: jax.Array, args: Any, axis: jax.Array) -> jax.Array:
+        return jax.jvp(lambda x: function(x, *args), (x,), (axis,))[1]
 
-@_limits.defjvp
-def _limits_jvp(primals: Any, tangents: Any) -> Any:
-    function, (mean, args, lower) = xp.frozen(primals[:2])
-    blank = xp.frozen(primals[3])
+    def bend(x: jax.Array, args: Any, axis: jax.Array, other: jax.Array) -> jax.Array:
+        return jax.jvp(lambda x: slope(x, args, axis), (x,), (other,))[1]
 
-    def along(mean: jax.Array, args: Any, first: jax.Array, second: jax.Array) -> jax.Array:
-        def slope(x: jax.Array) -> jax.Array:
-            return jax.jvp(lambda x: function(x, *args), (x,), (first,))[1]
-
-        return jnp.stack(jax.jvp(slope, (mean,), (second,)))
-
-    growth = xp.matmul(lower, tangents[2])
-    size = len(mean)
-    both = xp.map_rows(
-        lambda row: lift(along, mean, args, row[:size], row[size:]),
-        xp.concatenate([lower.T, growth.T], 1),
+    revised = (
+        xp.unknown(xp.map_rows(lambda axis: lift(slope, mean, args, axis), lower.T)),
+        blanks[1],
     )
-    slopes, dshift = xp.unknown(both[:, 0]), xp.unknown(0.5 * both[:, 1].sum(0))
-    return (slopes, blank[0]), (blank, dshift)
+    if dremainder is None:
+        return revised, (None, None)
+    growth = xp.matmul(lower, dremainder)
+    return revised, (
+        None,
+        0.5 * xp.map_rows(lambda *axes: lift(bend, mean, args, *axes), lower.T, growth.T),
+    )

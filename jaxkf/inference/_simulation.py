@@ -1,16 +1,16 @@
 """`simulate`."""
 
 import functools
-import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxkf._inputs import checked_count
 from jaxkf._pytree import pytree
+from jaxkf._status import first_fault
 from jaxkf._tracing import compiled
-from jaxkf.inference._loop import first_fault
-from jaxkf.inference._system import Converter, Equation, bind_functions, build_system, is_small, wrap
+from jaxkf.inference._system import Converter, bind_functions, build_system, is_small, wrap
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
@@ -34,7 +34,9 @@ class Simulation:
     y: jax.Array
 
 
-def simulate(key: jax.Array, model: Model, u: Any = None, *, steps: int | None = None) -> Simulation:
+def simulate(
+    key: jax.Array, model: Model, u: Any = None, *, steps: int | None = None
+) -> Simulation:
     """Draw x[0] from the prior, then run the model's equations with random w and v.
 
     For a fixed key the result is differentiable in the model. Under a trace, an invalid
@@ -54,18 +56,21 @@ def simulate(key: jax.Array, model: Model, u: Any = None, *, steps: int | None =
     if getattr(key, "dtype", None) is None or not (
         jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.dtype == jnp.uint32
     ):
-        raise ValueError(f"key must be a JAX random key, but is a {type(key).__name__}. Pass jax.random.key(seed) first.")
+        raise ValueError(
+            f"key must be a JAX random key, but is a {type(key).__name__}. Pass jax.random.key(seed) first."
+        )
     data.check_model(model)
-    if steps is not None and not (hasattr(steps, "__index__") and steps > 0):
-        raise ValueError(f"steps must be a positive integer, but is {steps!r}.")
+    steps = None if steps is None else checked_count("steps", steps)
     dtype = data.dtype_for(model, u)
     u = data.inputs(model, u, dtype, steps)
-    lengths = [n for name, n in data.per_step_lengths(model).items() if name in data.OBSERVATION_FIELDS]
+    lengths = [
+        n for name, n in data.per_step_lengths(model).items() if name in data.OBSERVATION_FIELDS
+    ]
     steps = steps or (len(u) if u is not None else next(iter(lengths), None))
     if steps is None:
         raise ValueError("steps is missing, and there is no u to give it. Pass steps=T.")
     data.check_steps(model, steps)
-    return _simulate(key, bind_functions(model, u, dtype), u, steps=operator.index(steps), dtype=dtype)
+    return _simulate(key, bind_functions(model, u, dtype), u, steps=steps, dtype=dtype)
 
 
 @functools.partial(compiled, static=("steps", "dtype"))
@@ -78,22 +83,14 @@ def _simulate(key: jax.Array, model: Model, u: Any, *, steps: int, dtype: Any) -
     def advance(x: Tensor, row: Any) -> tuple[Tensor, Any]:
         entries, k, u, w, v = row
         now = system.at_step(entries)
-        return draw(now.transition, x, u, k, w), xp.dense((x, draw(now.observation, x, u, k, v)))
+        y = now.observation.output(x, u, k, _scaled(now.observation.noise, v))
+        return now.transition.output(x, u, k, _scaled(now.transition.noise, w)), xp.dense((x, y))
 
     start = system.prior.mean + _scaled(system.prior.cov, convert.tensor(first))
     rows = system.varying, jnp.arange(steps), *(convert.tensor(x, varying=True) for x in (u, w, v))
     history = scan(advance, wrap(start, system.transition.angles), rows)[1]
-    valid = first_fault(jnp.int32(0), jnp.int32(0), convert.faults).ok
+    valid = first_fault(convert.faults).ok
     return Simulation(*(jnp.where(valid, rows, jnp.nan) for rows in history))
-
-
-def draw(equation: Equation, x: Tensor, u: Tensor, k: Any, standard: Tensor) -> Tensor:
-    """The equation's output, with its noise made from standard normal numbers."""
-    noise = _scaled(equation.noise, standard)
-    if not equation.additive:
-        return wrap(equation(x, u, k, noise), equation.angles)
-    noise = noise if equation.loading is None else xp.matmul(equation.loading, noise)
-    return wrap(equation(x, u, k) + noise, equation.angles)
 
 
 def _scaled(noise: Noise, standard: Tensor) -> Tensor:

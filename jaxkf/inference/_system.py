@@ -12,7 +12,7 @@ from jaxkf._inputs import cast
 from jaxkf._pytree import evolve, pytree, static
 from jaxkf._reuse import reuse
 from jaxkf._staging import stage
-from jaxkf._status import Cause
+from jaxkf._status import Cause, Fault
 from jaxkf._tracing import is_concrete, is_staging
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
@@ -29,8 +29,6 @@ from jaxkf.models._values import Diagonal, PerStep
 
 # Writing a step out in scalars pays up to about this many products. Beyond, compiling is slow.
 _MAX_UNROLLED_PRODUCTS = 260
-
-Fault = tuple[Cause, Any]  # A cause, and where it applies: one flag, or one for each step.
 
 
 class Belief(NamedTuple):
@@ -67,6 +65,13 @@ class Equation:
             out = out + xp.matmul(self.input_matrix, u)
         return out if self.offset is None else out + self.offset
 
+    def output(self, x: Tensor, u: Tensor, k: Any, noise: Tensor) -> Tensor:
+        """The output for a given value of the noise."""
+        if not self.additive:
+            return wrap(self(x, u, k, noise), self.angles)
+        noise = noise if self.loading is None else xp.matmul(self.loading, noise)
+        return wrap(self(x, u, k) + noise, self.angles)
+
     def loaded(self) -> "Equation":
         """The same equation, with `loaded_noise` filled in."""
         if self.loaded_noise is not None:
@@ -92,7 +97,9 @@ class System:
     def at_step(self, entries: list[Any]) -> "System":
         """The system at the step that `entries`, a slice of `varying`, comes from."""
         remaining = iter(entries)
-        now = jax.tree.map(lambda x: next(remaining) if _is_per_step(x) else x, self, is_leaf=_is_per_step)
+        now = jax.tree.map(
+            lambda x: next(remaining) if _is_per_step(x) else x, self, is_leaf=_is_per_step
+        )
         return evolve(now, transition=now.transition.loaded())
 
 
@@ -136,7 +143,8 @@ def _staged(model: NonlinearModel, call: Callable[..., Any], parts: Any, u: Any,
     """Trace f and h with the arrays and floats in `parts` as arguments, or reuse that trace."""
     leaves, tree = jax.tree.flatten(parts)
     is_array = [
-        isinstance(x, (jax.Array, float)) or (isinstance(x, (np.ndarray, np.generic)) and x.dtype.kind in "fiub")
+        isinstance(x, (jax.Array, float))
+        or (isinstance(x, (np.ndarray, np.generic)) and x.dtype.kind in "fiub")
         for x in leaves
     ]
     arrays = [x if flag else None for x, flag in zip(leaves, is_array, strict=True)]
@@ -190,16 +198,16 @@ class Converter:
             return evolve(value, values=self.tensor(value.values, varying=True))
         return self.tensor(value)
 
-    def noise(self, value: Any, cause: Cause, varying: bool = False) -> Any:
+    def noise(self, value: Any, cause: Cause | None, varying: bool = False) -> Any:
         if _is_per_step(value):
             return evolve(value, values=self.noise(value.values, cause, varying=True))
         if (variances := _independent_variances(value)) is not None:
-            if not is_concrete(variances):
+            if cause and not is_concrete(variances):
                 self.faults.append((cause, ~jnp.all((variances >= 0) & (variances < jnp.inf), -1)))
             return self.tensor(variances, varying)
         matrix = cast(value, self.dtype)
         basis, weights, valid = factorize(matrix, value.dtype)
-        if not is_concrete(valid):
+        if cause and not is_concrete(valid):
             self.faults.append((cause, ~valid))
         symmetric = 0.5 * (matrix + matrix.swapaxes(-1, -2))
         basis, weights, symmetric = (self.tensor(x, varying) for x in (basis, weights, symmetric))
@@ -244,10 +252,14 @@ def build_system(model: Model, convert: Converter) -> System:
     """`model` has been through `bind_functions`."""
     cov = covariance.factored(convert.noise(model.prior.cov, Cause.BAD_PRIOR))
     mean = convert.tensor(model.prior.mean)
-    transition = Equation(convert.noise(model.Q, Cause.BAD_Q), convert.entry(model.G), is_transition=True)
+    transition = Equation(
+        convert.noise(model.Q, Cause.BAD_Q), convert.entry(model.G), is_transition=True
+    )
     if not any(map(_is_per_step, (model.Q, model.G))):
         transition = transition.loaded()
-    observation = Equation(convert.noise(model.R, Cause.BAD_R), exact=convert.entry(_exact(model.R)))
+    observation = Equation(
+        convert.noise(model.R, Cause.BAD_R), exact=convert.entry(_exact(model.R))
+    )
 
     def linear(equation: Equation, *entries: Any) -> Equation:
         matrix, input_matrix, offset = map(convert.entry, entries)
@@ -258,7 +270,15 @@ def build_system(model: Model, convert: Converter) -> System:
         observation = linear(observation, model.H, model.D, model.observation_offset)
     else:
         angles = model.state_angles
-        transition = evolve(transition, function=model.f, additive=model.additive, angles=angles, state_angles=angles)
-        observation = evolve(observation, function=model.h, angles=model.observation_angles, state_angles=angles)
+        transition = evolve(
+            transition,
+            function=model.f,
+            additive=model.additive,
+            angles=angles,
+            state_angles=angles,
+        )
+        observation = evolve(
+            observation, function=model.h, angles=model.observation_angles, state_angles=angles
+        )
         mean = wrap(mean, angles)
     return System(Belief(mean, cov), transition, observation)

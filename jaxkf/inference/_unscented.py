@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxkf._inputs import as_floats, cast
 from jaxkf._pytree import pytree, static
-from jaxkf._status import Cause
+from jaxkf._status import Cause, Fault
 from jaxkf._tracing import is_concrete
 from jaxkf.inference._methods import KF, Linearization, Method, Step, as_function, with_noise
 from jaxkf.inference._sigma_points import Angles, unscented
-from jaxkf.inference._system import Belief, Equation, Fault, wrap
+from jaxkf.inference._system import Belief, Equation, wrap
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
@@ -56,10 +56,14 @@ class UKF(Method):
     augmented: bool = static(False)
 
     def _for(self, model: Model, dtype: Any) -> Method:
-        values = {name: as_floats(name, getattr(self, name), dtype) for name in ("alpha", "beta", "kappa")}
+        values = {
+            name: as_floats(name, getattr(self, name), dtype) for name in ("alpha", "beta", "kappa")
+        }
         for name, value in values.items():
             if value.shape or (is_concrete(value) and not np.isfinite(value)):
-                raise ValueError(f"{name} must be one finite number, but is {value}. Use kf.sweep for many.")
+                raise ValueError(
+                    f"{name} must be one finite number, but is {value}. Use kf.sweep for many."
+                )
         if isinstance(model, LinearModel):
             return KF()  # The transform is exact there.
         kind = _AugmentedUKF if self.augmented else UKF
@@ -86,7 +90,9 @@ class UKF(Method):
     def _tidy(self, cov: Factored) -> Factored:
         return covariance.triangularize(cov)
 
-    def _transform(self, function: Any, belief: Belief, args: Any, *angles: Angles) -> Linearization:
+    def _transform(
+        self, function: Any, belief: Belief, args: Any, *angles: Angles
+    ) -> Linearization:
         split = Unrolled.of if is_unrolled(belief.mean) else jnp.asarray
         parameters = [split(x) for x in (self.alpha, self.beta, self.kappa)]
         return unscented(function, belief, args, parameters, angles)
@@ -96,7 +102,9 @@ class UKF(Method):
         if equation.is_transition:
             winding = tuple(range(len(belief.mean)))
             belief = Belief(belief.mean, self._tidy(belief.cov))
-        return self._transform(as_function(equation), belief, (u, k), Angles(equation.angles, winding))
+        return self._transform(
+            as_function(equation), belief, (u, k), Angles(equation.angles, winding)
+        )
 
 
 @pytree
@@ -138,8 +146,12 @@ class _AugmentedUKF(UKF):
     def _through(self, function: Any, step: Step, belief: Belief, args: Any) -> Belief:
         states, observation = len(step.system.prior.mean), step.system.observation
         state_angles = Angles(observation.state_angles, tuple(range(len(belief.mean))))
-        output_angles = Angles(tuple(states + i for i in observation.angles), observation.state_angles)
+        output_angles = Angles(
+            tuple(states + i for i in observation.angles), observation.state_angles
+        )
         cov = self._tidy(belief.cov)
-        value, slope, error = self._transform(function, Belief(belief.mean, cov), args, state_angles, output_angles)
+        value, slope, error = self._transform(
+            function, Belief(belief.mean, cov), args, state_angles, output_angles
+        )
         cov = covariance.add(covariance.transform(slope, cov), error)
         return Belief(wrap(value, observation.state_angles), self._tidy(cov))

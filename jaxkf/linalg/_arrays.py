@@ -45,6 +45,19 @@ def unknown(x: Tensor) -> Tensor:
     return each(lambda e: jnp.asarray(e, x.dtype) if is_known(e) else e, x)
 
 
+def once(tree: Any) -> Any:
+    """The same values, computed once.
+
+    XLA on a CPU fuses a cheap operation into each of its users, and so repeats long chains of
+    scalar arithmetic many times over. A barrier on values with many users stops that.
+    """
+
+    def guard(x: Any) -> Any:
+        return jax.tree.map(lax.optimization_barrier, x) if is_unrolled(x) else x
+
+    return jax.tree.map(guard, tree, is_leaf=is_unrolled)
+
+
 def frozen(tree: Any) -> Any:
     """The same values, with no derivative."""
     return lax.stop_gradient(tree)
@@ -108,6 +121,22 @@ def where(condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return lax.select(flag, *(np.asarray(x, dtype) if is_known(x) else x for x in (a, b)))
 
     return each(select, condition, a, b, dtype=dtype)
+
+
+def choose(flag: Tensor, a: Any, b: Any) -> Any:
+    """`where` on one flag, over two pytrees of tensors."""
+    return jax.tree.map(lambda x, y: where(flag, x, y), a, b, is_leaf=is_unrolled)
+
+
+def branch(flag: Tensor, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    """`lax.cond` for functions that return pytrees of tensors."""
+    if is_unrolled(flag) and flag.is_known:
+        return then() if flag.dense() else otherwise()
+
+    def uniform(function: Callable[[], Any]) -> Callable[[], Any]:
+        return lambda: jax.tree.map(unknown, function(), is_leaf=is_unrolled)
+
+    return lax.cond(dense(flag), uniform(then), uniform(otherwise))
 
 
 def reciprocal(x: Tensor) -> Tensor:
@@ -185,8 +214,8 @@ def suffix_sums(terms: Tensor, last: Tensor) -> Tensor:
     return stack(sums[::-1]).T
 
 
-def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-    return stack([function(row) for row in rows]) if is_unrolled(rows) else jax.vmap(function)(rows)
+def map_rows(function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+    return stack(list(map(function, *rows))) if is_unrolled(rows[0]) else jax.vmap(function)(*rows)
 
 
 def fold(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> tuple[Any, Any]:

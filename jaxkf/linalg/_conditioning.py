@@ -100,7 +100,7 @@ def _observe(
     outputs = Factored(basis, weights, covariance.new_proxy(basis, weights))
     values = outputs.proxy, moves[:, 0] * inverses[0], inverses[0]
     proxy, gain, precision = attach(_observe_tangent, values, (cov.proxy, h, r, basis, weights))
-    return outputs._replace(proxy=proxy), gain, precision
+    return xp.once((outputs._replace(proxy=proxy), gain, precision))
 
 
 def _observe_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -136,7 +136,10 @@ def _condition_at_once(
         noise_proxy = jnp.diag(noise)
     noise_proxy = jnp.where(observed[:, None] & observed[None, :], noise_proxy, 0)
     joint = jnp.block(
-        [[xp.matmul(xp.frozen(h), root), noise_root], [root, xp.zeros((size, noise_root.shape[1]), h)]]
+        [
+            [xp.matmul(xp.frozen(h), root), noise_root],
+            [root, xp.zeros((size, noise_root.shape[1]), h)],
+        ]
     )
     triangle = jnp.linalg.qr(joint.T, mode="r")
 

@@ -93,11 +93,11 @@ def _transform_tangent(inputs: Any, _: Any, tangents: Any) -> Tensor | None:
     if da is None and dcov.proxy is None:
         return None
     left = xp.matmul(a, tangent_of(dcov.proxy, cov))
+    carried = xp.lower(xp.symmetric_product(left, a))
     if da is None:
-        return xp.lower(xp.symmetric_product(left, a))
-    moved = xp.matmul(a, matrix(cov))
-    left, right = xp.concatenate([left, da, moved], 1), xp.concatenate([a, moved, da], 1)
-    return xp.lower(xp.symmetric_product(left, right))
+        return carried
+    half = xp.matmul(da, xp.matmul(a, matrix(cov)).T)
+    return carried + (xp.lower(half) + xp.lower(half.T))
 
 
 def add(first: Noise, second: Noise) -> Factored:
@@ -111,7 +111,9 @@ def join(first: Noise, second: Noise) -> Factored:
     """The covariance of two independent vectors, stacked."""
     a, b = factored(first), factored(second)
     weights = xp.concatenate([a.weights, b.weights])
-    return Factored(xp.block_diagonal(a.basis, b.basis), weights, xp.block_diagonal(a.proxy, b.proxy))
+    return Factored(
+        xp.block_diagonal(a.basis, b.basis), weights, xp.block_diagonal(a.proxy, b.proxy)
+    )
 
 
 def leading(cov: Factored, size: int) -> Factored:
@@ -140,7 +142,20 @@ def triangularize(cov: Factored) -> Factored:
 
 
 def _gram_schmidt(rows: Tensor, weights: Tensor, floors: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Thornton's modified weighted Gram–Schmidt: rows·diag(weights)·rowsᵀ = L D Lᵀ."""
+    """L and D, with rows·diag(weights)·rowsᵀ = L D Lᵀ.
+
+    One pass leaks eps² of the largest variance into the smallest. In float32 that shows with a
+    vague prior, so a second pass removes it.
+    """
+    lower, pivots, rows = _orthogonalize(rows, weights, floors)
+    if rows.dtype.itemsize > 4 or len(rows) == 1:
+        return lower, pivots
+    correction, pivots, _ = _orthogonalize(xp.once(rows), weights, floors)
+    return xp.matmul(lower, correction), pivots
+
+
+def _orthogonalize(rows: Tensor, weights: Tensor, floors: Tensor | None) -> tuple[Tensor, ...]:
+    """Thornton's modified weighted Gram–Schmidt: L, D, and the orthogonal rows L⁻¹·rows."""
     size = len(rows)
 
     def pivot_of(norm: Tensor, j: Any) -> Tensor:
@@ -149,25 +164,26 @@ def _gram_schmidt(rows: Tensor, weights: Tensor, floors: Tensor | None) -> tuple
         return xp.where(xp.less_equal(xp.absolute(norm), floors[j]), 0.0, norm)
 
     if is_unrolled(rows):
-        columns, pivots = [], []
+        columns, pivots, done = [], [], []
         for j in range(size):
             products = xp.matmul(rows, rows[0] * weights)
             pivots.append(pivot_of(products[0], j))
             below = products[1:] * xp.reciprocal(pivots[j]) if j < size - 1 else products[1:]
             columns.append(xp.concatenate([xp.eye(j + 1, rows)[j], below]))
+            done.append(rows[0])
             rows = rows[1:] - xp.outer(below, rows[0])
-        return xp.stack(columns).T, xp.stack(pivots)
+        return xp.stack(columns).T, xp.stack(pivots), xp.stack(done)
 
     index = jnp.arange(size)
 
     def eliminate(rows: Tensor, j: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         products = xp.matmul(rows, rows[j] * weights)
         pivot = pivot_of(products[j], j)
-        column = jnp.where(index > j, products * xp.reciprocal(pivot), jnp.where(index == j, 1, 0))
-        return rows - xp.outer(column, rows[j]), (column, pivot)
+        below = jnp.where(index > j, products * xp.reciprocal(pivot), 0)
+        return rows - xp.outer(below, rows[j]), (below, pivot)
 
-    transposed, diagonal = lax.scan(eliminate, rows, index)[1]
-    return transposed.T, diagonal
+    rows, (transposed, diagonal) = lax.scan(eliminate, rows, index)
+    return transposed.T + xp.eye(size, rows), diagonal, rows
 
 
 def solve_unit_lower(lower: Tensor, right: Tensor) -> Tensor:

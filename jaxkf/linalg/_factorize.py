@@ -50,7 +50,9 @@ def factorize(matrix: Any, given_dtype: Any) -> tuple[Any, Any, Any]:
             rest, (columns, pivots) = lax.scan(eliminate, rest, length=size)
 
         # Cancellation can leave a variance that should be 0 just below it.
-        coupled = xp.any((matrix != 0) & ~identity.reshape((1,) * (matrix.ndim - 2) + identity.shape), -1)
+        coupled = xp.any(
+            (matrix != 0) & ~identity.reshape((1,) * (matrix.ndim - 2) + identity.shape), -1
+        )
         slack = xp.sqrt(eps**0.5 * xp.abs(variances) + xp.where(coupled, size * eps * largest, 0))
         allowed = slack[..., :, None] * slack[..., None, :]
         error = xp.maximum(xp.abs(rest), xp.abs(matrix - transposed))

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxkf._tracing import bind, evaluate
+from jaxkf.linalg._arrays import once
 from jaxkf.linalg._unrolled import Entry, Unrolled, each, is_known, is_unrolled
 
 _MAX_ENTRIES = 32
@@ -27,10 +28,13 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "neg": operator.neg,
 }
 
-_ELEMENTWISE = frozenset(
-    {"abs", "sign", "floor", "ceil", "round", "rem", "max", "min", "clamp", "square", "pow"}
-    | {"integer_pow", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "logistic", "erf"}
+_COSTLY = frozenset(
+    {"pow", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "logistic", "erf"}
     | {"sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"}
+)
+
+_ELEMENTWISE = _COSTLY.union(
+    {"abs", "sign", "floor", "ceil", "round", "rem", "max", "min", "clamp", "square", "integer_pow"}
     | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "select_n"}
     | {"convert_element_type", "stop_gradient", *_ARITHMETIC}
 )
@@ -106,7 +110,8 @@ def _apply_unrolled(eqn: Any, inputs: list[Any]) -> list[Unrolled] | None:
     if name in _ARITHMETIC and uniform:
         return [_ARITHMETIC[name](*map(_split, inputs))]
     if name in _ELEMENTWISE:
-        return [_elementwise(eqn, [_split(x) for x in inputs])]
+        result = _elementwise(eqn, [_split(x) for x in inputs])
+        return [once(result) if name in _COSTLY else result]
     if name == "reduce_sum" and uniform:
         return [_sum(_split(inputs[0]), params["axes"])]
     if name == "dot_general" and uniform and not params["dimension_numbers"][1][0]:

@@ -17,8 +17,8 @@ _CHECKPOINT_BYTES = 2**23
 Body = Callable[[Any, Any], tuple[Any, Any]]
 
 
-def scan(body: Body, carry: Any, xs: Any) -> tuple[Any, Any]:
-    """Run `body` over the leading axis of `xs`.
+def scan(body: Body, carry: Any, xs: Any, length: Any = None) -> tuple[Any, Any]:
+    """Run `body` over the leading axis of `xs`. After `length` steps, the carry stays as it is.
 
     An entry of the carry stays known only if the body never changes it, so zeros that the
     model preserves, such as those between uncoupled states, are skipped at every step.
@@ -28,9 +28,18 @@ def scan(body: Body, carry: Any, xs: Any) -> tuple[Any, Any]:
     if unrolled:
         body, carry = _settle(body, carry, xs)
     carry_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry))
-    if steps * carry_bytes > _CHECKPOINT_BYTES:
-        return _scan_in_blocks(body, carry, xs, steps)
-    return lax.scan(body, carry, xs)
+    blocked = steps * carry_bytes > _CHECKPOINT_BYTES
+    if length is None and not blocked:
+        return lax.scan(body, carry, xs)
+    end = steps if length is None else length
+
+    def step(counted: Any, row: Any) -> tuple[Any, Any]:
+        k, carry = counted
+        new, output = body(carry, row)
+        return (k + 1, jax.tree.map(lambda a, b: lax.select(k < end, a, b), new, carry)), output
+
+    (_, carry), outputs = (_scan_in_blocks if blocked else lax.scan)(step, (0, carry), xs)
+    return carry, outputs
 
 
 def _settle(body: Body, carry: Any, xs: Any) -> tuple[Body, Any]:
@@ -63,24 +72,15 @@ def _widen(tree: Any, other: Any) -> Any:
     return jax.tree.map(widen, tree, other, is_leaf=is_unrolled)
 
 
-def _scan_in_blocks(body: Body, carry: Any, xs: Any, steps: int) -> tuple[Any, Any]:
-    """Two nested loops of about √T steps. The last block runs over the end, to no effect."""
+def _scan_in_blocks(body: Body, carry: Any, xs: Any) -> tuple[Any, Any]:
+    """Two nested loops of about √T steps. The last block runs on over copies of the last row."""
+    steps = len(jax.tree.leaves(xs)[0])
     size = math.isqrt(steps - 1) + 1
-    blocks = -(-steps // size)
 
     def cut(x: Any) -> jax.Array:
-        padding = [(0, blocks * size - steps)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(blocks, size, *x.shape[1:])
+        padding = [(0, -steps % size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(-1, size, *x.shape[1:])
 
-    def step(carry: Any, numbered: Any) -> tuple[Any, Any]:
-        k, row = numbered
-        new, output = body(carry, row)
-        return jax.tree.map(lambda a, b: lax.select(k < steps, a, b), new, carry), output
-
-    def block(carry: Any, part: Any) -> tuple[Any, Any]:
-        start, rows = part
-        return lax.scan(step, carry, (start + jnp.arange(size), rows))
-
-    parts = size * jnp.arange(blocks), jax.tree.map(cut, xs)
-    carry, outputs = lax.scan(jax.checkpoint(block), carry, parts)
+    block = jax.checkpoint(lambda carry, rows: lax.scan(body, carry, rows))
+    carry, outputs = lax.scan(block, carry, jax.tree.map(cut, xs))
     return carry, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:steps], outputs)

@@ -25,7 +25,9 @@ def size_of(value: Any, axis: int) -> int:
     return max((step_shape(value) or (1,))[axis], 1)
 
 
-def check_array(name: str, value: Any, shape: tuple[int, ...], reason: str, required: bool = False) -> None:
+def check_array(
+    name: str, value: Any, shape: tuple[int, ...], reason: str, required: bool = False
+) -> None:
     if value is None and not required:
         return
     array = value.values if isinstance(value, PerStep) else value
@@ -77,14 +79,37 @@ def check_prior(prior: Gaussian) -> int:
     return size
 
 
-def check_process_noise(Q: Any, G: Any, states: int) -> None:
+def check_process_noise(Q: Any, G: Any, states: int, name: str = "Q") -> None:
     if G is None:
         reason = f"as there are {states} states and no G to say where fewer noise inputs enter"
-        check_covariance("Q", Q, states, reason)
+        check_covariance(name, Q, states, reason)
         return
     inputs = size_of(G, -1) if len(step_shape(G)) > 1 else size_of(Q, 0)
     check_array("G", G, (states, inputs), f"as there are {states} states")
-    check_covariance("Q", Q, inputs, f"as G has {inputs} columns")
+    check_covariance(name, Q, inputs, f"as G has {inputs} columns")
+
+
+def check_linear(model: Any, dynamics: str, output: str, noise: str) -> tuple[int, int]:
+    """Check all but the process noise, under the given names. Return the states and the inputs."""
+    n, H, R = check_prior(model.prior), getattr(model, output), getattr(model, noise)
+    m, p = size_of(H if step_shape(H)[1:] == (n,) else R, 0), input_count(model)
+    states, outputs = f"as the prior has {n} states", f"as {output} has {m} rows"
+    check_array(dynamics, getattr(model, dynamics), (n, n), states, required=True)
+    check_array(output, H, (m, n), f"{states} and {noise} {m} outputs", required=True)
+    check_covariance(noise, R, m, outputs)
+    check_array("B", model.B, (n, p), states)
+    check_array("D", model.D, (m, p), f"{outputs} and there are {p} inputs")
+    check_array("state_offset", model.state_offset, (n,), states)
+    check_array("observation_offset", model.observation_offset, (m,), outputs)
+    return n, p
+
+
+def input_count(model: Any) -> int:
+    """The number of columns of a linear model's u."""
+    matrix = model.D if model.B is None else model.B
+    if matrix is None:
+        return 0
+    return size_of(matrix, -1) if len(step_shape(matrix)) > 1 else 1
 
 
 def _check_shape(name: str, value: Any, shape: tuple[int, ...], reason: str, remedy: str) -> None:

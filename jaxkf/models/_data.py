@@ -1,13 +1,14 @@
 """Check a record (y, u) against a model."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxkf._inputs import as_floats, cast, first_index, working_dtype
 from jaxkf._tracing import is_concrete
-from jaxkf.models._checks import size_of
+from jaxkf.models._checks import input_count, size_of
+from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._values import PerStep
@@ -18,10 +19,29 @@ TRANSITION_FIELDS = ("F", "B", "G", "Q", "state_offset")
 OBSERVATION_FIELDS = ("H", "D", "R", "observation_offset")
 
 
+class Record(NamedTuple):
+    """Checked data. With a `length`, the rows from there on are padding."""
+
+    y: Any
+    u: Any
+    length: Any = None
+
+
+def checked_record(model: Model, y: Any, u: Any, length: Any = None) -> Record:
+    check_model(model)
+    dtype = dtype_for(model, y, u)
+    y = readings(y, size_of(model.R, 0), dtype)
+    u = inputs(model, u, dtype, len(y))
+    check_steps(model, len(y))
+    return Record(y, u, length)
+
+
 def check_model(model: Any) -> None:
     """Check again: a model that JAX rebuilt from its leaves has not been through `__init__`."""
     if not isinstance(model, (LinearModel, NonlinearModel)):
         advice = "Call it on parameters first." if callable(model) else "Pass the model first."
+        if isinstance(model, ContinuousModel):
+            advice = "Sample it first, with kf.discretize(model, dt)."
         raise ValueError(
             f"model must be a LinearModel or a NonlinearModel, but is a {type(model).__name__}. "
             + advice
@@ -43,30 +63,36 @@ def as_rows(name: str, value: Any, dtype: Any) -> Any:
     array = cast(as_floats(name, value, dtype), dtype)
     if array.ndim not in (1, 2):
         advice = "For a batch of records, use jax.vmap." if array.ndim else f"Write [{name}]."
-        raise ValueError(f"{name} must have one row per step, but has shape {array.shape}. {advice}")
+        raise ValueError(
+            f"{name} must have one row per step, but has shape {array.shape}. {advice}"
+        )
     if len(array) == 0:
         raise ValueError(f"{name} is empty, with shape {array.shape}. Pass at least one step.")
     return array[:, None] if array.ndim == 1 else array
 
 
-def readings(model: Model, y: Any, dtype: Any) -> Any:
-    y, outputs = as_rows("y", y, dtype), size_of(model.R, 0)
+def readings(y: Any, outputs: int, dtype: Any) -> Any:
+    y = as_rows("y", y, dtype)
     if y.shape[1] != outputs:
         advice = "Give one column per output, with NaN where one was not measured."
         if len(y) == outputs:
             advice = "Transpose it: time is the first axis. A single step is written [[...]]."
         raise ValueError(
-            f"y must have shape (T, {outputs}), as R has {outputs} rows, but has {y.shape}. {advice}"
+            f"y must have shape (T, {outputs}), as the model has {outputs} outputs, but has {y.shape}. {advice}"
         )
-    if is_concrete(y) and np.any(infinite := np.isinf(y)):
-        raise ValueError(
-            f"y holds Inf at {first_index(infinite)}, in {dtype}. Mark a missing reading with NaN."
-        )
+    reject_infinite_readings(y)
     return y
 
 
-def inputs(model: Model, u: Any, dtype: Any, steps: int | None) -> Any:
-    columns = model._inputs if isinstance(model, LinearModel) else None
+def reject_infinite_readings(y: Any) -> None:
+    if is_concrete(y) and np.any(infinite := np.isinf(y)):
+        raise ValueError(
+            f"y holds Inf at {first_index(infinite)}, in {y.dtype}. Mark a missing reading with NaN."
+        )
+
+
+def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
+    columns = None if isinstance(model, NonlinearModel) else input_count(model)
     if u is None:
         if columns:
             raise ValueError(
@@ -83,12 +109,16 @@ def inputs(model: Model, u: Any, dtype: Any, steps: int | None) -> Any:
         if u.shape[::-1] == wanted:
             advice = "Transpose it: time is the first axis."
         raise ValueError(f"u must have shape {wanted}, but has {u.shape}. {advice}")
+    reject_non_finite_inputs(u)
+    return u
+
+
+def reject_non_finite_inputs(u: Any) -> None:
     if is_concrete(u) and not np.all(finite := np.isfinite(u)):
         raise ValueError(
             f"u holds NaN or Inf at {first_index(~finite)}. Only y may have gaps: "
             "fill or interpolate the inputs."
         )
-    return u
 
 
 def per_step_lengths(model: Model) -> dict[str, int]:

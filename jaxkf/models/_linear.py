@@ -56,26 +56,5 @@ class LinearModel:
         self._check()
 
     def _check(self) -> None:
-        n = checks.check_prior(self.prior)
-        states = f"as the prior has {n} states"
-        checks.check_array("F", self.F, (n, n), states, required=True)
-        h_shape = checks.step_shape(self.H)
-        m = checks.size_of(self.H if h_shape[1:] == (n,) else self.R, 0)
-        checks.check_array("H", self.H, (m, n), f"{states} and R {m} outputs", required=True)
-        outputs = f"as H has {m} rows"
-        checks.check_covariance("R", self.R, m, outputs)
-        checks.check_process_noise(self.Q, self.G, n)
-        p = self._inputs or 1
-        checks.check_array("B", self.B, (n, p), states)
-        checks.check_array("D", self.D, (m, p), f"{outputs} and there are {p} inputs")
-        checks.check_array("state_offset", self.state_offset, (n,), states)
-        checks.check_array("observation_offset", self.observation_offset, (m,), outputs)
-
-    @property
-    def _inputs(self) -> int:
-        """The number of columns of u."""
-        matrix = self.D if self.B is None else self.B
-        if matrix is None:
-            return 0
-        shape = checks.step_shape(matrix)
-        return checks.size_of(matrix, -1) if len(shape) > 1 else 1
+        states, _ = checks.check_linear(self, "F", "H", "R")
+        checks.check_process_noise(self.Q, self.G, states)

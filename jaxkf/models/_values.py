@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxkf._inputs import as_floats, cast, common_dtype, own_dtype, to_jax
 from jaxkf._pytree import assign, pytree
+from jaxkf.linalg._arrays import matmul, symmetric_product
 
 
 @pytree
@@ -68,6 +70,12 @@ class PerStep:
 
     def __post_init__(self) -> None:
         store(self, values=0)
+
+
+def full_covariance(cov: Any, loading: Any = None) -> jax.Array:
+    """loading · cov · loadingᵀ as a plain matrix, from a matrix or a `Diagonal`."""
+    cov = jnp.diag(cov.variances) if isinstance(cov, Diagonal) else jnp.asarray(cov)
+    return cov if loading is None else symmetric_product(matmul(loading, cov), loading)
 
 
 def store(node: Any, **ranks: int) -> None:

@@ -1,0 +1,1 @@
+"""Matrix equations, regulators and closed loops. Internal: import the names from `jaxkf`."""

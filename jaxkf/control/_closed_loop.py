@@ -1,0 +1,201 @@
+"""A plant under a controller: its dynamics, its expected cost, and sample paths."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from jaxkf._inputs import checked_count, working_dtype
+from jaxkf._pytree import evolve, pytree
+from jaxkf._status import warn
+from jaxkf._tracing import is_concrete
+from jaxkf.control._design import Controller
+from jaxkf.control._solvers import check_weights
+from jaxkf.inference._simulation import simulate
+from jaxkf.linalg._arrays import matmul
+from jaxkf.linalg._doubling import identity_like, product
+from jaxkf.linalg._lyapunov import checked_stationary
+from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._discretize import discretize
+from jaxkf.models._linear import LinearModel
+from jaxkf.models._matrices import as_matrices, matrices, require_constant
+from jaxkf.models._values import Diagonal, Gaussian, full_covariance
+
+Plant = LinearModel | ContinuousModel
+
+
+class _Loop(NamedTuple):
+    """Each signal is a matrix that acts on [z; v; 1], where z is [plant state; observer state]."""
+
+    dynamics: jax.Array  # z[k+1], or z′, without the plant's process noise.
+    x: jax.Array
+    estimate: jax.Array
+    u: jax.Array
+    y: jax.Array
+    W: jax.Array  # The process noise, as it enters z.
+    V: jax.Array
+
+
+def _connect(plant: Plant, controller: Controller, caller: str) -> _Loop:
+    require_constant(plant, caller)
+    if not isinstance(controller, Controller) or type(controller.model) is not type(plant):
+        raise ValueError(
+            f"controller must come from kf.lqg on a {type(plant).__name__}, like the plant. "
+            "Discretize both, or neither."
+        )
+    dtype = working_dtype(plant, controller.regulator_gain)
+    real, believed = matrices(plant, dtype), matrices(controller.model, dtype)
+    if real.D.shape != believed.D.shape:
+        raise ValueError(
+            f"plant has (outputs, inputs) = {real.D.shape}, but the controller is for "
+            f"{believed.D.shape}. Design it on a model with the plant's signals."
+        )
+    K, L = (
+        jnp.asarray(gain, dtype) for gain in (controller.regulator_gain, controller.observer_gain)
+    )
+    sizes = np.cumsum([len(real.A), len(believed.A), len(real.C), 1])
+    x, z, v, one = jnp.split(jnp.eye(sizes[-1], dtype=dtype), sizes[:-1])
+
+    sensed = matmul(real.C, x) + real.observation_offset[:, None] * one + v
+    surprise = sensed - matmul(believed.C, z) - believed.observation_offset[:, None] * one
+    leak = real.D - believed.D
+    if isinstance(plant, ContinuousModel):
+        u = -matmul(K, z)
+        estimate, correction = z, matmul(L, surprise + matmul(leak, u))
+    else:  # Feed-through that the controller does not know of makes u depend on itself.
+        loop = product(K, L, leak)
+        u = -jnp.linalg.solve(identity_like(loop) + loop, matmul(K, z + matmul(L, surprise)))
+        estimate, correction = z + matmul(L, surprise + matmul(leak, u)), jnp.zeros_like(z)
+    moved = [
+        matmul(m.A, state) + matmul(m.B, u) + m.state_offset[:, None] * one
+        for m, state in ((real, x), (believed, estimate))
+    ]
+    dynamics = jnp.concatenate([moved[0], moved[1] + correction])
+    return _Loop(
+        dynamics,
+        x,
+        estimate,
+        u,
+        sensed + matmul(real.D, u),
+        block_diag(real.W, jnp.zeros_like(believed.A)),
+        real.V,
+    )
+
+
+def closed_loop_matrix(plant: Plant, controller: Controller) -> jax.Array:
+    """The dynamics of [plant state; observer state]. Its eigenvalues are the closed loop's poles.
+
+    If the plant is the controller's model, they are the regulator's and the observer's together.
+
+    Example:
+        >>> plant = kf.systems.double_integrator(1, 1)
+        >>> kf.closed_loop_matrix(plant, kf.lqg(plant, jnp.eye(2), 1)).shape
+        (4, 4)
+    """
+    dynamics = _connect(plant, controller, "closed_loop_matrix").dynamics
+    return dynamics[:, : len(dynamics)]
+
+
+def lqg_cost(plant: Plant, controller: Controller, Q: Any, R: Any) -> jax.Array:
+    """The long-run mean of  xᵀ Q x + uᵀ R u, exactly, from a Lyapunov equation.
+
+    The plant may differ from the controller's model, and the weights from those of the design.
+    The cost is differentiable in all of them, and inf if the loop is unstable.
+
+    Args:
+        plant: A time-invariant model of the true system.
+        controller: From `lqg`.
+        Q: Shape (n, n), on the plant's state.
+        R: Shape (p, p).
+
+    Example:
+        >>> plant = kf.ContinuousModel(A=0, B=1, C=1, Q_density=1, R_density=1, prior=kf.Gaussian(0, 1))
+        >>> round(kf.lqg_cost(plant, kf.lqg(plant, 1, 1), 1, 1).item(), 9)
+        2.0
+    """
+    loop, continuous = _connect(plant, controller, "lqg_cost"), isinstance(plant, ContinuousModel)
+    Q, R = (jnp.asarray(x, loop.W.dtype) for x in as_matrices(Q=Q, R=R))
+    check_weights(Q, R, len(loop.x), len(loop.u))
+    size = len(loop.dynamics)
+    A, load, push = loop.dynamics[:, :size], loop.dynamics[:, size:-1], loop.dynamics[:, -1]
+    cov, stable = checked_stationary(A, loop.W + product(load, loop.V, load.T), continuous)
+    mean = jnp.linalg.solve(-A if continuous else identity_like(A) - A, push)
+    mean = jnp.concatenate([mean, jnp.zeros(len(loop.V), A.dtype), jnp.ones(1, A.dtype)])
+    moment = block_diag(cov, loop.V, jnp.zeros((1, 1), A.dtype)) + jnp.outer(mean, mean)
+    weight = product(loop.x.T, Q, loop.x) + product(loop.u.T, R, loop.u)
+    if is_concrete(stable) and not stable:
+        warn("the closed loop is unstable, so its cost is infinite. See closed_loop_matrix.")
+    return jnp.where(stable, (weight * moment).sum(), jnp.inf)
+
+
+@pytree
+class ClosedLoopRun:
+    """What `simulate_closed_loop` returns, with one row per step.
+
+    Attributes:
+        x: (T, n), the plant's state.
+        estimate: The controller's estimate of it.
+        u: (T, p).
+        y: (T, m). In continuous time, its noise is the mean of v over the step that follows.
+    """
+
+    x: jax.Array
+    estimate: jax.Array
+    u: jax.Array
+    y: jax.Array
+
+
+def simulate_closed_loop(
+    key: jax.Array, plant: Plant, controller: Controller, *, steps: int, dt: Any = None
+) -> ClosedLoopRun:
+    """Run the plant from a draw of its prior, and the controller from its model's prior mean.
+
+    A continuous loop is solved exactly, and sampled every `dt`.
+
+    Example:
+        >>> plant = kf.systems.double_integrator(1, 1)
+        >>> controller = kf.lqg(plant, jnp.eye(2), 1)
+        >>> kf.simulate_closed_loop(jax.random.key(0), plant, controller, steps=100, dt=0.1).u.shape
+        (100, 1)
+    """
+    loop, continuous = (
+        _connect(plant, controller, "simulate_closed_loop"),
+        isinstance(plant, ContinuousModel),
+    )
+    if continuous == (dt is None) or np.ndim(dt):
+        raise ValueError(
+            f"dt must be one number for a ContinuousModel, and None for a LinearModel, but is {dt!r}."
+        )
+    (size, width), outputs, dtype = loop.dynamics.shape, len(loop.V), loop.W.dtype
+
+    # One autonomous model over [z; v], whose readings are not used.
+    def blank(rows: int, columns: int) -> jax.Array:
+        return jnp.zeros((rows, columns), dtype)
+
+    dynamics = jnp.concatenate([loop.dynamics, blank(outputs, width)])
+    mean = jnp.concatenate(
+        [plant.prior.mean, controller.model.prior.mean, jnp.zeros(outputs, dtype)], dtype=dtype
+    )
+    observer = len(loop.estimate)
+    cov = block_diag(
+        full_covariance(plant.prior.cov).astype(dtype), blank(observer, observer), loop.V
+    )
+    shared = {"R": Diagonal([0]), "prior": Gaussian(mean, cov), "state_offset": dynamics[:, -1]}
+    noise = block_diag(loop.W, loop.V)
+    if continuous:  # The last states sum v over a step, and are then cleared.
+        G = jnp.eye(width - 1, dtype=dtype).at[:size, size:].set(dynamics[:size, size:-1])
+        A = dynamics[:, :-1].at[:, size:].set(0)
+        whole = discretize(
+            ContinuousModel(A=A, C=blank(1, width - 1), G=G, Q_density=noise, **shared), dt
+        )
+        whole = evolve(whole, F=whole.F.at[:, size:].set(0))
+    else:
+        whole = LinearModel(F=dynamics[:, :-1], H=blank(1, width - 1), Q=noise, **shared)
+    states = simulate(key, whole, steps=checked_count("steps", steps) + 1).x
+    v = states[1:, size:] / dt if continuous else states[:-1, size:]
+    signals = jnp.concatenate([states[:-1, :size], v, jnp.ones((steps, 1), dtype)], 1)
+    return ClosedLoopRun(
+        *(matmul(signals, rows.T) for rows in (loop.x, loop.estimate, loop.u, loop.y))
+    )

@@ -1,0 +1,212 @@
+"""Are a filter's errors as large as it says, and are its innovations white?"""
+
+import statistics
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import lax
+
+from jaxkf._inputs import checked_count, checked_level
+from jaxkf._pytree import pytree
+from jaxkf.inference._filtering import FilterResult
+from jaxkf.linalg._arrays import matmul, outer
+
+_TABULATED = (
+    2000  # Above this many degrees of freedom, Wilson and Hilferty's cube root is exact to 1e-5.
+)
+
+
+@pytree
+class Consistency:
+    """A statistic that is χ² at each step if the model is right.
+
+    Steps with nothing to test, and those of the burn-in, have no degrees of freedom and are NaN.
+
+    Attributes:
+        values: (T,).
+        dof: (T,), the degrees of freedom, which are also the expected values.
+        low: (T,), the lower end of the central interval at the chosen level.
+        high: (T,).
+        mean: The mean of `values` over the tested steps.
+        expected: The mean of `dof` over them.
+        mean_low: The lower end of the interval for `mean`, if the steps are independent.
+            Innovations are. State errors are not, so for the NEES this interval is too narrow.
+        mean_high: Its upper end.
+        inside: The share of tested steps between `low` and `high`.
+    """
+
+    values: jax.Array
+    dof: jax.Array
+    low: jax.Array
+    high: jax.Array
+    mean: jax.Array
+    expected: jax.Array
+    mean_low: jax.Array
+    mean_high: jax.Array
+    inside: jax.Array
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether `mean` is within its interval."""
+        return (self.mean_low <= self.mean) & (self.mean <= self.mean_high)
+
+
+def nis(run: FilterResult, *, level: float = 0.95, burn_in: int = 0) -> Consistency:
+    """The normalised innovation squared,  eᵀ S⁻¹ e,  over the components that were measured.
+
+    It needs no truth. Too large a mean says that Q or R is too small.
+
+    Example:
+        >>> run = kf.filter(kf.systems.random_walk(1, 2, prior=kf.Gaussian(0, 2)), [4, jnp.nan])
+        >>> kf.nis(run).values.tolist(), kf.nis(run).dof.tolist()
+        ([4.0, nan], [1, 0])
+    """
+    return _judged(run, *innovation_squares(single(run)), level, burn_in)
+
+
+def nees(run: Any, x: Any, *, level: float = 0.95, burn_in: int = 0) -> Consistency:
+    """The normalised estimation error squared,  (x − mean)ᵀ P⁻¹ (x − mean).
+
+    `x` is the true state, of shape (T, n), with NaN where it is not known. Angles are wrapped.
+    Where P is singular, the directions of no variance are left out, as are their degrees of freedom.
+
+    Example:
+        >>> run = kf.filter(kf.systems.random_walk(1, 2, prior=kf.Gaussian(0, 2)), [4])
+        >>> kf.nees(run, [5]).values.tolist()
+        [9.0]
+    """
+    return _judged(run, *error_squares(single(run), x), level, burn_in)
+
+
+def single(run: Any) -> Any:
+    if getattr(getattr(run, "mean", None), "ndim", None) != 2:
+        raise ValueError(
+            "run must be the result of one filter call. For a batch, call this inside vmap or sweep."
+        )
+    return run
+
+
+def innovation_squares(run: FilterResult) -> tuple[jax.Array, jax.Array]:
+    seen = ~jnp.isnan(run.standardized_innovation)
+    return (jnp.where(seen, run.standardized_innovation, 0) ** 2).sum(1), seen.sum(1)
+
+
+def error_squares(run: Any, x: Any) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(_mahalanobis)(run.error(x), run.cov)
+
+
+def _mahalanobis(error: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """eᵀ P⁺ e over the known components, and the rank of P there."""
+    variances = lax.stop_gradient(jnp.diagonal(cov))
+    used = ~jnp.isnan(error) & (variances > 0)
+    scale = lax.rsqrt(jnp.where(used, variances, 1))
+    error = jnp.where(used, error, 0) * scale
+    correlation = jnp.where(used[:, None] & used[None, :], cov, 0) * outer(scale, scale)
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(correlation))
+    kept = values > 8 * len(cov) * jnp.finfo(cov.dtype).eps
+    inverse = matmul(vectors * jnp.where(kept, 1 / values, 0)[None, :], vectors.T)
+    # `eigh` has no derivative at equal eigenvalues. This form is right to third order without it.
+    solved = matmul(inverse, error)
+    solved += matmul(inverse, error - matmul(correlation, solved))
+    return matmul(solved, 2 * error - matmul(correlation, solved)), kept.sum()
+
+
+def _judged(run: Any, values: jax.Array, dof: jax.Array, level: float, burn_in: int) -> Consistency:
+    dof = jnp.where(_after(burn_in, len(dof)), dof, 0)
+    tested, tail = dof > 0, (1 - checked_level(level)) / 2
+    count = jnp.where(run.status.ok, tested.sum().astype(values.dtype), jnp.nan)
+    low, high, sum_low, sum_high = (
+        chi2_quantile(p, d, values.dtype) for d in (dof, dof.sum()) for p in (tail, 1 - tail)
+    )
+    inside = (tested & (low <= values) & (values <= high)).sum()
+    totals = jnp.where(tested, values, 0).sum(), dof.sum(), sum_low, sum_high, inside
+    means = (x.astype(values.dtype) / count for x in totals)
+    return Consistency(jnp.where(tested, values, jnp.nan), dof, low, high, *means)
+
+
+def _after(burn_in: int, steps: int) -> np.ndarray:
+    check_burn_in(burn_in, steps)
+    return np.arange(steps) >= burn_in
+
+
+def check_burn_in(burn_in: Any, steps: int) -> None:
+    if not isinstance(burn_in, (int, np.integer)) or not 0 <= burn_in < steps:
+        raise ValueError(
+            f"burn_in must be an integer from 0 to {steps - 1}, as the record has {steps} "
+            f"steps, but is {burn_in!r}."
+        )
+
+
+def chi2_quantile(p: float, dof: jax.Array, dtype: Any) -> jax.Array:
+    """NaN for no degrees of freedom."""
+    table = jnp.asarray(scipy.special.chdtri(np.arange(_TABULATED + 1), 1 - p), dtype)
+    k = dof.astype(dtype)
+    large = k * (1 - 2 / (9 * k) + statistics.NormalDist().inv_cdf(p) * jnp.sqrt(2 / (9 * k))) ** 3
+    return jnp.where((dof > _TABULATED) | (dof == 0), large, table[jnp.minimum(dof, _TABULATED)])
+
+
+@pytree
+class Whiteness:
+    """What `whiteness` returns, for each of the m outputs.
+
+    Attributes:
+        autocorrelation: (lags, m), at lags 1, 2, …
+        bound: (lags, m). White innovations stay within ± this at the chosen level.
+        statistic: (m,), Ljung and Box's sum of the squared, standardised autocorrelations.
+        p_value: (m,), the chance of a statistic this large if they are white.
+        ok: Whether no output fails, with the level shared between the outputs (Bonferroni).
+    """
+
+    autocorrelation: jax.Array
+    bound: jax.Array
+    statistic: jax.Array
+    p_value: jax.Array
+    ok: jax.Array
+
+
+def whiteness(
+    run: FilterResult, *, lags: int = 20, level: float = 0.95, burn_in: int = 0
+) -> Whiteness:
+    """The Ljung–Box test of the standardised innovations z, counting only pairs with no gap.
+
+        r[l] = Σ z[k] z[k+l] / Σ z[k]²,    statistic = N (N + 2) Σ r[l]² / pairs[l]
+
+    The mean is not removed, so a bias fails the test too. Correlated innovations mean that the
+    dynamics, or the ratio of Q to R, are wrong.
+
+    Example:
+        >>> model = kf.systems.random_walk(0.1, 1)
+        >>> y = kf.simulate(jax.random.key(0), model, steps=500).y
+        >>> bool(kf.whiteness(kf.filter(kf.systems.random_walk(1e-4, 1), y)).ok)
+        False
+    """
+    z = single(run).standardized_innovation
+    seen = ~jnp.isnan(z) & _after(burn_in, len(z))[:, None]
+    z, seen = jnp.where(seen, z, 0), seen.astype(z.dtype)
+
+    def lagged(x: jax.Array) -> jax.Array:
+        padded = jnp.pad(x, ((0, checked_count("lags", lags)), (0, 0)))
+        return lax.map(
+            lambda lag: (x * lax.dynamic_slice_in_dim(padded, lag, len(x))).sum(0),
+            jnp.arange(lags + 1),
+        )
+
+    sums, pairs = lagged(z), lagged(seen)
+    variances = pairs[1:] / (pairs[:1] * (pairs[:1] + 2))
+    tested = pairs[1:] > 0
+    r = jnp.where(tested, sums[1:] / sums[:1], jnp.nan)
+    statistic = jnp.where(tested, r**2 / variances, 0).sum(0)
+    dof, alpha = tested.sum(0).astype(z.dtype), 1 - checked_level(level)
+    p_value = jnp.where(dof > 0, jax.scipy.stats.chi2.sf(statistic, dof), jnp.nan)
+    outputs = (dof > 0).sum().astype(z.dtype)
+    ok = run.status.ok & (outputs > 0) & ~(p_value * outputs < alpha).any()
+    return Whiteness(
+        r,
+        statistics.NormalDist().inv_cdf(1 - alpha / 2) * jnp.sqrt(variances),
+        statistic,
+        p_value,
+        ok,
+    )

@@ -1,0 +1,161 @@
+"""The limit of the Kalman filter on a time-invariant model, and the filter that starts there."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._inputs import working_dtype
+from jaxkf._pytree import pytree
+from jaxkf._status import Cause, Fault, Status, first_fault, warn_if_failed
+from jaxkf.inference._methods import KF, Method, Step
+from jaxkf.inference._system import Belief, Converter, System
+from jaxkf.linalg import _arrays as xp
+from jaxkf.linalg import _covariance as covariance
+from jaxkf.linalg._arrays import Tensor
+from jaxkf.linalg._conditioning import Conditioned, condition
+from jaxkf.linalg._covariance import Factored, Noise
+from jaxkf.linalg._doubling import identity_like, product, symmetrized
+from jaxkf.linalg._factorize import factorize
+from jaxkf.linalg._riccati import riccati
+from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._data import Model
+from jaxkf.models._linear import LinearModel
+from jaxkf.models._matrices import matrices, require_constant
+
+_SHAPING = ("F", "G", "Q", "H", "C", "R")  # Inputs and offsets do not touch the covariance.
+
+
+@pytree
+class SteadyStateResult:
+    """What `steady_state` returns. If there is none, the arrays are NaN.
+
+    Attributes:
+        gain: (n, m), the filter's: it takes the prediction of x[k] to its estimate given y[k].
+        predictor_gain: (n, m), F·gain: it takes one prediction to the next.
+        cov: (n, n), after a reading.
+        predicted_cov: (n, n), before a reading.
+        status: A `Status`.
+    """
+
+    gain: jax.Array
+    predictor_gain: jax.Array
+    cov: jax.Array
+    predicted_cov: jax.Array
+    status: Status
+
+
+def steady_state(model: LinearModel | ContinuousModel) -> SteadyStateResult:
+    """The gain and covariances that the filter settles to.
+
+        predicted_cov = solve_dare(Fᵀ, Hᵀ, G Q Gᵀ, R),    gain = P Hᵀ (H P Hᵀ + R)⁻¹
+
+    For a `ContinuousModel` they are the Kalman–Bucy filter's, and the two gains are equal, as
+    are the two covariances.
+
+    Example:
+        >>> steady = kf.steady_state(kf.LinearModel(F=0, H=1, Q=3, R=1, prior=kf.Gaussian(0, 1)))
+        >>> steady.gain.item(), steady.predictor_gain.item()
+        (0.75, 0.0)
+    """
+    require_constant(model, "steady_state", _SHAPING)
+    result = solve_steady_state(model, working_dtype(model))
+    warn_if_failed(result.status)
+    return result
+
+
+def solve_steady_state(model: Any, dtype: Any) -> SteadyStateResult:
+    A, _, C, _, W, V, *_ = matrices(model, dtype)
+    return _solve(A, C, W, V, continuous=isinstance(model, ContinuousModel))
+
+
+@functools.partial(jax.jit, static_argnames="continuous")
+def _solve(
+    A: jax.Array, C: jax.Array, W: jax.Array, V: jax.Array, continuous: bool
+) -> SteadyStateResult:
+    P, feedback, ok = riccati(A.T, C.T, W, V, continuous)
+    status = first_fault([*noise_faults(W, V), (Cause.NO_STEADY_STATE, ~ok)])
+    gain, cov = feedback.T, P
+    if not continuous:
+        gain = jnp.linalg.solve(product(C, P, C.T) + V, xp.matmul(C, P)).T
+        kept = identity_like(A) - xp.matmul(gain, C)
+        cov = symmetrized(product(kept, P, kept.T) + product(gain, V, gain.T))
+    return SteadyStateResult(
+        *(jnp.where(status.ok, x, jnp.nan) for x in (gain, feedback.T, cov, P)), status
+    )
+
+
+def noise_faults(W: jax.Array, V: jax.Array) -> list[Fault]:
+    return [
+        (cause, ~factorize(cov, cov.dtype)[2])
+        for cov, cause in ((W, Cause.BAD_Q), (V, Cause.BAD_R))
+    ]
+
+
+@pytree
+class SteadyState(KF):
+    """The fixed-gain filter: the KF, with the covariance of `steady_state` before every reading.
+
+    No covariance is propagated, so a step is much cheaper. The prior's covariance is ignored.
+    At a gap, the measured components are used with the gain that suits them, and with none the
+    mean is only predicted. The next step is back at the steady covariance, so for a while
+    after a gap it understates the error.
+
+    Example:
+        >>> model = kf.LinearModel(F=1, H=1, Q=1, R=2, prior=kf.Gaussian(0, 1e6))
+        >>> kf.filter(model, [4, 6], method=kf.SteadyState()).mean.round(9).tolist()
+        [[2.0], [4.0]]
+    """
+
+    def _for(self, model: Model, dtype: Any) -> Method:
+        require_constant(model, "method SteadyState()", _SHAPING)
+        return self
+
+    def _bound(self, model: Model, system: System, convert: Converter) -> Method:
+        A, _, C, _, W, V, *_ = matrices(model, convert.dtype)
+        P, _, ok = riccati(A.T, C.T, W, V, False)
+        convert.faults.append((Cause.NO_STEADY_STATE, ~ok))
+        cov = self._tidy(covariance.factored(convert.noise(P, None)))
+        equation, everything = system.observation, convert.tensor(np.ones(len(C), bool))
+        identity = xp.eye(len(C), cov.basis)
+        return _FixedGain(
+            cov,
+            condition(cov, equation.matrix, equation.noise, everything, equation.exact, identity),
+        )
+
+
+@pytree
+class _FixedGain(KF):
+    cov: Factored
+    full: Conditioned  # On all components, with the identity for innovations.
+
+    def _start(self, step: Step) -> Belief:
+        return Belief(step.system.prior.mean, self.cov)
+
+    def _predict(self, step: Step, belief: Belief) -> Belief:
+        return Belief(step.system.transition(belief.mean, step.u, step.k), self.cov)
+
+    def _condition(
+        self,
+        step: Step,
+        cov: Factored,
+        slope: Tensor,
+        noise: Noise,
+        observed: Tensor,
+        columns: Tensor,
+    ) -> Conditioned:
+        full = self.full
+        if len(observed) == 1:
+            none = Conditioned(self.cov, *(xp.zeros(x.shape, columns) for x in full[1:]))
+            now = xp.choose(observed[0], full, none)
+        else:
+            identity = xp.eye(len(observed), columns)
+            partial = functools.partial(
+                KF._condition, self, step, self.cov, slope, noise, observed, identity
+            )
+            now = xp.branch(xp.any_of(xp.logical_not(observed)), partial, lambda: full)
+        return now._replace(
+            shift=xp.matmul(now.shift, columns), residuals=xp.matmul(now.residuals, columns)
+        )

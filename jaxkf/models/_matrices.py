@@ -1,0 +1,92 @@
+"""A time-invariant linear model, discrete or continuous, as plain full matrices."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxkf._inputs import as_floats, cast, working_dtype
+from jaxkf.models import _checks as checks
+from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._linear import LinearModel
+from jaxkf.models._values import Diagonal, PerStep, full_covariance
+
+
+class Matrices(NamedTuple):
+    """Absent entries are zeros. In continuous time, W and V are spectral densities."""
+
+    A: jax.Array
+    B: jax.Array
+    C: jax.Array
+    D: jax.Array
+    W: jax.Array  # G Q Gᵀ
+    V: jax.Array
+    state_offset: jax.Array
+    observation_offset: jax.Array
+
+
+def require_constant(model: Any, caller: str, names: tuple[str, ...] | None = None) -> None:
+    """Check that the model is linear, and that the named entries, or all, do not vary."""
+    if not isinstance(model, (LinearModel, ContinuousModel)):
+        raise ValueError(
+            f"{caller} needs a LinearModel or a ContinuousModel, but model is a "
+            f"{type(model).__name__}. Linearise it with jax.jacfwd at an operating point."
+        )
+    model._check()
+    for name, value in vars(model).items():
+        if isinstance(value, PerStep) and (names is None or name in names):
+            raise ValueError(
+                f"{caller} needs a constant {name}, but it is a PerStep. Pass one value."
+            )
+
+
+def matrices(model: Any, dtype: Any, dt: Any = None) -> Matrices:
+    """Entries that vary in time come out as zeros. `dt` turns sampled noise into densities."""
+    model = jax.tree.map(lambda x: jnp.asarray(x, dtype), model)
+    if isinstance(model, LinearModel):
+        A, C, W, V = model.F, model.H, full_covariance(model.Q, model.G), full_covariance(model.R)
+    else:
+        A, C, (W, V) = model.A, model.C, _densities(model, dt)
+    (m, n), p = C.shape, checks.input_count(model)
+
+    def given(value: Any, *shape: int) -> jax.Array:
+        return value if isinstance(value, jax.Array) else jnp.zeros(shape, dtype)
+
+    B, D = given(model.B, n, p), given(model.D, m, p)
+    return Matrices(
+        A, B, C, D, W, V, given(model.state_offset, n), given(model.observation_offset, m)
+    )
+
+
+def _densities(model: ContinuousModel, dt: Any) -> tuple[jax.Array, jax.Array]:
+    for name, density in (("R", "R_density"), ("input_noise", "Q_density")):
+        if dt is None and getattr(model, name) is not None:
+            raise ValueError(
+                f"{name} is a covariance per sample, which means nothing without a sample time. "
+                f"Call discretize(model, dt) first, or give {density} instead."
+            )
+    W = jnp.zeros_like(model.A)
+    if model.Q_density is not None:
+        W += full_covariance(model.Q_density, model.G)
+    if model.input_noise is not None:
+        W += dt * full_covariance(model.input_noise, model.B)
+    return W, full_covariance(model.R_density) if model.R is None else dt * full_covariance(model.R)
+
+
+def as_matrices(**given: Any) -> list[Any]:
+    """Loose matrix arguments in one dtype. A scalar is 1×1, and a `Diagonal` is written out."""
+    dtype = working_dtype(*given.values())
+
+    def convert(name: str, value: Any) -> Any:
+        if isinstance(value, Diagonal):
+            return full_covariance(jax.tree.map(lambda x: jnp.asarray(x, dtype), value))
+        array = cast(as_floats(name, value, dtype), dtype)
+        return array.reshape(array.shape or (1, 1))
+
+    return [convert(name, value) for name, value in given.items()]
+
+
+def check_square(name: str, matrix: Any) -> int:
+    size = checks.size_of(matrix, 0)
+    checks.check_array(name, matrix, (size, size), "as a square matrix")
+    return size

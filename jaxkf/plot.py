@@ -1,0 +1,283 @@
+"""Figures, by matplotlib. Each function draws on `ax`, or on a new axis, and returns it.
+
+Further keyword arguments go to matplotlib. Labels with units are the caller's to set.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxkf.diagnostics._consistency import nees, nis, single, whiteness
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.colors import LogNorm
+except ImportError as error:
+    raise ImportError(
+        'jaxkf.plot needs matplotlib. Install the "plot" extra: pip install ".[plot]" in a clone.'
+    ) from error
+
+__all__ = [
+    "consistency",
+    "diagnostics",
+    "ellipses",
+    "estimate",
+    "fit_history",
+    "gains",
+    "heat_map",
+    "sweep_curve",
+]
+
+
+def _axis(ax: Any) -> Any:
+    return plt.subplots()[1] if ax is None else ax
+
+
+def _times(ax: Any, t: Any, steps: int) -> np.ndarray:
+    if t is None:
+        ax.set_xlabel("step")
+    return np.arange(steps) if t is None else np.asarray(t)
+
+
+def _scale(values: np.ndarray) -> str:
+    """Logarithmic for positive values that are spaced more evenly so."""
+    if len(values) < 3 or values.min() <= 0:
+        return "linear"
+    linear, logarithmic = (np.ptp(np.diff(x)) / np.ptp(x) for x in (values, np.log(values)))
+    return "log" if logarithmic < linear else "linear"
+
+
+def estimate(
+    run: Any,
+    state: int = 0,
+    *,
+    t: Any = None,
+    truth: Any = None,
+    sigmas: float = 2,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """One state's mean, in a band of ± `sigmas` standard deviations.
+
+    Args:
+        run: Any result with `mean` (T, n) and `cov` (T, n, n).
+        state: Which state.
+        t: (T,), for the horizontal axis.
+        truth: (T,), or all the true states (T, n).
+        sigmas: The band's half width.
+        ax: Where to draw.
+
+    Example:
+        >>> run = kf.filter(kf.systems.random_walk(1, 1), [1, 2, 3])
+        >>> ax = kf.plot.estimate(run, truth=[1, 2, 2])
+    """
+    ax, mean = _axis(ax), np.asarray(single(run).mean)[:, state]
+    t, margin = _times(ax, t, len(mean)), sigmas * np.sqrt(np.asarray(run.cov)[:, state, state])
+    if truth is not None:
+        truth = np.asarray(truth)
+        ax.plot(
+            t,
+            truth if truth.ndim == 1 else truth[:, state],
+            "k--",
+            linewidth=1,
+            label="truth",
+            zorder=3,
+        )
+    (line,) = ax.plot(t, mean, **{"label": f"estimate ± {sigmas:g}σ", **style})
+    ax.fill_between(
+        t, mean - margin, mean + margin, color=line.get_color(), alpha=0.25, linewidth=0
+    )
+    ax.legend()
+    return ax
+
+
+def ellipses(
+    run: Any,
+    states: Sequence[int] = (0, 1),
+    *,
+    every: int = 1,
+    sigmas: float = 2,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """The path of two states, with a covariance ellipse at every `every`-th step.
+
+    Example:
+        >>> run = kf.filter(kf.systems.rotation(0.5, 0, 1), [[1, 0], [1, 1]])
+        >>> ax = kf.plot.ellipses(run)
+    """
+    ax, pair = _axis(ax), list(states)
+    means, covs = np.asarray(single(run).mean)[:, pair], np.asarray(run.cov)[:, pair][:, :, pair]
+    (line,) = ax.plot(*means.T, **{"label": f"estimate, {sigmas:g}σ ellipses", **style})
+    turn = np.linspace(0, 2 * np.pi, 65)
+    for mean, cov in zip(means[::every], covs[::every], strict=True):
+        if np.isfinite(cov).all():
+            variances, axes = np.linalg.eigh(cov)
+            outline = (axes * np.sqrt(variances.clip(0))) @ [np.cos(turn), np.sin(turn)]
+            ax.fill(*(mean[:, None] + sigmas * outline), color=line.get_color(), alpha=0.2)
+    ax.legend()
+    return ax
+
+
+def gains(run: Any, *, t: Any = None, steady: Any = None, ax: Any = None, **style: Any) -> Any:
+    """Every entry of the gain over time, with those of the result `steady` as dashed lines.
+
+    Example:
+        >>> model = kf.systems.random_walk(1, 1)
+        >>> ax = kf.plot.gains(kf.filter(model, [1, 2, 3]), steady=kf.steady_state(model))
+    """
+    ax, gain = _axis(ax), np.asarray(single(run).gain)
+    t = _times(ax, t, len(gain))
+    for i, j in np.ndindex(gain.shape[1:]):
+        (line,) = ax.plot(t, gain[:, i, j], **{"label": f"K[{i}, {j}]", **style})
+        if steady is not None:
+            ax.axhline(
+                float(steady.gain[i, j]), color=line.get_color(), linestyle="--", linewidth=1
+            )
+    if steady is not None:
+        ax.plot([], [], "k--", linewidth=1, label="steady gain")
+    ax.set_ylabel("gain")
+    ax.legend()
+    return ax
+
+
+def _named_axes(grid: Any, count: int) -> list[tuple[str, np.ndarray]]:
+    if len(getattr(grid, "names", ())) != count:
+        raise ValueError(f"grid must be a kf.grid with {count} axes, but is {grid!r:.80}.")
+    return [(name, np.asarray(axis)) for name, axis in zip(grid.names, grid.axes, strict=True)]
+
+
+def sweep_curve(grid: Any, values: Any, *, best: Any = None, ax: Any = None, **style: Any) -> Any:
+    """The results of a sweep over a one-axis `grid`. `best` marks a point (x, y), such as a fit.
+
+    Example:
+        >>> settings = kf.grid(q=[0.1, 1, 10])
+        >>> kf.plot.sweep_curve(settings, kf.sweep(lambda p: p["q"] ** 2, settings)).get_xscale()
+        'log'
+    """
+    ax, [(name, x)] = _axis(ax), _named_axes(grid, 1)
+    line = ax.plot(x, np.ma.masked_invalid(np.asarray(values, float)), **style)[0]
+    if best is not None:
+        label = f"fit: {name} = {float(best[0]):.4g}"
+        ax.plot(*best, "*", color=line.get_color(), markersize=14, markeredgecolor="k", label=label)
+    ax.set(xlabel=name, xscale=_scale(x))
+    if best is not None or "label" in style:
+        ax.legend()
+    return ax
+
+
+def heat_map(
+    grid: Any, values: Any, *, label: str = "", log: bool = False, ax: Any = None, **style: Any
+) -> Any:
+    """The results of a sweep over a two-axis `grid`, whose first axis is horizontal.
+
+    `label` names the colour bar, and `log` makes its scale logarithmic. Failed members are blank.
+
+    Example:
+        >>> settings = kf.grid(q=[0.1, 1, 10], r=[1, 2, 3])
+        >>> ax = kf.plot.heat_map(settings, settings["q"] * settings["r"], label="q r")
+    """
+    ax, [(across, x), (up, y)] = _axis(ax), _named_axes(grid, 2)
+
+    def edges(centres: np.ndarray) -> np.ndarray:
+        forward, back = (np.log, np.exp) if _scale(centres) == "log" else (np.asarray, np.asarray)
+        padded = np.pad(forward(centres.astype(float)), 1, "reflect", reflect_type="odd")
+        return back((padded[1:] + padded[:-1]) / 2)
+
+    shown = np.ma.masked_invalid(np.asarray(values, float)).T
+    mesh = ax.pcolormesh(edges(x), edges(y), shown, **({"norm": LogNorm()} if log else {}) | style)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    ax.set(xlabel=across, ylabel=up, xscale=_scale(x), yscale=_scale(y))
+    return ax
+
+
+def fit_history(fit: Any, *, ax: Any = None, **style: Any) -> Any:
+    """How far each iterate's loss lies above the best, on a scale that is logarithmic above 1e-6.
+
+    Example:
+        >>> fit = kf.fit(lambda p: kf.systems.random_walk(0, p), kf.Positive(1e3), [1, 3, 1, 3])
+        >>> ax = kf.plot.fit_history(fit)
+    """
+    ax = _axis(ax)
+    ax.plot(np.asarray(fit.history.loss) - float(fit.loss), **{"marker": ".", **style})
+    ax.set_yscale("symlog", linthresh=1e-6)
+    ax.set(xlabel="iteration", ylabel="loss above the best")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    if "label" in style:
+        ax.legend()
+    return ax
+
+
+def consistency(
+    result: Any, *, t: Any = None, name: str = "NIS", ax: Any = None, **style: Any
+) -> Any:
+    """A result of `nis` or `nees` at each step, in its χ² interval.
+
+    Example:
+        >>> run = kf.filter(kf.systems.random_walk(1, 1), [1, 2, 3])
+        >>> ax = kf.plot.consistency(kf.nis(run))
+    """
+    ax = _axis(ax)
+    t, label = (
+        _times(ax, t, len(result.values)),
+        f"mean {result.mean:.3g}, expected {result.expected:.3g}",
+    )
+    band = f"χ² interval: {result.inside:.0%} inside"
+    ax.fill_between(t, result.low, result.high, step="mid", color="0.85", linewidth=0, label=band)
+    ax.plot(
+        t,
+        result.values,
+        **{"marker": ".", "markersize": 3, "linestyle": "", "label": label, **style},
+    )
+    ax.set_ylabel(name)
+    ax.legend()
+    return ax
+
+
+def diagnostics(
+    run: Any, x: Any = None, *, t: Any = None, burn_in: int = 0, axes: Any = None
+) -> Any:
+    """One figure that says whether to believe a filter, drawn on four `axes`, which it returns.
+
+    It shows the standardised innovations, their autocorrelation, the NIS, and the NEES against
+    the truth `x`. Without `x`, the last panel sets the innovations beside a normal density.
+
+    Example:
+        >>> run = kf.filter(kf.systems.random_walk(1, 1), [1, 2, 3, 2, 4])
+        >>> axes = kf.plot.diagnostics(run)
+    """
+    if axes is None:
+        axes = plt.subplots(2, 2, figsize=(11, 7), layout="constrained")[1]
+    series, lagged, innovation, last = np.ravel(axes)
+    white, z = whiteness(run, burn_in=burn_in), np.asarray(run.standardized_innovation)[burn_in:]
+    named = z.shape[1] <= 4
+    labels = [f"output {i}" if named else None for i in range(z.shape[1])]
+    shade = {} if named else {"color": "C0", "alpha": 0.4}
+
+    times, lags = _times(series, t, len(run.mean))[burn_in:], np.arange(1, len(white.bound) + 1)
+    series.axhspan(-2, 2, color="0.85", label="± 2")
+    bound = np.ma.masked_invalid(np.asarray(white.bound)).max(1)
+    lagged.fill_between(lags, -bound, bound, color="0.85", linewidth=0, label="95% if white")
+    for column, correlation, label in zip(
+        z.T, np.asarray(white.autocorrelation).T, labels, strict=True
+    ):
+        series.plot(times, column, ".", markersize=2, label=label, **shade)
+        lagged.plot(lags, correlation, ".-", label=label, **shade)
+    series.set_ylabel("standardised innovation")
+    lagged.set(
+        xlabel="lag (steps)", ylabel="autocorrelation", title="white" if white.ok else "not white"
+    )
+    lagged.xaxis.get_major_locator().set_params(integer=True)
+
+    consistency(nis(run, burn_in=burn_in), t=t, ax=innovation)
+    if x is not None:
+        consistency(nees(run, x, burn_in=burn_in), t=t, name="NEES", ax=last)
+    else:
+        span = np.linspace(-4, 4, 101)
+        last.hist(z[np.isfinite(z)], bins=40, density=True, label="innovations")
+        last.plot(span, np.exp(-(span**2) / 2) / np.sqrt(2 * np.pi), "k", label="N(0, 1)")
+        last.set(xlabel="standardised innovation", ylabel="density")
+    for ax in (series, lagged, last):
+        ax.legend()
+    return axes

@@ -1,0 +1,216 @@
+"""Leaves of `params` that keep a value valid, whatever step the optimiser takes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._inputs import as_floats, cast
+from jaxkf._pytree import evolve, pytree
+from jaxkf._tracing import is_concrete
+from jaxkf.linalg import _arrays as xp
+from jaxkf.models._checks import check_covariance
+
+
+@pytree
+class Free:
+    """A value with no constraint, and the base of those with one.
+
+    The optimiser moves one unconstrained coordinate for each of the value's `_entries`.
+    """
+
+    value: Any
+
+    def _checked(self, name: str, dtype: Any) -> Any:
+        value = cast(as_floats(name, self.value, dtype), dtype)
+        if is_concrete(value) and not np.all(np.isfinite(value)):
+            raise ValueError(f"{name} must start at a finite value, but is {value}.")
+        return evolve(self, value=value)
+
+    def _size(self) -> int:
+        return self.value.size
+
+    def _indices(self) -> list[tuple[int, ...]]:
+        return list(np.ndindex(self.value.shape))
+
+    def _entries(self, value: jax.Array) -> jax.Array:
+        return jnp.ravel(value)
+
+    def _arrange(self, entries: jax.Array) -> jax.Array:
+        return entries.reshape(self.value.shape)
+
+    def _encode(self, value: jax.Array) -> jax.Array:
+        return self._entries(value)
+
+    def _decode(self, z: jax.Array) -> jax.Array:
+        return self._arrange(z)
+
+    def _has_ends(self) -> Any:
+        """Which coordinates approach a bound exponentially as they grow or shrink."""
+        return np.zeros(self.value.size, bool)
+
+    def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The interval that is value ± margin to first order, and symmetric in the coordinate."""
+        return value - margin, value + margin
+
+
+@pytree
+class Positive(Free):
+    """A value above 0, such as a variance. It is fitted as exp(z).
+
+    Args:
+        value: The starting value: a number or an array.
+
+    Example:
+        >>> params = {"q": kf.Positive(1e-3), "r": kf.Positive([1.0, 2.0])}
+    """
+
+    def _checked(self, name: str, dtype: Any) -> Any:
+        checked = Free._checked(self, name, dtype)
+        if is_concrete(checked) and np.any(checked.value <= 0):
+            raise ValueError(
+                f"{name} is Positive, but starts at {checked.value} in {dtype}. Start above 0: "
+                "the fit can still end at 0."
+            )
+        return checked
+
+    def _encode(self, value: jax.Array) -> jax.Array:
+        return jnp.log(self._entries(value))
+
+    def _decode(self, z: jax.Array) -> jax.Array:
+        return self._arrange(jnp.exp(z))
+
+    def _has_ends(self) -> Any:
+        return np.ones(self.value.size, bool)
+
+    def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return value * jnp.exp(-margin / value), value * jnp.exp(margin / value)
+
+
+@pytree
+class Bounded(Free):
+    """A value between two bounds. It is fitted as z = log(value − low) − log(high − value).
+
+    Args:
+        value: The starting value, strictly inside the bounds: a number or an array.
+        low: A number, or an array like `value`. −inf drops its term.
+        high: Likewise.
+
+    Example:
+        >>> params = {"damping": kf.Bounded(0.5, 0, 1), "r": kf.Bounded(1.0, 1e-6, jnp.inf)}
+    """
+
+    low: Any
+    high: Any
+
+    def _checked(self, name: str, dtype: Any) -> Any:
+        value = Free._checked(self, name, dtype).value
+        bounds = [
+            cast(as_floats(f"a bound of {name}", x, dtype), dtype) for x in (self.low, self.high)
+        ]
+        if any(x.shape not in ((), value.shape) for x in bounds):
+            raise ValueError(
+                f"{name} has shape {value.shape}, but its bounds have {[x.shape for x in bounds]}. "
+                "Give each bound as one number, or in the value's shape."
+            )
+        low, high = (x + np.zeros(value.shape, dtype) for x in bounds)
+        if is_concrete((value, low, high)) and not np.all((low < value) & (value < high)):
+            raise ValueError(
+                f"{name} starts at {value}, which is not strictly between {low} and {high}. "
+                "Write Bounded(value, low, high), and start inside: the fit can still end on a bound."
+            )
+        return evolve(self, value=value, low=low, high=high)
+
+    def _gaps(self, value: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The distance to each bound, or 1 for an infinite one."""
+        above = jnp.where(jnp.isfinite(self.low), value - self.low, 1)
+        return above, jnp.where(jnp.isfinite(self.high), self.high - value, 1)
+
+    def _encode(self, value: jax.Array) -> jax.Array:
+        above, below = self._gaps(value)
+        z = jnp.log(above) - jnp.log(below)
+        return jnp.where(self._has_ends(), self._entries(z), self._entries(value))
+
+    def _decode(self, z: jax.Array) -> jax.Array:
+        z, has_low, has_high = self._arrange(z), jnp.isfinite(self.low), jnp.isfinite(self.high)
+        low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+        # Measured from the nearer bound, which keeps the digits of a value close to it.
+        between = jnp.where(
+            z < 0, low + (high - low) * jax.nn.sigmoid(z), high - (high - low) * jax.nn.sigmoid(-z)
+        )
+        gap = jnp.exp(jnp.where(has_low == has_high, 0, jnp.where(has_low, z, -z)))
+        return jnp.select(
+            [has_low & has_high, has_low, has_high], [between, low + gap, high - gap], z
+        )
+
+    def _has_ends(self) -> Any:
+        return self._entries(jnp.isfinite(self.low) | jnp.isfinite(self.high))
+
+    def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
+        z, dz = jax.jvp(self._encode, (value,), (margin,))
+        return self._decode(z - dz), self._decode(z + dz)
+
+
+@pytree
+class Covariance(Free):
+    """A symmetric, positive definite matrix.
+
+    It is fitted as log variances and a correlation matrix, so units do not matter.
+
+    Args:
+        value: The starting matrix, of shape (n, n) and positive definite.
+
+    Example:
+        >>> params = {"R": kf.Covariance(jnp.eye(2))}
+    """
+
+    def _checked(self, name: str, dtype: Any) -> Any:
+        value = Free._checked(self, name, dtype).value
+        value = value.reshape(value.shape or (1, 1))
+        check_covariance(name, value, len(value), "as a Covariance")
+        if is_concrete(value):
+            try:
+                np.linalg.cholesky(value)
+            except np.linalg.LinAlgError:
+                raise ValueError(
+                    f"{name} starts at a singular matrix. Start a Covariance positive definite. "
+                    "For a lower rank, fit a smaller one and pass a G."
+                ) from None
+        return evolve(self, value=value)
+
+    def _size(self) -> int:
+        return len(self._indices())
+
+    def _indices(self) -> list[tuple[int, ...]]:
+        return [(i, j) for i in range(len(self.value)) for j in range(i + 1)]
+
+    def _entries(self, value: jax.Array) -> jax.Array:
+        return value[np.tril_indices(len(value))]
+
+    def _arrange(self, entries: jax.Array) -> jax.Array:
+        i, j = np.indices(self.value.shape)
+        row, column = np.maximum(i, j), np.minimum(i, j)
+        return entries[row * (row + 1) // 2 + column]
+
+    def _encode(self, value: jax.Array) -> jax.Array:
+        value = jnp.asarray(value)
+        root, identity = jnp.linalg.cholesky(value), np.eye(len(value), dtype=bool)
+        slants = jnp.arcsinh(root / jnp.diagonal(root)[:, None])
+        return self._entries(jnp.where(identity, jnp.log(jnp.diagonal(value))[:, None], slants))
+
+    def _decode(self, z: jax.Array) -> jax.Array:
+        z, size = self._arrange(z), len(self.value)
+        below = np.tri(size, k=-1, dtype=bool)
+        rows = jnp.sinh(jnp.where(below, z, 0)) + jnp.eye(size, dtype=z.dtype)
+        root = rows * (jnp.exp(jnp.diagonal(z) / 2) / jnp.linalg.norm(rows, axis=1))[:, None]
+        return xp.symmetric_product(root, root)
+
+    def _has_ends(self) -> Any:
+        return np.ones(self._size(), bool)
+
+    def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
+        identity = np.eye(len(value), dtype=bool)
+        ratio = jnp.exp(margin / jnp.where(identity, value, 1))
+        low, high = Free._interval(self, value, margin)
+        return jnp.where(identity, value / ratio, low), jnp.where(identity, value * ratio, high)

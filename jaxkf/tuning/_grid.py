@@ -1,0 +1,113 @@
+"""Every combination of some axes of values, never written out."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._inputs import to_jax
+from jaxkf._pytree import pytree, static
+from jaxkf._tracing import is_concrete
+
+_MAX_MEMBERS = 10**9
+
+
+@pytree
+class Grid(Mapping[str, Any]):
+    """What `grid` returns. `grid[name]` is that value for every member, as in `meshgrid`.
+
+    Attributes:
+        names: The axes' names, in order.
+        axes: Their values, in the same order.
+    """
+
+    axes: tuple[Any, ...]
+    names: tuple[str, ...] = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(jax.tree.leaves(axis)[0]) for axis in self.axes)
+
+    def _members(self, index: jax.Array) -> dict[str, Any]:
+        """The members at these positions of the flattened grid."""
+        places = jnp.unravel_index(index, self.shape)
+        picks = zip(self.names, self.axes, places, strict=True)
+        return {name: jax.tree.map(lambda x, i=i: x[i], axis) for name, axis, i in picks}
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.names:
+            raise KeyError(name)
+        return self._members(jnp.arange(math.prod(self.shape)).reshape(self.shape))[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+def grid(**axes: Any) -> Grid:
+    """All combinations of the given values, for `sweep`. The axes keep the order written.
+
+    Args:
+        **axes: Each is a list or an array of values, or a stacked pytree. Only the leading axis
+            is swept, so a value can be a vector or a matrix.
+
+    Example:
+        >>> settings = kf.grid(r=[1.0, 2.0], q=[0.1, 0.2, 0.3])
+        >>> settings.shape, settings["r"].tolist()
+        ((2, 3), [[1.0, 1.0, 1.0], [2.0, 2.0, 2.0]])
+    """
+    if not axes:
+        raise ValueError("grid has no axes. Name at least one, as in kf.grid(q=[0.1, 1.0]).")
+    made = Grid(tuple(stacked(name, values) for name, values in axes.items()), tuple(axes))
+    if math.prod(made.shape) > _MAX_MEMBERS:
+        raise ValueError(
+            f"grid of shape {made.shape} has {math.prod(made.shape):.3g} members, over the limit "
+            f"of {_MAX_MEMBERS:.0e}. Coarsen it, sweep a random sample, or use kf.fit."
+        )
+    return made
+
+
+def stacked(name: str, tree: Any) -> Any:
+    """A pytree of JAX arrays that share their leading axis. A list of numbers is one array."""
+
+    def is_array(value: Any) -> bool:
+        if not isinstance(value, (list, tuple)) or hasattr(value, "_fields"):
+            return False
+        return all(np.isscalar(x) or getattr(x, "ndim", 1) == 0 for x in jax.tree.leaves(value))
+
+    def convert(value: Any) -> jax.Array:
+        if isinstance(value, jax.Array):
+            return value
+        try:
+            return to_jax(np.asarray(value)) if is_concrete(value) else jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must hold numbers of one shape, but holds {value!r:.80}. "
+                "Choices that are not numbers need a Python loop."
+            ) from error
+
+    if isinstance(tree, list) and tree and not is_array(tree):
+        tree = _stack_members(name, tree)
+    tree = jax.tree.map(convert, tree, is_leaf=is_array)
+    shapes = [x.shape for x in jax.tree.leaves(tree)]
+    if len({shape[:1] for shape in shapes}) != 1 or not shapes[0] or not shapes[0][0]:
+        raise ValueError(
+            f"{name} must have one leading axis of members, not empty and shared by all its "
+            f"arrays, but has shapes {shapes}. For all combinations use kf.grid(a=[...], b=[...]), "
+            "and close over what is fixed."
+        )
+    return tree
+
+
+def _stack_members(name: str, members: list[Any]) -> Any:
+    try:
+        return jax.tree.map(lambda *xs: jnp.stack([jnp.asarray(x) for x in xs]), *members)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} is a list, so its items must be members of one structure and shape: {error}"
+        ) from error

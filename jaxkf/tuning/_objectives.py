@@ -1,0 +1,131 @@
+"""What a fit minimises."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._pytree import evolve, pytree, static
+from jaxkf._tracing import is_concrete
+from jaxkf.diagnostics._consistency import check_burn_in
+from jaxkf.inference import _loop as loop
+from jaxkf.inference._filtering import prepare, run_likelihood
+from jaxkf.inference._methods import Method
+from jaxkf.models._data import Model, Record
+from jaxkf.tuning._sequences import Sequences
+from jaxkf.tuning._sweep import sweep
+
+
+class Objective(abc.ABC):
+    """A loss, as sums over a record that add across records."""
+
+    burn_in: int = 0
+
+    @abc.abstractmethod
+    def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
+        """A vector. It is not finite if the run fails."""
+
+    def _loss(self, sums: jax.Array) -> jax.Array:
+        return sums[0]
+
+    def _for(self, model: Model, y: Any) -> Any:
+        """Check the objective against the data. Its arrays then have one entry per record."""
+        check_burn_in(self.burn_in, y.y.shape[1] if isinstance(y, Sequences) else len(y))
+        return self
+
+    def _scored(self, data: Record) -> jax.Array:
+        """Which steps count."""
+        k = jnp.arange(len(data.y))
+        return (k >= self.burn_in) & (k < (len(k) if data.length is None else data.length))
+
+
+@pytree
+class Likelihood(Objective):
+    """−Σ log p(y[k] | y[0] … y[k−1]) over k ≥ burn_in. It is the default objective.
+
+    Args:
+        burn_in: How many steps are filtered but not scored.
+
+    Example:
+        >>> model = kf.LinearModel(F=1, H=1, Q=1, R=2, prior=kf.Gaussian(0, 2))
+        >>> round(kf.score(model, [4, 2], objective=kf.Likelihood(burn_in=1)).item(), 4)
+        1.6121
+    """
+
+    burn_in: int = static(0)
+
+    def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
+        model, method, data = prepare(model, method, *data)
+        if not self.burn_in:
+            return -run_likelihood(model, method, data)[0][None]
+        total, _, terms = loop.run(model, method, data, lambda _, done: done.log_likelihood)
+        return unless_failed(total, -jnp.where(self._scored(data), terms, 0).sum())
+
+
+def unless_failed(log_likelihood: jax.Array, *sums: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(log_likelihood), jnp.stack(sums), jnp.inf)
+
+
+@pytree
+class _Custom(Objective):
+    function: Callable[..., Any]
+
+    def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
+        loss = jnp.asarray(self.function(model, data.y, data.u))
+        if loss.size != 1:
+            raise ValueError(
+                f"objective must return one number, but returns shape {loss.shape}. Sum it."
+            )
+        return loss.reshape(1)
+
+
+def checked_objective(objective: Any, model: Model, method: Any, y: Any, u: Any) -> tuple[Any, Any]:
+    """Return the objective, and the data as a `Record` or as `Sequences`, both checked."""
+    if objective is None:
+        objective = Likelihood()
+    elif not isinstance(objective, Objective):
+        if isinstance(objective, type) or not callable(objective):
+            raise ValueError(
+                "objective must be an instance such as kf.Likelihood(), or a function "
+                f"(model, y, u) -> loss, but is {objective!r}."
+            )
+        objective = _Custom(lambda *args, function=objective: function(*args))
+    if not isinstance(y, Sequences):
+        data = prepare(model, method, y, u)[2]
+        return objective._for(model, data.y), data
+    if u is not None:
+        raise ValueError("u is given beside Sequences. Put the inputs inside: Sequences(y, u).")
+    first = jax.tree.map(lambda x: np.asarray(x)[0] if is_concrete(x) else x[0], y)
+    prepare(_with_prior(model, first), method, first.y, first.u)
+    return objective._for(model, y), y
+
+
+def _with_prior(model: Model, record: Sequences) -> Model:
+    return model if record.priors is None else evolve(model, prior=record.priors)
+
+
+def total_loss(
+    objective: Any, model: Model, method: Method | None, data: Any, picks: Any = None
+) -> jax.Array:
+    """The loss over all the data, or its estimate from the sequences numbered `picks`."""
+    if isinstance(data, Record):
+        sums = objective._sums(model, method, data)
+    else:
+
+        def one(member: Any) -> jax.Array:
+            objective, record = member
+            return objective._sums(
+                _with_prior(model, record), method, Record(record.y, record.u, record.lengths)
+            )
+
+        members = (
+            (objective, data)
+            if picks is None
+            else jax.tree.map(lambda x: x[picks], (objective, data))
+        )
+        sums = sweep(one, members).mean(0) * len(data.y)
+    loss = objective._loss(sums)
+    return jnp.where(jnp.isfinite(sums).all() & ~jnp.isnan(loss), loss, jnp.inf)

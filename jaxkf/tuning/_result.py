@@ -1,0 +1,179 @@
+"""What `fit` returns."""
+
+import statistics
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._inputs import checked_level
+from jaxkf._pytree import pytree, static
+from jaxkf._status import Cause, Status
+from jaxkf._tracing import is_concrete
+from jaxkf.tuning._space import Space
+
+_MAX_SUMMARY_ROWS = 64
+
+
+@pytree
+class FitStatus(Status):
+    """A `Status` that also names what the data could not determine.
+
+    It is ok if the fit converged and no direction is flat. An estimate on a bound is ok, and
+    the message names it. `step` is the iteration at which a failed fit stopped.
+
+    Attributes:
+        names: The parameters' entries, such as "q" or "R[1, 0]". Empty if no Hessian was formed.
+        on_bound: For each name, whether the estimate is on a bound.
+        confounded: For each pair of names, whether a flat direction moves both.
+    """
+
+    on_bound: jax.Array
+    confounded: jax.Array
+    names: tuple[str, ...] = static()
+
+    @property
+    def flat(self) -> jax.Array:
+        """For each name, whether it can change without changing the objective."""
+        return jnp.diagonal(self.confounded, axis1=-2, axis2=-1)
+
+    def _describe(self) -> str:
+        notes = []
+        for group in dict.fromkeys(map(self._named, np.asarray(self.confounded))):
+            if len(group) > 1:
+                notes.append(f"{_listed(group)} cannot be told apart")
+            elif group:
+                notes.append(f"{group[0]} has no effect on the objective")
+        if bound := self._named(self.on_bound):
+            notes.append(f"{_listed(bound)} {'is' if len(bound) == 1 else 'are'} on a bound")
+        text = "converged" if self.code == Cause.NONE.value else Status._describe(self)
+        return f"{text}: {'; '.join(notes)}." if notes else text
+
+    def _named(self, flags: Any) -> tuple[str, ...]:
+        return tuple(name for name, flag in zip(self.names, flags, strict=True) if flag)
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+@pytree
+class History:
+    """The iterates of a fit. Row 0 is the start. Under a trace, NaN pads it to max_steps + 1.
+
+    Attributes:
+        loss: (iterations + 1,), what was minimised: by default the negative log-likelihood.
+        params: Like `Fit.params`, with that axis in front. None for over 64 parameters.
+    """
+
+    loss: jax.Array
+    params: Any
+
+
+@pytree
+class Fit:
+    """What `fit` returns. Everything is in natural units. `print(fit)` gives its `summary`.
+
+    Attributes:
+        params: The best finite iterate, as plain arrays.
+        stderr: Like `params`: from the inverse Hessian of the negative log-likelihood, or of the
+            log-posterior. It is inf along a flat direction. It is NaN on a bound, for a fit that
+            did not converge, and for any other objective.
+        model: `build(params)`.
+        log_likelihood: At `params`, leaving out a `Likelihood`'s burn-in and any log-prior.
+        loss: The value that was minimised.
+        history: A `History`.
+        status: A `FitStatus`.
+        iterations: How many the optimiser took.
+        covariance: Of the estimates, in the order of `names`. NaN where `stderr` is not finite.
+        readings: How many measured numbers the log-likelihood covers.
+        start_losses: The loss that each start reached.
+    """
+
+    params: Any
+    stderr: Any
+    model: Any
+    log_likelihood: jax.Array
+    loss: jax.Array
+    history: History
+    status: FitStatus
+    iterations: jax.Array
+    covariance: jax.Array
+    readings: jax.Array
+    start_losses: jax.Array
+    _space: Space
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One for each fitted number, such as "q" or "R[1, 0]"."""
+        axes = self.loss.ndim
+        return jax.tree.map(lambda x: np.empty(x.shape[axes:], bool), self._space).names
+
+    @property
+    def correlation(self) -> jax.Array:
+        """Of the estimates, in the order of `names`."""
+        spread = jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        return self.covariance / spread[..., :, None] / spread[..., None, :]
+
+    @property
+    def aic(self) -> jax.Array:
+        """2 k − 2 log L, for k fitted numbers."""
+        return 2 * len(self.names) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> jax.Array:
+        """k log(readings) − 2 log L."""
+        return (
+            len(self.names) * jnp.log(self.readings.astype(self.loss.dtype))
+            - 2 * self.log_likelihood
+        )
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """Confidence limits (low, high), each like `params`.
+
+        They are symmetric in the fitted coordinate, such as log q, so they respect constraints.
+        They are NaN where `stderr` is not finite.
+        """
+        factor = statistics.NormalDist().inv_cdf(0.5 + checked_level(level) / 2)
+
+        def limits(space: Space, values: list[Any], errors: list[Any]) -> Any:
+            margins = [jnp.where(jnp.isfinite(e), factor * e, jnp.nan) for e in errors]
+            return [
+                leaf._interval(*pair)
+                for leaf, *pair in zip(space.leaves, values, margins, strict=True)
+            ]
+
+        for _ in range(self.loss.ndim):
+            limits = jax.vmap(limits)
+        space = self._space
+        low, high = zip(
+            *limits(space, *map(space.values_of, (self.params, self.stderr))), strict=True
+        )
+        return space.rebuild(low), space.rebuild(high)
+
+    def summary(self, level: float = 0.95) -> str:
+        """A table of the estimates with their error bars, then the scores and the status."""
+        if self.loss.ndim or not is_concrete(self.loss):
+            return f"Fit of {', '.join(self._space.labels)}, batch {self.loss.shape}: {self.status.message}"
+        trees = self.params, self.stderr, *self.interval(level)
+        columns = [np.asarray(self._space.entries(self._space.values_of(tree))) for tree in trees]
+        names, status = self.names, self.status
+        notes = dict.fromkeys(status._named(status.on_bound), "on a bound")
+        notes |= dict.fromkeys(status._named(status.flat), "not determined")
+        width = max(map(len, ("parameter", *names)))
+        lines = [
+            f"{'parameter':{width}} {'estimate':>13} {'stderr':>11}  {100 * level:g}% interval"
+        ]
+        for name, value, error, low, high in zip(names[:_MAX_SUMMARY_ROWS], *columns, strict=False):
+            bars = f"{error:11.4g}  [{low:.5g}, {high:.5g}]"
+            bars = bars if np.isfinite(error) else f"{'-':>11}  {notes.get(name, '-')}"
+            lines.append(f"{name:{width}} {value:13.7g} {bars}")
+        if len(names) > _MAX_SUMMARY_ROWS:
+            lines.append(f"... and {len(names) - _MAX_SUMMARY_ROWS} more")
+        scores = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        counts = f"{self.readings} readings, {self.iterations} iterations"
+        return "\n".join([*lines, f"{scores} ({counts})", status.message])
+
+    def __str__(self) -> str:
+        return self.summary()

@@ -1,0 +1,113 @@
+"""A pytree of parameters as one vector of unconstrained coordinates."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._inputs import working_dtype
+from jaxkf._pytree import pytree, static
+from jaxkf.tuning._constraints import Covariance, Free
+
+
+def decades(dtype: Any) -> int:
+    """How far a constrained value may move from its start, while its Hessian stays finite."""
+    return 30 if np.dtype(dtype).itemsize > 4 else 14
+
+
+@pytree
+class Space:
+    """Leaves that are not numbers, such as a network's activation functions, are `fixed`."""
+
+    leaves: tuple[Free, ...]
+    tree: Any = static()
+    fixed: tuple[Any, ...] = static()  # One for each leaf of `tree`: None if it is fitted.
+    labels: tuple[str, ...] = static()
+
+    @classmethod
+    def of(cls, params: Any, *data: Any) -> "Space":
+        found, tree = jax.tree.flatten_with_path(params, is_leaf=lambda x: isinstance(x, Free))
+        fitted = [(_label(path), x) for path, x in found if _is_fitted(x)]
+        dtype = working_dtype([x for _, x in fitted], *data)
+        leaves = [
+            (x if isinstance(x, Free) else Free(x))._checked(name, dtype) for name, x in fitted
+        ]
+        if not sum(leaf.value.size for leaf in leaves):
+            raise ValueError(
+                f"params holds nothing to fit: it is {params!r}. "
+                'Pass starting values, such as {"q": kf.Positive(1.0)}.'
+            )
+        fixed = tuple(None if _is_fitted(x) else x for _, x in found)
+        return cls(tuple(leaves), tree, fixed, tuple(name for name, _ in fitted))
+
+    @property
+    def sizes(self) -> list[int]:
+        return [leaf._size() for leaf in self.leaves]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One for each coordinate."""
+        pairs = zip(self.labels, self.leaves, strict=True)
+        return tuple(f"{label}{list(i) or ''}" for label, leaf in pairs for i in leaf._indices())
+
+    def rebuild(self, values: Any) -> Any:
+        """The user's pytree, from one value for each fitted leaf."""
+        remaining = iter(values)
+        return self.tree.unflatten([next(remaining) if x is None else x for x in self.fixed])
+
+    def values_of(self, params: Any) -> list[Any]:
+        """Undo `rebuild`."""
+        pairs = zip(self.tree.flatten_up_to(params), self.fixed, strict=True)
+        return [value for value, fixed in pairs if fixed is None]
+
+    def start(self) -> jax.Array:
+        return self.encode([leaf.value for leaf in self.leaves])
+
+    def encode(self, values: list[Any]) -> jax.Array:
+        return self._join(lambda leaf, x: leaf._encode(jnp.asarray(x)), values)
+
+    def entries(self, values: list[Any]) -> jax.Array:
+        """One natural value for each coordinate."""
+        return self._join(lambda leaf, x: leaf._entries(x), values)
+
+    def decode(self, z: jax.Array) -> list[jax.Array]:
+        return [leaf._decode(part) for leaf, part in self._split(z)]
+
+    def arrange(self, entries: jax.Array) -> list[jax.Array]:
+        """Undo `entries`."""
+        return [leaf._arrange(part) for leaf, part in self._split(entries)]
+
+    def has_ends(self) -> jax.Array:
+        return jnp.concatenate([leaf._has_ends() for leaf in self.leaves])
+
+    def limits(self) -> tuple[jax.Array, jax.Array]:
+        start = self.start()
+        reach = jnp.where(self.has_ends(), decades(start.dtype) * math.log(10), jnp.inf)
+        return start - reach, start + reach
+
+    def spread_over_matrices(self, flags: jax.Array) -> jax.Array:
+        """A `Covariance` is singular, or not, as a whole."""
+        parts = self._split(flags)
+        return jnp.concatenate(
+            [x | x.any() if isinstance(leaf, Covariance) else x for leaf, x in parts]
+        )
+
+    def _split(self, vector: jax.Array) -> Any:
+        return zip(self.leaves, jnp.split(vector, np.cumsum(self.sizes)[:-1]), strict=True)
+
+    def _join(self, function: Callable[[Free, Any], jax.Array], values: list[Any]) -> jax.Array:
+        return jnp.concatenate([function(*pair) for pair in zip(self.leaves, values, strict=True)])
+
+
+def _is_fitted(leaf: Any) -> bool:
+    if hasattr(leaf, "dtype"):
+        return jax.dtypes.issubdtype(leaf.dtype, np.number)
+    return isinstance(leaf, (Free, int, float)) and not isinstance(leaf, bool)
+
+
+def _label(path: Any) -> str:
+    text = "".join(f".{k.key}" if isinstance(k, jax.tree_util.DictKey) else str(k) for k in path)
+    return text[1:] if text.startswith(".") else f"params{text}"

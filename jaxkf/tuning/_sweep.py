@@ -1,0 +1,182 @@
+"""`sweep`: one function over many members, in chunks, on every core and device."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import jaxprs_in_params
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxkf._inputs import checked_count
+from jaxkf._reuse import reuse
+from jaxkf._tracing import evaluate, is_concrete, is_staging
+from jaxkf.tuning._grid import Grid, stacked
+from jaxkf.tuning._progress import progress_bar
+
+_CHUNK_BYTES = 2**27  # What the members of one chunk may hold between them.
+_CPU_CHUNK = 64  # Long enough to fill vector registers, short enough to stay in the L1 cache.
+_CPU_LOOP_ENTRIES = 2**12 - 1  # Past this, XLA hands a loop's reductions to a slow library call.
+_ACCELERATOR_CHUNK = 2**16
+_CHUNKS_PER_PIECE = 64
+
+
+def sweep(
+    fn: Callable[[Any], Any],
+    members: Any,
+    *,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Evaluate `fn` on every member: a `jax.vmap` in chunks, so that memory stays bounded.
+
+    The chunks are spread over all devices, or over the cores of a single CPU device. A member
+    that fails gets a failed status and a log-likelihood of −inf, and the others are unharmed.
+
+    Args:
+        fn: Takes one member, and returns any pytree of arrays.
+        members: A `grid`, whose members are dicts, or any pytree stacked along a leading axis.
+        chunk_size: How many members run together. By default it follows from their size.
+        progress: Show a bar. By default, only for a long sweep on a terminal.
+
+    Returns:
+        The pytree of `fn`, with the grid's axes, or the one leading axis, in front.
+
+    Example:
+        >>> def score(p):
+        ...     model = kf.LinearModel(F=1, H=1, Q=p["q"], R=p["r"], prior=kf.Gaussian(0, 1))
+        ...     return kf.log_likelihood(model, [0.1, 0.3, 0.2])
+        >>> kf.sweep(score, kf.grid(q=[0.1, 1.0, 10.0], r=[0.5, 2.0])).shape
+        (3, 2)
+    """
+    if not callable(fn):
+        raise ValueError(
+            f"fn must be a function of one member, but is a {type(fn).__name__}. Write sweep(fn, members)."
+        )
+    chunk_size = None if chunk_size is None else checked_count("chunk_size", chunk_size)
+    grid = members if isinstance(members, Grid) else Grid((stacked("members", members),), ("",))
+    leaves, tree = jax.tree.flatten(grid)
+    member = fn if grid is members else lambda picked: fn(picked[""])
+    key = "sweep", tree, tuple(map(jax.typeof, leaves)), chunk_size, grid is members
+    plan = reuse(key, fn, lambda: _Plan(member, grid, chunk_size))
+    if is_staging() or not is_concrete((grid, plan.consts)):
+        return plan.whole(plan.consts, grid)
+    return plan.in_pieces(grid, progress)
+
+
+class _Plan:
+    """A traced member function, and how to cut its members into chunks and pieces."""
+
+    def __init__(self, fn: Callable[[Any], Any], grid: Grid, chunk_size: int | None) -> None:
+        one = jax.eval_shape(Grid._members, grid, 0)
+        closed, result = jax.make_jaxpr(fn, return_shape=True)(one)
+        self.jaxpr, self.consts, self.tree = closed.jaxpr, closed.consts, jax.tree.structure(result)
+        self.shape, self.count = grid.shape, math.prod(grid.shape)
+        self.devices = jax.devices()[: self.count] if jax.process_count() == 1 else jax.devices()
+        one_cpu = len(self.devices) == 1 and self.devices[0].platform == "cpu"
+        self.threads = _cores() if one_cpu else 1
+        share = -(-self.count // len(self.devices))
+        self.chunk = min(chunk_size or _chunk_size(self.jaxpr, self.devices[0].platform), share)
+        self.chunks = -(-share // self.chunk)  # On each device.
+        self.whole = jax.jit(
+            lambda consts, grid: self._finish([self._run(consts, grid, 0, self.chunks)])
+        )
+        self._piece = jax.jit(self._run, static_argnums=3)
+
+    def _run(self, consts: Any, grid: Grid, start: Any, chunks: int) -> list[jax.Array]:
+        """Run `chunks` chunks on each device, from member `start`. The last member pads."""
+
+        def on_device(consts: Any, grid: Grid, indices: jax.Array) -> list[jax.Array]:
+            def one_chunk(index: jax.Array) -> list[jax.Array]:
+                members = jax.tree.leaves(grid._members(index))
+                return jax.vmap(lambda *member: evaluate(self.jaxpr, consts, member))(*members)
+
+            if chunks == 1:
+                return one_chunk(indices)
+            results = lax.map(jax.checkpoint(one_chunk), indices.reshape(chunks, self.chunk))
+            return [x.reshape(len(indices), *x.shape[2:]) for x in results]
+
+        indices = jnp.minimum(
+            start + jnp.arange(len(self.devices) * chunks * self.chunk), self.count - 1
+        )
+        if len(self.devices) == 1 or not jax.sharding.get_abstract_mesh().empty:
+            return on_device(consts, grid, indices)
+        mesh, split, whole = (
+            Mesh(self.devices, "members"),
+            PartitionSpec("members"),
+            PartitionSpec(),
+        )
+        results = jax.shard_map(
+            on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+        )(consts, grid, indices)
+        # Every process then holds every result.
+        return lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+
+    def in_pieces(self, grid: Grid, progress: bool | None) -> Any:
+        """Run from the host, which lets a CPU's cores share the work and a bar show progress."""
+        pieces = max(min(self.threads, self.chunks), -(-self.chunks // _CHUNKS_PER_PIECE))
+        if pieces == 1:
+            return self.whole(self.consts, grid)
+        chunks = -(-self.chunks // pieces)
+        size = chunks * self.chunk * len(self.devices)
+        starts = range(0, self.count, size)
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+        def run(start: int) -> list[jax.Array]:
+            with jax.enable_x64(x64):  # A context manager's setting does not reach other threads.
+                return jax.block_until_ready(self._piece(self.consts, grid, start, chunks))
+
+        results = []
+        with progress_bar("sweep", " members", self.count, progress) as bar:
+            for start, result in zip(starts, _in_threads(run, starts, self.threads), strict=True):
+                results.append(result)
+                bar.update(min(size, self.count - start))
+        return self._finish(results)
+
+    def _finish(self, pieces: list[list[jax.Array]]) -> Any:
+        joined = (jnp.concatenate(parts)[: self.count] for parts in zip(*pieces, strict=True))
+        return self.tree.unflatten([x.reshape(self.shape + x.shape[1:]) for x in joined])
+
+
+def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:
+    if threads == 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _chunk_size(jaxpr: Any, platform: str) -> int:
+    """The largest power of two that respects the limits above."""
+    held, widest = _footprint(jaxpr)
+    limit = _CHUNK_BYTES // max(held, 1)
+    if platform == "cpu":
+        limit = min(limit, _CPU_CHUNK, _CPU_LOOP_ENTRIES // widest)
+    return 2 ** int(math.log2(max(1, min(limit, _ACCELERATOR_CHUNK))))
+
+
+def _footprint(jaxpr: Any, in_loop: bool = False) -> tuple[int, int]:
+    """For one member: the bytes that its loops store, and the widest sum in an innermost loop."""
+    held, widest = 0, 1
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        if in_loop and name == "reduce_sum":
+            widest = max(widest, eqn.invars[0].aval.size)
+        if name == "scan":
+            held += sum(x.aval.size * x.aval.dtype.itemsize for x in eqn.outvars)
+        for inner in jaxprs_in_params(eqn.params):
+            inner_held, inner_widest = _footprint(inner, in_loop or name == "scan")
+            held, widest = held + inner_held, max(widest, inner_widest)
+    return held, widest

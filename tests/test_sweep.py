@@ -1,0 +1,107 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxkf as kf
+from tests.test_compilation import no_compilation
+
+Y = np.array([0.5, 1.0, np.nan, 0.2])
+
+
+def level(p):
+    return kf.LinearModel(1, 1, p["q"], p["r"], kf.Gaussian(0, 1))
+
+
+def test_axes_come_in_the_order_written():
+    rs, qs = [0.5, 2], [0.1, 1, 10]
+    runs = kf.sweep(lambda p: kf.filter(level(p), Y), kf.grid(r=rs, q=qs))
+    assert runs.cov.shape == (2, 3, 4, 1, 1)
+    expected = [[kf.log_likelihood(level({"q": q, "r": r}), Y) for q in qs] for r in rs]
+    assert_allclose(runs.log_likelihood, expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("chunk_size", [None, 1, 7, 5000])
+def test_any_count_and_chunk_size(chunk_size):
+    values = np.arange(1001.0)
+    for call in (kf.sweep, jax.jit(kf.sweep, static_argnums=0, static_argnames="chunk_size")):
+        assert_array_equal(call(jnp.square, values, chunk_size=chunk_size), values**2)
+
+
+def test_stacked_pytrees_keys_and_vector_values():
+    models = jax.vmap(level)({"q": jnp.array([1.0, 2]), "r": jnp.array([3.0, 4])})
+    expected = jax.vmap(kf.log_likelihood, (0, None))(models, Y)
+    assert_allclose(kf.sweep(lambda model: kf.log_likelihood(model, Y), models), expected)
+    listed = [level({"q": 1, "r": 3}), level({"q": 2, "r": 4})]
+    assert_allclose(kf.sweep(lambda model: kf.log_likelihood(model, Y), listed), expected)
+    keys = jax.random.split(jax.random.key(0), 3)
+    got = kf.sweep(
+        lambda p: jax.random.normal(p["key"]) + p["v"], kf.grid(key=keys, v=[[0, 1], [2, 3]])
+    )
+    assert_allclose(got[:, 1, 0], jax.vmap(jax.random.normal)(keys) + 2)
+    assert_allclose(kf.sweep(lambda p: p["a"] * p["b"], {"a": [1, 2], "b": [3, 4]}), [3, 8])
+
+
+def test_a_bad_member_fails_alone_and_never_wins():
+    scores = kf.sweep(
+        lambda p: kf.log_likelihood(level(p), Y), kf.grid(q=[-0.01, 0.1, np.nan], r=[1])
+    )
+    assert np.isfinite(scores).ravel().tolist() == [False, True, False]
+    assert np.argmax(scores) == 1
+
+
+def test_gradients_inside_and_outside():
+    def score(q, r):
+        return kf.log_likelihood(level({"q": q, "r": r}), Y)
+
+    qs = jnp.linspace(0.1, 1, 9)
+    inside = kf.sweep(lambda q: jax.grad(score, 1)(q, 2.0), qs, chunk_size=4)
+    outside = jax.grad(lambda r: kf.sweep(lambda q: score(q, r), qs, chunk_size=4).sum())(2.0)
+    assert_allclose(outside, inside.sum(), rtol=1e-12)
+
+
+def test_a_second_sweep_does_not_compile():
+    def run(qs):
+        return kf.sweep(lambda p: kf.log_likelihood(level(p), Y), kf.grid(q=qs, r=[1.0]))
+
+    run(np.linspace(1, 2, 300))
+    with no_compilation():
+        run(np.linspace(3, 4, 300))
+
+
+def test_memory_does_not_grow_with_the_members():
+    def temporary_bytes(count):
+        def run(qs):
+            return kf.sweep(
+                jax.grad(lambda q: kf.log_likelihood(level({"q": q, "r": 1}), np.ones(500))), qs
+            )
+
+        return jax.jit(run).lower(jnp.ones(count)).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary_bytes(1_000_000) < temporary_bytes(1000) + 32 * 1_000_000
+
+
+def test_progress_is_shown_on_request_only(capsys):
+    kf.sweep(jnp.square, np.arange(20_000.0))
+    assert not capsys.readouterr().err
+    kf.sweep(jnp.square, np.arange(20_000.0), progress=True)
+    assert "sweep" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: kf.grid(), "no axes"),
+        (lambda: kf.grid(q=1.0), "q must have one leading axis"),
+        (lambda: kf.grid(q=[]), "q must have one leading axis"),
+        (lambda: kf.grid(name=["a", "b"]), "name must hold numbers"),
+        (lambda: kf.grid(a=np.ones(10**6), b=np.ones(10**6)), "1e[+]12 members.*limit"),
+        (lambda: kf.sweep(sum, {"a": [1, 2], "b": [1]}), "members must have.*kf.grid"),
+        (lambda: kf.sweep([1], sum), "fn must be a function"),
+        (lambda: kf.sweep(sum, [1], chunk_size=0), "chunk_size must be"),
+    ],
+)
+def test_refusals(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()
