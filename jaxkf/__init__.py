@@ -7,7 +7,8 @@ import importlib as _importlib
 from typing import Any as _Any
 
 from jaxkf import systems
-from jaxkf._status import Status, StatusWarning
+from jaxkf._setup import configure_cpu
+from jaxkf._status import PrecisionWarning, Status, StatusWarning
 from jaxkf.control._closed_loop import (
     ClosedLoopRun,
     closed_loop_matrix,
@@ -24,16 +25,25 @@ from jaxkf.control._solvers import (
 from jaxkf.diagnostics._consistency import Consistency, Whiteness, nees, nis, whiteness
 from jaxkf.diagnostics._observability import RankTest, controllability, observability
 from jaxkf.inference._filtering import FilterResult, filter, log_likelihood
+from jaxkf.inference._forecast import Forecast, forecast
+from jaxkf.inference._job import FilterState
 from jaxkf.inference._kalman_bucy import KalmanBucyResult, kalman_bucy
 from jaxkf.inference._methods import EKF, KF
+from jaxkf.inference._online import initial_state, predict, update
+from jaxkf.inference._outliers import Gate, StudentT
+from jaxkf.inference._parallel import ParallelKF
 from jaxkf.inference._simulation import Simulation, simulate
+from jaxkf.inference._smoothing import SmoothResult, sample_paths, smooth
 from jaxkf.inference._steady import SteadyState, SteadyStateResult, steady_state
-from jaxkf.inference._unscented import UKF
+from jaxkf.inference._unscented import CKF, UKF, GaussHermite
 from jaxkf.models._continuous import ContinuousModel
-from jaxkf.models._discretize import discretize, rk4
+from jaxkf.models._discretize import discretize
+from jaxkf.models._integration import rk4
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._nonlinear import NonlinearModel
-from jaxkf.models._values import Diagonal, Gaussian, PerStep
+from jaxkf.models._ode import ODEModel
+from jaxkf.models._streams import intervals, merge_streams
+from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep
 from jaxkf.tuning._constraints import Bounded, Covariance, Positive
 from jaxkf.tuning._error_objectives import (
     NEESConsistency,
@@ -50,6 +60,10 @@ from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._sweep import sweep
 
 __all__ = [
+    "CKF",
+    "EKF",
+    "KF",
+    "UKF",
     "Bounded",
     "ClosedLoopRun",
     "Consistency",
@@ -57,55 +71,70 @@ __all__ = [
     "Controller",
     "Covariance",
     "Diagonal",
-    "EKF",
+    "Diffuse",
     "FilterResult",
+    "FilterState",
     "Fit",
     "FitStatus",
+    "Forecast",
+    "Gate",
+    "GaussHermite",
     "Gaussian",
     "Grid",
     "History",
-    "KF",
     "KalmanBucyResult",
     "Likelihood",
     "LinearModel",
     "NEESConsistency",
     "NISConsistency",
     "NonlinearModel",
+    "ODEModel",
+    "ParallelKF",
     "PerStep",
     "Positive",
+    "PrecisionWarning",
     "PredictionError",
     "Profile",
     "RankTest",
     "Regulator",
     "Sequences",
     "Simulation",
+    "SmoothResult",
     "Status",
     "StatusWarning",
     "SteadyState",
     "SteadyStateResult",
+    "StudentT",
     "TruthError",
-    "UKF",
     "Whiteness",
     "closed_loop_matrix",
+    "configure_cpu",
     "controllability",
     "discretize",
     "dlqr",
     "filter",
     "fit",
+    "forecast",
     "grid",
+    "initial_state",
+    "intervals",
     "kalman_bucy",
     "log_likelihood",
     "lqg",
     "lqg_cost",
     "lqr",
+    "merge_streams",
     "nees",
     "nis",
     "observability",
+    "predict",
     "profile",
     "rk4",
+    "sample_paths",
     "score",
     "simulate",
     "simulate_closed_loop",
+    "smooth",
     "solve_care",
     "solve_continuous_lyapunov",
     "solve_dare",
@@ -113,6 +142,7 @@ __all__ = [
     "steady_state",
     "sweep",
     "systems",
+    "update",
     "whiteness",
 ]
 

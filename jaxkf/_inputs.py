@@ -16,7 +16,7 @@ def own_dtype(value: Any) -> np.dtype | None:
         return None
     if hasattr(value, "_own_dtype"):
         return value._own_dtype
-    if _is_pandas(value):
+    if is_pandas(value):
         return common_dtype(
             np.zeros((), d) for d in _column_dtypes(value) if isinstance(d, np.dtype)
         )
@@ -43,14 +43,14 @@ def working_dtype(*values: Any) -> np.dtype:
     return common_dtype(values) or np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def as_floats(name: str, value: Any, fallback: Any = None) -> Any:
+def as_floats(name: str, value: Any, fallback: Any = None, exact: bool = False) -> Any:
     """A NumPy array, or a JAX array if traced. Masked entries and pandas' NA become NaN.
 
-    A value with no dtype of its own takes `fallback`.
+    A value with no dtype of its own takes `fallback`. With `exact`, all become float64.
     """
-    dtype = own_dtype(value) or fallback or working_dtype()
+    dtype = np.float64 if exact else own_dtype(value) or fallback or working_dtype()
     try:
-        if _is_pandas(value):
+        if is_pandas(value):
             value = _from_pandas(value)
         array = np.ma.asarray(value) if is_concrete(value) else jnp.asarray(value)
         if array.dtype.kind in "cmMUS":
@@ -64,7 +64,7 @@ def as_floats(name: str, value: Any, fallback: Any = None) -> Any:
     return np.asarray(np.ma.filled(array, np.nan)) if isinstance(array, np.ndarray) else array
 
 
-def _is_pandas(value: Any) -> bool:
+def is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc")
 
 
@@ -107,3 +107,18 @@ def checked_level(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {level!r}.")
     return level
+
+
+def check_key(key: Any) -> None:
+    dtype = getattr(key, "dtype", None)
+    if dtype is None or not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == jnp.uint32):
+        raise ValueError(
+            f"key must be a JAX random key, but is a {type(key).__name__}. Pass jax.random.key(seed) first."
+        )
+
+
+def checked_indices(name: str, given: Any, size: int) -> tuple[int, ...]:
+    values = np.atleast_1d(given).tolist()
+    if not all(type(i) is int and -size <= i < size for i in values):
+        raise ValueError(f"{name} must list indices from 0 to {size - 1}, but is {given!r}.")
+    return tuple(sorted({i % size for i in values}))

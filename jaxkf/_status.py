@@ -18,6 +18,10 @@ class StatusWarning(RuntimeWarning):
     """A call outside any trace ended with a status that is not ok."""
 
 
+class PrecisionWarning(RuntimeWarning):
+    """Data lose digits that they need, because JAX runs in float32."""
+
+
 class Cause(enum.IntEnum):
     """Why a computation failed, with the words for it."""
 
@@ -58,7 +62,7 @@ class Cause(enum.IntEnum):
     NOT_FINITE = (
         9,
         (
-            "the estimate is not finite at step {step}. Look for NaN or Inf in the model, a state "
+            "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the start, a state "
             "outside the domain of f or h, or an unstable state that no output sees."
         ),
     )
@@ -99,7 +103,7 @@ class Cause(enum.IntEnum):
             "weight in Q, or the problem is too ill-conditioned for this dtype. See controllability."
         ),
     )
-    NOISELESS = 17, "R is singular, but continuous time needs its inverse. Give every output noise."
+    NOISELESS = 17, "R is singular, but this method needs its inverse. Give every output noise."
 
 
 Fault = tuple[Any, Any]  # A `Cause`, and where it applies: one flag, or one for each step.
@@ -158,11 +162,10 @@ def first_fault(faults: list[Fault], code: Any = 0, step: Any = 0) -> Status:
     """The earliest fault. In a tie the first listed wins, and any wins over `code` at `step`."""
     code, step = jnp.int32(code), jnp.int32(step)
     for cause, flags in reversed(faults):
-        flags = jnp.atleast_1d(flags)
-        if flags.size:
-            first = jnp.argmax(flags).astype(jnp.int32)
-            earlier = flags.any() & ((code == 0) | (first <= step))
-            code, step = jnp.where(earlier, jnp.int32(cause), code), jnp.where(earlier, first, step)
+        flags, never = jnp.atleast_1d(flags), np.iinfo(np.int32).max
+        first = jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), never).min(initial=never)
+        earlier = (first < never) & ((code == 0) | (first <= step))
+        code, step = jnp.where(earlier, jnp.int32(cause), code), jnp.where(earlier, first, step)
     return Status(code, jnp.where(code == 0, -1, step))
 
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.models._continuous import ContinuousModel
-from jaxkf.models._discretize import discretize, rk4
+from jaxkf.models._discretize import discretize
+from jaxkf.models._integration import rk4
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._values import Diagonal, Gaussian

@@ -3,7 +3,8 @@
 import mpmath
 import numpy as np
 import scipy.linalg
-import scipy.stats
+from statsmodels.tsa.statespace.initialization import Initialization
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxkf as kf
 
@@ -92,6 +93,9 @@ class JointGaussian:
         noises = [entries["cov"]] + [_at(entries, name, k) for k in range(steps) for name in "RQ"]
         sources = scipy.linalg.block_diag(*noises)
         pick = np.split(np.eye(len(sources)), np.cumsum([len(c) for c in noises])[:-1])
+        for k in range(steps if "cross_cov" in entries else 0):
+            shared = pick[2 * k + 2].T @ _at(entries, "cross_cov", k) @ pick[2 * k + 1]
+            sources += shared + shared.T
         mean, load = entries["mean"], pick[0]
         states, outputs = [], []
         for k in range(steps):
@@ -128,7 +132,7 @@ class JointGaussian:
             rows.append(
                 (*self.given(x, k + 1), mean[:n], cov[:n, :n], self.y[k] - mean[n:], S, gain)
             )
-        names = "mean cov predicted_mean predicted_cov innovation innovation_cov gain".split()
+        names = ["mean", "cov", "predicted_mean", "predicted_cov", "innovation", "innovation_cov", "gain"]
         columns = dict(zip(names, map(np.stack, zip(*rows, strict=True)), strict=True))
         return {**columns, "log_likelihood": self.log_likelihood()}
 
@@ -171,3 +175,33 @@ def finite_difference(function, x, step=1e-4):
     """The derivative at a scalar x, by the fourth-order central rule."""
     a, b, c, d = (np.asarray(function(x + i * step)) for i in (-2, -1, 1, 2))
     return (a - 8 * b + 8 * c - d) / (12 * step)
+
+
+def statsmodels_smoother(entries, y, u, vague=None):
+    """`vague` marks the states that are diffuse. The others must then be independent."""
+
+    def time_last(name):
+        rank = 1 if name.endswith("offset") else 2
+        shape = entries[name].shape[-rank:]
+        return np.moveaxis(np.broadcast_to(entries[name], (len(y), *shape)), 0, -1).copy()
+
+    n, q = entries["G"].shape[-2:]
+    peer = KalmanSmoother(y.shape[1], n, q, tolerance=0)
+    peer.bind(y.copy())
+    names = {"transition": "F", "design": "H", "selection": "G", "state_cov": "Q", "obs_cov": "R"}
+    for theirs, ours in names.items():
+        peer[theirs] = time_last(ours)
+    peer["state_intercept"] = np.einsum("ijt,tj->it", time_last("B"), u) + time_last("state_offset")
+    peer["obs_intercept"] = np.einsum("ijt,tj->it", time_last("D"), u) + time_last(
+        "observation_offset"
+    )
+    if vague is None:
+        peer.initialize_known(entries["mean"], entries["cov"])
+    else:
+        peer.initialization = start = Initialization(n)
+        for i in np.flatnonzero(vague):
+            start.set(int(i), "diffuse")
+        known = np.flatnonzero(~vague)
+        for i in known:
+            start.set(int(i), "known", constant=entries["mean"][[i]], stationary_cov=entries["cov"][[i]][:, [i]])
+    return peer.smooth()

@@ -4,10 +4,9 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import jaxkf as kf
-from tests.oracles import JointGaussian, as_nonlinear, linear_model, random_problem
+from tests.oracles import JointGaussian, as_nonlinear, linear_model, random_problem, statsmodels_smoother
 
 # (states, outputs, time-varying, singular). The sizes reach every implementation in linalg.
 PROBLEMS = [
@@ -37,23 +36,7 @@ def assert_matches(run, expected):
 
 
 def by_statsmodels(entries, y, u):
-    def time_last(name):
-        rank = 1 if name.endswith("offset") else 2
-        shape = entries[name].shape[-rank:]
-        return np.moveaxis(np.broadcast_to(entries[name], (len(y), *shape)), 0, -1).copy()
-
-    n, q = entries["G"].shape[-2:]
-    peer = KalmanFilter(y.shape[1], n, q, tolerance=0)
-    peer.bind(y.copy())
-    names = {"transition": "F", "design": "H", "selection": "G", "state_cov": "Q", "obs_cov": "R"}
-    for theirs, ours in names.items():
-        peer[theirs] = time_last(ours)
-    peer["state_intercept"] = np.einsum("ijt,tj->it", time_last("B"), u) + time_last("state_offset")
-    peer["obs_intercept"] = np.einsum("ijt,tj->it", time_last("D"), u) + time_last(
-        "observation_offset"
-    )
-    peer.initialize_known(entries["mean"], entries["cov"])
-    result = peer.filter()
+    result = statsmodels_smoother(entries, y, u)
     return {
         "mean": result.filtered_state.T,
         "cov": result.filtered_state_cov.T,

@@ -168,6 +168,10 @@ def simulate_closed_loop(
         raise ValueError(
             f"dt must be one number for a ContinuousModel, and None for a LinearModel, but is {dt!r}."
         )
+    if not all(isinstance(x.prior, Gaussian) for x in (plant, controller.model)):
+        raise ValueError(
+            "prior is Diffuse, which cannot be drawn from. Simulate with a Gaussian prior."
+        )
     (size, width), outputs, dtype = loop.dynamics.shape, len(loop.V), loop.W.dtype
 
     # One autonomous model over [z; v], whose readings are not used.

@@ -101,7 +101,7 @@ def error_squares(run: Any, x: Any) -> tuple[jax.Array, jax.Array]:
 def _mahalanobis(error: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
     """eᵀ P⁺ e over the known components, and the rank of P there."""
     variances = lax.stop_gradient(jnp.diagonal(cov))
-    used = ~jnp.isnan(error) & (variances > 0)
+    used = ~jnp.isnan(error) & (variances > 0) & (variances < jnp.inf)
     scale = lax.rsqrt(jnp.where(used, variances, 1))
     error = jnp.where(used, error, 0) * scale
     correlation = jnp.where(used[:, None] & used[None, :], cov, 0) * outer(scale, scale)

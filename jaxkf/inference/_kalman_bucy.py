@@ -10,9 +10,8 @@ from jax.scipy.linalg import block_diag
 
 from jaxkf._inputs import working_dtype
 from jaxkf._pytree import pytree
-from jaxkf._status import Cause, Status, first_fault, warn_if_failed
-from jaxkf.inference._filtering import blank_failed
-from jaxkf.inference._loop import data_faults
+from jaxkf._status import Cause, Status, first_fault
+from jaxkf.inference._estimates import Estimates, blank_failed, finished
 from jaxkf.inference._steady import noise_faults
 from jaxkf.linalg._arrays import matmul
 from jaxkf.linalg._doubling import Flow, identity_like, product, symmetrized
@@ -22,13 +21,13 @@ from jaxkf.linalg._riccati import riccati
 from jaxkf.models import _data as data
 from jaxkf.models._checks import size_of
 from jaxkf.models._continuous import ContinuousModel
-from jaxkf.models._discretize import checked_intervals
 from jaxkf.models._matrices import Matrices, matrices, require_constant
-from jaxkf.models._values import full_covariance
+from jaxkf.models._streams import checked_intervals
+from jaxkf.models._values import Diffuse, full_covariance
 
 
 @pytree
-class KalmanBucyResult:
+class KalmanBucyResult(Estimates):
     """What `kalman_bucy` returns. Row k is at time k·dt, and row 0 is the prior.
 
     Attributes:
@@ -72,18 +71,19 @@ def kalman_bucy(
             f"kalman_bucy needs a ContinuousModel, but model is a {type(model).__name__}. Use kf.filter."
         )
     require_constant(model, "kalman_bucy")
+    if isinstance(model.prior, Diffuse):
+        raise ValueError("kalman_bucy takes no Diffuse prior. Give a wide Gaussian.")
     dtype = working_dtype(model, y, u, dt)
     dt = checked_intervals(dt, dtype, positive=True)
     if dt.ndim:
         raise ValueError(
             "dt must be one number here. For uneven sampling, use discretize and filter."
         )
-    y = data.readings(y, size_of(model.C, 0), dtype)
+    given, y = y, data.readings(y, size_of(model.C, 0), dtype)
     u = data.inputs(model, u, dtype, len(y))
     prior = model.prior.mean.astype(dtype), full_covariance(model.prior.cov).astype(dtype)
     result = _run(matrices(model, dtype, dt), prior, y, u, dt, steady=steady)
-    warn_if_failed(result.status)
-    return result
+    return finished(result, given)
 
 
 @functools.partial(jax.jit, static_argnames="steady")
@@ -92,7 +92,12 @@ def _run(
 ) -> KalmanBucyResult:
     A, B, C, D, W, V = system[:6]
     (m, n), (mean, P) = C.shape, prior
-    faults = [*data_faults(y, u), *noise_faults(W, V), (Cause.BAD_PRIOR, ~factorize(P, P.dtype)[2])]
+    faults = [
+        (Cause.INFINITE_Y, jnp.isinf(y).any(1)),
+        (Cause.BAD_U, u is not None and ~jnp.isfinite(u).all(1)),
+        *noise_faults(W, V),
+        (Cause.BAD_PRIOR, ~factorize(P, P.dtype)[2]),
+    ]
     faults.append((Cause.NOISELESS, (factorize(V, V.dtype)[1] == 0).any()))
     if steady:
         P, _, ok = riccati(A.T, C.T, W, V, True)

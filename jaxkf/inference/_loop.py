@@ -1,5 +1,6 @@
 """The one time loop: update on y[k], then predict with u[k]."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,29 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._status import Cause, Fault, Status, first_fault
-from jaxkf._tracing import is_concrete
-from jaxkf.inference._methods import Method, Step
-from jaxkf.inference._system import Belief, Converter, build_system, is_small, wrap
+from jaxkf._status import Cause, Status, first_fault
+from jaxkf.inference._job import Row, Timeline
+from jaxkf.inference._system import Belief
+from jaxkf.inference._update import Update, update
 from jaxkf.linalg import _arrays as xp
-from jaxkf.linalg._arrays import Tensor
-from jaxkf.linalg._conditioning import Conditioned
-from jaxkf.linalg._covariance import Noise
 from jaxkf.linalg._scan import scan
-from jaxkf.models._data import Model, Record
 
 
-class Update(NamedTuple):
-    """Everything that one reading did."""
-
-    predicted: Belief
-    filtered: Belief
-    observed: Tensor
-    innovation: Tensor  # 0 where not observed.
-    slope: Tensor
-    noise: Noise
-    conditioned: Conditioned  # Column 0 is for the innovation. Any others give the gain.
-    log_likelihood: Tensor
+class Outcome(NamedTuple):
+    log_likelihood: jax.Array
+    status: Status
+    history: Any  # What `record` returned at each step.
+    last: Belief  # Predicted for the step after the last.
 
 
 class _Tally(NamedTuple):
@@ -40,83 +31,60 @@ class _Tally(NamedTuple):
     good_steps: jax.Array
 
 
-Recorder = Callable[[Step, Update], Any]
-
-
 def run(
-    model: Model, method: Method, data: Record, record: Recorder | None
-) -> tuple[jax.Array, Status, Any]:
-    """Return the log-likelihood, the status, and what `record` returned at each step."""
-    y, u, length = data
-    extra, steps = method._extra_states(model), len(y)
-    convert = Converter(y.dtype, steps, is_small(model, extra))
-    system = build_system(model, convert)
-    method = method._bound(model, system, convert)
-    gapless = is_concrete(y) and not np.isnan(y).any()
-    always = convert.tensor(np.ones(y.shape[1], bool)) if gapless else None
-    us = convert.tensor(u, varying=True)
-    next_us = (
-        convert.tensor(u[np.minimum(np.arange(steps) + 1, steps - 1)], True)
-        if extra and u is not None
-        else None
-    )
-    rows = system.varying, convert.tensor(y, varying=True), us, jnp.arange(steps), next_us
+    timeline: Timeline, record: Callable[[Update], Any] | None = None, with_gain: bool = False
+) -> Outcome:
+    method = timeline.method
 
-    def step_of(row: Any) -> Step:
-        return Step(system.at_step(row[0]), *row[2:])
+    def advance(belief: Belief, row: Row) -> tuple[Belief, tuple[jax.Array, jax.Array], Any]:
+        step = timeline.step(row)
+        done = update(method, step, belief, row.y, timeline.observed(row), with_gain)
+        return (
+            method._predict(step, done.filtered),
+            verdict(done, row),
+            record and xp.dense(record(done)),
+        )
 
-    def advance(carry: tuple[Belief, _Tally], row: Any) -> tuple[Any, Any]:
-        (belief, tally), step, y = carry, step_of(row), row[1]
-        observed = xp.equal(y, y) if always is None else always
-        done = update(method, step, belief, y, observed, with_gain=record is not None)
-        carry = method._predict(step, done.filtered), _count(tally, done)
-        return carry, None if record is None else xp.dense(record(step, done))
+    def counted(carry: tuple[Belief, _Tally], row: Row) -> tuple[Any, Any]:
+        belief, judged, output = advance(carry[0], row)
+        return (belief, _count(carry[1], *judged)), output
 
-    zero, none = jnp.zeros((), y.dtype), jnp.zeros((), jnp.int32)
-    start = method._start(step_of(jax.tree.map(lambda x: x[0], rows)))
-    (_, tally), history = scan(advance, (start, _Tally(zero, zero, none, none)), rows, length)
+    start = method._start(timeline.step(timeline.first_row))
+    beliefs = method._all_predictions(timeline.system, timeline.rows, start)
+    if beliefs is None:
+        zero, none = jnp.zeros((), start.mean.dtype), jnp.zeros((), jnp.int32)
+        carry = start, _Tally(zero, zero, none, none)
+        (last, tally), history = scan(counted, carry, timeline.rows, timeline.length)
+    else:
+        beliefs, judged, history = jax.vmap(advance)(beliefs, timeline.rows)
+        last, tally = jax.tree.map(lambda x: x[-1], beliefs), _count_all(*judged, timeline.length)
 
-    faults = [*data_faults(y, u), *convert.faults, *method._faults(model, y.dtype)]
-    status = first_fault(faults, tally.code, tally.good_steps)
+    faults = timeline.faults
     sound = jnp.isfinite(tally.total) & first_fault(faults).ok
-    return jnp.where(sound, tally.total, -jnp.inf), status, history
+    status = first_fault(faults, tally.code, tally.good_steps)
+    return Outcome(jnp.where(sound, tally.total, -jnp.inf), status, history, last)
 
 
-def update(
-    method: Method, step: Step, belief: Belief, y: Tensor, observed: Tensor, with_gain: bool
-) -> Update:
-    """Condition the belief on the observed components of y."""
-    equation = step.system.observation
-    value, slope, noise = method._expect(step, belief)
-    innovation = wrap(xp.where(observed, xp.where(observed, y, 0.0) - value, 0.0), equation.angles)
-    columns = innovation[:, None]
-    if with_gain:
-        columns = xp.concatenate([columns, xp.where(observed[None, :], xp.eye(len(y), y), 0.0)], 1)
-    # h need not be defined for what was not measured.
-    used = slope if equation.function is None else xp.where(observed[:, None], slope, 0.0)
-    result = method._condition(step, belief.cov, used, noise, observed, columns)
-    filtered = Belief(wrap(belief.mean + result.shift[:, 0], equation.state_angles), result.cov)
-
-    residuals, precisions = result.residuals[:, 0], result.precisions
-    log_densities = xp.log(xp.where(observed, precisions * (0.5 / math.pi), 1.0))
-    log_likelihood = 0.5 * (log_densities - residuals * (residuals * precisions)).sum(0)
-    return Update(belief, filtered, observed, innovation, slope, noise, result, log_likelihood)
+def verdict(done: Update, row: Row) -> tuple[jax.Array, jax.Array]:
+    """The step's log-likelihood, which any failure leaves not finite, and the cause if so."""
+    filtered, scales = xp.frozen(done.filtered), done.conditioned.scales
+    broken = xp.logical_not(xp.isfinite(filtered.mean.sum(0) + filtered.cov.weights.sum(0)))
+    weights = xp.concatenate([done.predicted.cov.weights, filtered.cov.weights, scales])
+    fatal = {} if row.u is None else {Cause.BAD_U: xp.any_of(xp.logical_not(xp.isfinite(row.u)))}
+    fatal |= {Cause.INDEFINITE: xp.any_of(xp.less(weights, 0.0)), Cause.NOT_FINITE: broken}
+    flags = {
+        Cause.INFINITE_Y: xp.any_of(xp.equal(xp.absolute(row.y), math.inf)),
+        **fatal,
+        Cause.SINGULAR: xp.any_of(xp.both(done.used, xp.equal(scales, 0.0))),
+    }
+    cause: Any = np.int32(Cause.NOT_FINITE)
+    for code, flag in reversed(flags.items()):
+        cause = jnp.where(xp.dense(flag), np.int32(code), cause)
+    failed = functools.reduce(xp.either, fatal.values())
+    return xp.dense(xp.where(failed, math.nan, done.log_likelihood)), cause
 
 
-def _count(tally: _Tally, done: Update) -> _Tally:
-    """Add a step to the tally. A failure of any kind leaves the total not finite."""
-    mean, cov = xp.frozen(done.filtered)
-    precisions = done.conditioned.precisions
-    finite = xp.isfinite(mean.sum(0) + cov.weights.sum(0))
-    negative = xp.any_of(
-        xp.less(xp.concatenate([done.predicted.cov.weights, cov.weights, precisions]), 0.0)
-    )
-    singular = xp.both(finite, xp.any_of(xp.both(done.observed, xp.equal(precisions, 0.0))))
-    term, finite, negative, singular = xp.dense((done.log_likelihood, finite, negative, singular))
-    term = jnp.where(finite & ~negative, term, jnp.nan)
-
-    causes = (np.int32(cause) for cause in (Cause.INDEFINITE, Cause.SINGULAR, Cause.NOT_FINITE))
-    cause = jnp.where(negative, next(causes), jnp.where(singular, *causes))
+def _count(tally: _Tally, term: jax.Array, cause: jax.Array) -> _Tally:
     term = term - tally.lost
     total = tally.total + term
     good = jnp.isfinite(total)
@@ -125,6 +93,10 @@ def _count(tally: _Tally, done: Update) -> _Tally:
     return _Tally(total, lost, code, tally.good_steps + good.astype(jnp.int32))
 
 
-def data_faults(y: Any, u: Any) -> list[Fault]:
-    faults = [] if is_concrete(y) else [(Cause.INFINITE_Y, jnp.isinf(y).any(1))]
-    return faults if is_concrete(u) else [*faults, (Cause.BAD_U, ~jnp.isfinite(u).all(1))]
+def _count_all(terms: jax.Array, causes: jax.Array, length: Any) -> _Tally:
+    terms = terms if length is None else jnp.where(jnp.arange(len(terms)) < length, terms, 0)
+    bad = ~jnp.isfinite(terms)
+    first = jnp.argmax(bad).astype(jnp.int32)
+    return _Tally(
+        terms.sum(), jnp.zeros_like(terms[0]), jnp.where(bad.any(), causes[first], 0), first
+    )

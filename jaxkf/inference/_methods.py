@@ -1,18 +1,20 @@
 """What a method is, and the two that linearise at the mean."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxkf._pytree import pytree
+from jaxkf._inputs import checked_count
+from jaxkf._pytree import pytree, static
 from jaxkf._status import Fault
-from jaxkf.inference._system import Belief, Converter, Equation, System, wrap
-from jaxkf.linalg import _arrays as xp
+from jaxkf.inference._system import Belief, Converter, Equation, System, with_noise, wrap
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
-from jaxkf.linalg._conditioning import Conditioned, condition
+from jaxkf.linalg._conditioning import Conditioned, Reading, condition
 from jaxkf.linalg._covariance import Factored, Noise
+from jaxkf.linalg._diffuse import condition_diffuse
 from jaxkf.linalg._lifting import lift
 from jaxkf.models._data import Model
 from jaxkf.models._linear import LinearModel
@@ -38,9 +40,16 @@ class Linearization(NamedTuple):
 class Method(abc.ABC):
     """The time loop's view of a filter. A method usually says only how to linearise."""
 
+    outliers: Any = None
+    _iterations = 1  # How often the update linearises h.
+
+    @abc.abstractmethod
+    def _linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
+        """With non-additive noise, `belief` is over the state and the noise together."""
+
     def _for(self, model: Model, dtype: Any) -> "Method":
         """Check that this method suits the model, and return the one to run."""
-        return self
+        return KF(outliers=self.outliers) if isinstance(model, LinearModel) else self
 
     def _faults(self, model: Model, dtype: Any) -> list[Fault]:
         """What `_for` could not check because it is traced."""
@@ -50,24 +59,28 @@ class Method(abc.ABC):
         """The method, with whatever it computes once before the loop."""
         return self
 
+    @property
+    def _may_unroll(self) -> bool:
+        return self.outliers is None
+
     def _extra_states(self, model: Model) -> int:
         """How many components the method adds to the belief. Then `Step.next_u` is given."""
         return 0
-
-    @abc.abstractmethod
-    def _linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
-        """With non-additive noise, `belief` is over the state and the noise together."""
 
     def _tidy(self, cov: Factored) -> Factored:
         """Bring a covariance to the square form that is carried to the next step."""
         return covariance.compress(cov)
 
     def _start(self, step: Step) -> Belief:
-        prior = step.system.prior
-        return Belief(prior.mean, self._tidy(prior.cov))
+        mean, cov, vague = step.system.prior
+        return Belief(mean, self._tidy(cov), vague and covariance.triangularize(vague))
+
+    def _all_predictions(self, system: System, rows: Any, start: Belief) -> Belief | None:
+        """The belief before every reading, for a method that needs no loop to find them."""
+        return None
 
     def _expect(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
-        """The reading as y = value + H (x − mean) + noise."""
+        """The reading, as value + slope (x − mean) + noise."""
         equation = step.system.observation
         value, slope, error = self._linearize(equation, belief, step.u, step.k)
         if error is None:
@@ -76,33 +89,28 @@ class Method(abc.ABC):
             return value, slope, equation.noise + covariance.matrix(error)[0]
         return value, slope, self._tidy(covariance.add(equation.noise, error))
 
-    def _condition(
-        self,
-        step: Step,
-        cov: Factored,
-        slope: Tensor,
-        noise: Noise,
-        observed: Tensor,
-        columns: Tensor,
-    ) -> Conditioned:
-        return condition(cov, slope, noise, observed, step.system.observation.exact, columns)
+    def _condition(self, belief: Belief, reading: Reading, columns: Tensor) -> Conditioned:
+        if belief.vague is None:
+            return condition(belief.cov, reading, columns)
+        return condition_diffuse(belief.cov, belief.vague, reading, columns)
+
+    def _advance(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
+        """The next state, as value + slope (x − mean) + noise."""
+        equation, size = step.system.transition, len(belief.mean)
+        point = belief if equation.additive else with_noise(belief, equation.noise)
+        value, slope, error = self._linearize(equation, point, step.u, step.k)
+        noise = (
+            equation.loaded_noise
+            if equation.additive
+            else covariance.transform(slope[:, size:], equation.noise)
+        )
+        return value, slope[:, :size], noise if error is None else covariance.add(error, noise)
 
     def _predict(self, step: Step, belief: Belief) -> Belief:
-        equation = step.system.transition
-        if not equation.additive:
-            belief = with_noise(belief, equation.noise)
-        value, slope, error = self._linearize(equation, belief, step.u, step.k)
-        cov = covariance.transform(slope, belief.cov)
-        for noise in (error, equation.loaded_noise if equation.additive else None):
-            cov = cov if noise is None else covariance.add(cov, noise)
-        return Belief(wrap(value, equation.angles), self._tidy(cov))
-
-
-def with_noise(belief: Belief, noise: Noise) -> Belief:
-    """The belief over [x; w]."""
-    cov = covariance.join(belief.cov, noise)
-    padding = xp.zeros((cov.size - len(belief.mean),), belief.mean)
-    return Belief(xp.concatenate([belief.mean, padding]), cov)
+        value, slope, noise = self._advance(step, belief)
+        cov = self._tidy(covariance.add(covariance.transform(slope, belief.cov), noise))
+        vague = belief.vague and covariance.triangularize(covariance.transform(slope, belief.vague))
+        return Belief(wrap(value, step.system.transition.angles), cov, vague)
 
 
 def as_function(equation: Equation) -> Any:
@@ -121,15 +129,22 @@ class KF(Method):
 
     P is carried as factors, and that subtraction is never made.
 
+    Args:
+        outliers: A `Gate` or a `StudentT`. By default every reading is taken at its word.
+
     Example:
         >>> model = kf.LinearModel(F=1, H=1, Q=1, R=1, prior=kf.Gaussian(0, 1))
         >>> kf.filter(model, [2.0], method=kf.KF()).mean.tolist()
         [[1.0]]
     """
 
+    outliers: Any = dataclasses.field(default=None, kw_only=True)
+
     def _for(self, model: Model, dtype: Any) -> Method:
         if not isinstance(model, LinearModel):
-            raise ValueError("method KF() needs a LinearModel. Use kf.EKF() or kf.UKF() here.")
+            raise ValueError(
+                f"method {type(self).__name__}() needs a LinearModel. Use kf.EKF() or kf.UKF() here."
+            )
         return self
 
     def _linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
@@ -142,6 +157,11 @@ class EKF(Method):
 
     It is the KF with F = ∂f/∂x and H = ∂h/∂x, from `jax.jacfwd` at the current mean.
 
+    Args:
+        iterations: With more than 1, each update linearises h again about its own result: the
+            Gauss–Newton steps of the iterated EKF. The reading still counts once.
+        outliers: As for `KF`.
+
     Example:
         >>> model = kf.NonlinearModel(
         ...     f=lambda x, u, p, k: x, h=lambda x, u, p, k: x**2, Q=0, R=4, prior=kf.Gaussian(1, 1)
@@ -150,8 +170,12 @@ class EKF(Method):
         [[1.5]]
     """
 
-    def _for(self, model: Model, dtype: Any) -> Method:
-        return KF() if isinstance(model, LinearModel) else self
+    iterations: int = static(1)
+    outliers: Any = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def _iterations(self) -> int:  # type: ignore[override]
+        return checked_count("iterations", self.iterations)
 
     def _linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
         function = as_function(equation)

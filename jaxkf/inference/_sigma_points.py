@@ -1,4 +1,4 @@
-"""The unscented transform, written as a line through the sigma points and what it leaves out."""
+"""Sigma-point transforms, written as a line through the points and what it leaves out."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -42,28 +42,12 @@ def unscented(
     mean, size = belief.mean, len(belief.mean)
     alpha, beta, kappa = parameters
     spread = alpha * alpha * (kappa + float(size))
-    lower, pivots, remainder = covariance.axes(belief.cov)
-    null = xp.equal(pivots, 0.0)
-    lengths = xp.where(null, 0.0, xp.sqrt(spread * xp.where(null, 1.0, pivots)))
-    offsets = xp.once(_representable(lower.T * lengths[:, None], mean, null))
-
-    def at(offsets: Tensor) -> Tensor:
-        return xp.map_rows(lambda point: lift(function, point, *args), mean[None, :] + offsets)
-
-    centre = lift(function, mean, *args)
-    sides = at(xp.concatenate([offsets, -offsets])) - centre[None, :]
-    for group in angles:
-        sides = _unwind(sides, at, centre, offsets, group)
+    frame = _Frame(function, belief, args, spread)
+    identity = np.eye(size)
+    sides = frame.differences(np.concatenate([identity, -identity]), angles)
     ahead, behind = xp.once((sides[:size], sides[size:]))
-    bends = _without_roundoff(ahead + behind, centre, ahead) * (0.5 / spread)
-
-    null_slopes, null_bends = _null_directions(function, mean, args, lower, remainder, centre)
-    inverses = 1.0 / xp.where(null, 1.0, xp.diagonal(offsets))
-    rises = xp.where(null[:, None], null_slopes, (ahead - behind) * (0.5 * inverses)[:, None])
-    directions = xp.where(
-        np.tri(size, k=-1, dtype=bool).T, offsets * inverses[:, None], xp.eye(size, mean)
-    )
-    slope = covariance.solve_unit_lower(directions[::-1, ::-1], rises[::-1])[::-1].T
+    bends = _without_roundoff(ahead + behind, frame.centre, ahead) * (0.5 / spread)
+    slope, null_bends = frame.slope(0.5 * (ahead - behind))
 
     slope, bends = xp.once((slope, bends + null_bends))
     shift = bends.sum(0)
@@ -71,7 +55,93 @@ def unscented(
     if size > 1:
         columns = xp.concatenate([bends - (shift * (1.0 / size))[None, :], columns])
         weights = xp.concatenate([spread * xp.constant(np.ones(size), mean), weights])
-    return Linearization(centre + shift, slope, covariance.transform(columns.T, weights))
+    return Linearization(frame.centre + shift, slope, covariance.transform(columns.T, weights))
+
+
+def by_rule(
+    function: Callable[..., jax.Array],
+    belief: Belief,
+    args: tuple[Any, ...],
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    angles: Sequence[Angles],
+) -> Linearization:
+    """Linearise by a quadrature rule for N(0, I), with (points, n) nodes and positive weights."""
+    frame = _Frame(function, belief, args, 1.0)
+    values = frame.differences(nodes, angles)
+    nodes, weights = (xp.constant(x, values) for x in (nodes, weights))
+    shift = xp.matmul(weights, values)
+    rises = xp.matmul(nodes.T * weights[None, :], values)
+    slope, null_bends = frame.slope(rises)
+    left = (
+        values
+        - shift[None, :]
+        - xp.matmul(nodes, rises)
+        + xp.matmul(nodes * nodes - 1.0, null_bends)
+    )
+    error = covariance.gram(left.T * xp.sqrt(weights)[None, :])
+    return Linearization(frame.centre + shift + null_bends.sum(0), slope, error)
+
+
+class _Frame:
+    """A function on the points  mean + Σ ξⱼ offsets[j],  where offsets[j] = √(spread·dⱼ) Lⱼ."""
+
+    def __init__(
+        self, function: Callable[..., jax.Array], belief: Belief, args: tuple[Any, ...], spread: Any
+    ) -> None:
+        self.function, self.mean, self.args = function, belief.mean, args
+        self.lower, pivots, self.remainder = covariance.axes(belief.cov)
+        self.null = null = xp.equal(pivots, 0.0)
+        lengths = xp.where(null, 0.0, xp.sqrt(spread * xp.where(null, 1.0, pivots)))
+        self.offsets = xp.once(_representable(self.lower.T * lengths[:, None], self.mean, null))
+        self.centre = lift(function, self.mean, *args)
+
+    def differences(self, nodes: np.ndarray, angles: Sequence[Angles]) -> Tensor:
+        """The function less `centre`, at the ξ in each row of `nodes`."""
+        nodes = xp.constant(nodes, self.mean)
+        differences = self._at(xp.matmul(nodes, self.offsets))
+        for group in angles:
+            if group.outputs:
+                away = xp.frozen(differences) - xp.matmul(nodes, self._winding(group))
+                differences = differences + (wrap(away, group.outputs) - away)
+        return differences
+
+    def slope(self, rises: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix that takes each offset to its rise, and the bends of `_null_directions`."""
+        size, null = len(self.mean), self.null
+        null_slopes, null_bends = _null_directions(
+            self.function, self.mean, self.args, self.lower, self.remainder, self.centre
+        )
+        inverses = (1.0 / xp.where(null, 1.0, xp.diagonal(self.offsets)))[:, None]
+        rises = xp.where(null[:, None], null_slopes, rises * inverses)
+        upper = xp.where(
+            np.tri(size, k=-1, dtype=bool).T, self.offsets * inverses, xp.eye(size, rises)
+        )
+        return covariance.solve_unit_lower(upper[::-1, ::-1], rises[::-1])[::-1].T, null_bends
+
+    def _at(self, offsets: Tensor) -> Tensor:
+        values = xp.map_rows(
+            lambda x: lift(self.function, x, *self.args), self.mean[None, :] + offsets
+        )
+        return values - self.centre[None, :]
+
+    def _winding(self, angles: Angles) -> Tensor:
+        """How far a straight line turns each angle over each offset.
+
+        A difference is taken the short way round from there. Wrapping it to ±π alone would
+        fold a wide belief into a narrow one.
+        """
+        size, outputs = len(self.mean), len(self.centre)
+        if not angles.inputs:
+            return xp.zeros((size, outputs), self.mean)
+        fraction = float(jnp.finfo(self.mean.dtype).eps) ** 0.4
+        probes = xp.where(
+            np.isin(range(size), angles.inputs)[None, :], self.offsets * fraction, 0.0
+        )
+        nearby = xp.frozen(wrap(self._at(xp.frozen(probes)), angles.outputs))
+        return xp.where(
+            np.isin(range(outputs), angles.outputs)[None, :], nearby * (1 / fraction), 0.0
+        )
 
 
 def _representable(offsets: Tensor, mean: Tensor, null: Tensor) -> Tensor:
@@ -90,24 +160,6 @@ def _without_roundoff(second_differences: Tensor, centre: Tensor, ahead: Tensor)
         4 * jnp.finfo(centre.dtype).eps
     )
     return second_differences - xp.where(xp.less_equal(xp.absolute(values), noise), values, 0.0)
-
-
-def _unwind(
-    sides: Tensor, at: Callable[[Tensor], Tensor], centre: Tensor, offsets: Tensor, angles: Angles
-) -> Tensor:
-    """Take each angle's difference the short way round from where a straight line leads.
-
-    Wrapping it to ±π alone would fold a wide belief into a narrow one.
-    """
-    if not angles.outputs or not angles.inputs:
-        return wrap(sides, angles.outputs)
-    winding = xp.constant(np.isin(np.arange(len(offsets)), angles.inputs)[None, :], offsets)
-    fraction = float(jnp.finfo(offsets.dtype).eps) ** 0.4
-    nearby = wrap(at(xp.frozen(offsets) * winding * fraction) - centre[None, :], angles.outputs)
-    is_angle = np.isin(np.arange(len(centre)), angles.outputs)[None, :]
-    line = xp.where(is_angle, xp.frozen(nearby) * (1.0 / fraction), 0.0)
-    away = xp.frozen(sides) - xp.concatenate([line, -line])
-    return sides + (wrap(away, angles.outputs) - away)
 
 
 def _null_directions(

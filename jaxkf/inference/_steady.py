@@ -15,8 +15,8 @@ from jaxkf.inference._system import Belief, Converter, System
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
-from jaxkf.linalg._conditioning import Conditioned, condition
-from jaxkf.linalg._covariance import Factored, Noise
+from jaxkf.linalg._conditioning import Conditioned, Reading, condition
+from jaxkf.linalg._covariance import Factored
 from jaxkf.linalg._doubling import identity_like, product, symmetrized
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._riccati import riccati
@@ -119,10 +119,9 @@ class SteadyState(KF):
         convert.faults.append((Cause.NO_STEADY_STATE, ~ok))
         cov = self._tidy(covariance.factored(convert.noise(P, None)))
         equation, everything = system.observation, convert.tensor(np.ones(len(C), bool))
-        identity = xp.eye(len(C), cov.basis)
+        reading = Reading(equation.matrix, equation.noise, everything, equation.exact)
         return _FixedGain(
-            cov,
-            condition(cov, equation.matrix, equation.noise, everything, equation.exact, identity),
+            cov, condition(cov, reading, xp.eye(len(C), cov.basis)), outliers=self.outliers
         )
 
 
@@ -137,25 +136,18 @@ class _FixedGain(KF):
     def _predict(self, step: Step, belief: Belief) -> Belief:
         return Belief(step.system.transition(belief.mean, step.u, step.k), self.cov)
 
-    def _condition(
-        self,
-        step: Step,
-        cov: Factored,
-        slope: Tensor,
-        noise: Noise,
-        observed: Tensor,
-        columns: Tensor,
-    ) -> Conditioned:
-        full = self.full
-        if len(observed) == 1:
-            none = Conditioned(self.cov, *(xp.zeros(x.shape, columns) for x in full[1:]))
-            now = xp.choose(observed[0], full, none)
-        else:
-            identity = xp.eye(len(observed), columns)
-            partial = functools.partial(
-                KF._condition, self, step, self.cov, slope, noise, observed, identity
-            )
-            now = xp.branch(xp.any_of(xp.logical_not(observed)), partial, lambda: full)
+    def _condition(self, belief: Belief, reading: Reading, columns: Tensor) -> Conditioned:
+        now = self._gain(reading)
         return now._replace(
             shift=xp.matmul(now.shift, columns), residuals=xp.matmul(now.residuals, columns)
         )
+
+    def _gain(self, reading: Reading) -> Conditioned:
+        observed, full = reading.observed, self.full
+        if self.outliers is None and len(observed) == 1:
+            none = Conditioned(self.cov, *(xp.zeros(x.shape, reading.h) for x in full[1:4]))
+            return xp.choose(observed[0], full, none)
+        afresh = functools.partial(condition, self.cov, reading, xp.eye(len(observed), reading.h))
+        if self.outliers is not None:
+            return afresh()
+        return xp.branch(xp.any_of(xp.logical_not(observed)), afresh, lambda: full)

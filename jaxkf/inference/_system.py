@@ -1,6 +1,5 @@
 """A model in the form that the time loop reads: two equations, with factored noise."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,30 +9,56 @@ import numpy as np
 
 from jaxkf._inputs import cast
 from jaxkf._pytree import evolve, pytree, static
-from jaxkf._reuse import reuse
-from jaxkf._staging import stage
 from jaxkf._status import Cause, Fault
-from jaxkf._tracing import is_concrete, is_staging
+from jaxkf._tracing import is_concrete
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
 from jaxkf.linalg._covariance import Factored, Noise
+from jaxkf.linalg._diffuse import limit
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._lifting import lift
 from jaxkf.linalg._unrolled import Unrolled
 from jaxkf.models._checks import size_of
 from jaxkf.models._data import Model
 from jaxkf.models._linear import LinearModel
-from jaxkf.models._nonlinear import NonlinearModel, call_checked
-from jaxkf.models._values import Diagonal, PerStep
+from jaxkf.models._values import Diagonal, Diffuse, PerStep
 
 # Writing a step out in scalars pays up to about this many products. Beyond, compiling is slow.
 _MAX_UNROLLED_PRODUCTS = 260
 
 
 class Belief(NamedTuple):
+    """N(mean, cov + κ·vague) as κ → ∞. Only a `Diffuse` prior leaves anything vague."""
+
     mean: Tensor
     cov: Factored
+    vague: Factored | None = None
+
+    def matrix(self) -> Tensor:
+        return limit(covariance.matrix(self.cov), self.vague)
+
+    def marginal(self, size: int) -> "Belief":
+        return self.mapped(lambda mean: mean[:size], lambda cov: covariance.marginal(cov, size))
+
+    def dense(self) -> "Belief":
+        return self.mapped(xp.dense, covariance.dense)
+
+    def mapped(
+        self, on_mean: Callable[[Any], Any], on_cov: Callable[[Factored], Factored]
+    ) -> "Belief":
+        return Belief(on_mean(self.mean), on_cov(self.cov), self.vague and on_cov(self.vague))
+
+
+def with_noise(belief: Belief, noise: Noise) -> Belief:
+    """The belief over [x; w]."""
+    cov = covariance.join(belief.cov, noise)
+    none = xp.zeros((cov.size - len(belief.mean),), belief.mean)
+    return Belief(
+        xp.concatenate([belief.mean, none]),
+        cov,
+        belief.vague and covariance.join(belief.vague, none),
+    )
 
 
 @pytree
@@ -46,11 +71,11 @@ class Equation:
     noise: Noise
     loading: Tensor = None
     loaded_noise: Noise = None  # The covariance of loading · noise.
-    exact: Tensor = None  # Which components may hold no noise. None if it is known that none do.
     matrix: Tensor = None
     input_matrix: Tensor = None
     offset: Tensor = None
     function: Any = None
+    may_be_exact: bool = static(False)  # The noise is singular, or traced.
     is_transition: bool = static(False)
     additive: bool = static(True)
     angles: tuple[int, ...] = static(())
@@ -71,6 +96,15 @@ class Equation:
             return wrap(self(x, u, k, noise), self.angles)
         noise = noise if self.loading is None else xp.matmul(self.loading, noise)
         return wrap(self(x, u, k) + noise, self.angles)
+
+    @property
+    def exact(self) -> Tensor | None:
+        """Which components may hold no noise of their own. None if it is known that none do."""
+        if not self.may_be_exact:
+            return None
+        if isinstance(self.noise, Factored):
+            return xp.stack([xp.any_of(xp.equal(self.noise.weights, 0.0))] * self.noise.size)
+        return xp.equal(self.noise, 0.0)
 
     def loaded(self) -> "Equation":
         """The same equation, with `loaded_noise` filled in."""
@@ -117,63 +151,6 @@ def wrap(values: Tensor, angles: tuple[int, ...]) -> Tensor:
     return values - turns * xp.constant(turn, values)
 
 
-def bind_functions(model: Model, u: Any, dtype: Any) -> Model:
-    """Fold `params` into f and h, which then take (x, u, k[, w]) and check what they return.
-
-    Outside a trace they are also staged, so that new parameters or closures do not recompile.
-    """
-    if isinstance(model, LinearModel):
-        return model
-    states, outputs = len(model.prior.mean), size_of(model.R, 0)
-
-    def checked(parts: tuple[Any, ...], name: str, x: Any, u: Any, k: Any, *w: Any) -> jax.Array:
-        f, h, params = parts
-        function, size = (f, states) if name == "f" else (h, outputs)
-        return call_checked(name, function, size, x, u, params, k, *w)
-
-    parts = model.f, model.h, model.params
-    if is_staging():
-        f, h = (functools.partial(checked, parts, name) for name in "fh")
-    else:
-        f, h = _staged(model, checked, parts, u, dtype)
-    return evolve(model, f=f, h=h, params=None)
-
-
-def _staged(model: NonlinearModel, call: Callable[..., Any], parts: Any, u: Any, dtype: Any) -> Any:
-    """Trace f and h with the arrays and floats in `parts` as arguments, or reuse that trace."""
-    leaves, tree = jax.tree.flatten(parts)
-    is_array = [
-        isinstance(x, (jax.Array, float))
-        or (isinstance(x, (np.ndarray, np.generic)) and x.dtype.kind in "fiub")
-        for x in leaves
-    ]
-    arrays = [x if flag else None for x, flag in zip(leaves, is_array, strict=True)]
-    others = [None if flag else x for x, flag in zip(leaves, is_array, strict=True)]
-
-    def vector(size: int) -> Any:
-        return jax.ShapeDtypeStruct((size,), dtype)
-
-    k = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
-    shapes = vector(len(model.prior.mean)), None if u is None else vector(u.shape[1]), k
-    noise = () if model.additive else (vector(size_of(model.Q, 0)),)
-
-    def rebuilt(name: str, arrays: list[Any], *args: Any) -> jax.Array:
-        merged = [b if a is None else a for a, b in zip(arrays, others, strict=True)]
-        return call(tree.unflatten(merged), name, *args)
-
-    def trace() -> Any:
-        f = stage(functools.partial(rebuilt, "f"), arrays, *shapes, *noise)
-        return f, stage(functools.partial(rebuilt, "h"), arrays, *shapes)
-
-    types = tuple(None if x is None else jax.typeof(x) for x in arrays)
-    traced = reuse((tree, types, shapes, noise, size_of(model.R, 0)), others, trace)
-    return [jax.tree_util.Partial(_call, function, arrays) for function in traced]
-
-
-def _call(function: Callable[..., Any], *args: Any) -> Any:
-    return function(*args)
-
-
 class Converter:
     """Converts arrays to one dtype and one implementation, and collects what is wrong with them."""
 
@@ -192,6 +169,15 @@ class Converter:
         if not self.unrolled:
             return jnp.asarray(array)
         return Unrolled.of_steps(array) if varying else Unrolled.of(array)
+
+    def belief(self, stored: Belief) -> Belief:
+        """Undo `Belief.dense`."""
+
+        def factors(cov: Factored) -> Factored:
+            basis, weights, proxy = map(self.tensor, cov)
+            return Factored(xp.frozen(basis), xp.frozen(weights), xp.lower(proxy))
+
+        return stored.mapped(self.tensor, factors)
 
     def entry(self, value: Any) -> Any:
         if _is_per_step(value):
@@ -226,18 +212,12 @@ def _independent_variances(cov: Any) -> Any:
     return cov[..., 0] if size == 1 else None
 
 
-def _exact(cov: Any) -> Any:
-    """Flags for the components that a covariance may leave without noise, or None if none."""
-    if _is_per_step(cov):
-        flags = _exact(cov.values)
-        return None if flags is None else evolve(cov, values=flags)
-    variances = _independent_variances(cov)
-    if variances is None:
-        weights = factorize(cov, cov.dtype)[1]
-        variances = weights.min(-1, keepdims=True).repeat(weights.shape[-1], -1)
-    if not is_concrete(variances):
-        return variances == 0
-    return flags if np.any(flags := np.asarray(variances) == 0) else None
+def _may_be_singular(cov: Any) -> bool:
+    cov = cov.values if _is_per_step(cov) else cov
+    if not is_concrete(cov):
+        return True
+    pivots = cov.variances if isinstance(cov, Diagonal) else factorize(cov, cov.dtype)[1]
+    return not np.asarray(pivots).all()
 
 
 def is_small(model: Model, extra_states: int = 0) -> bool:
@@ -245,7 +225,10 @@ def is_small(model: Model, extra_states: int = 0) -> bool:
     n, m, q = len(model.prior.mean) + extra_states, size_of(model.R, 0), size_of(model.Q, 0)
     R = model.R.values if _is_per_step(model.R) else model.R
     joint = n + (m if _independent_variances(R) is None else 0)
-    return n * n * (n + q) + m * (joint * joint + 20) <= _MAX_UNROLLED_PRODUCTS
+    products = n * n * (n + q) + m * (joint * joint + 20)
+    if isinstance(model.prior, Diffuse):  # Each component then needs a factorisation.
+        products += 8 * m * joint**3
+    return products <= _MAX_UNROLLED_PRODUCTS
 
 
 def build_system(model: Model, convert: Converter) -> System:
@@ -258,7 +241,7 @@ def build_system(model: Model, convert: Converter) -> System:
     if not any(map(_is_per_step, (model.Q, model.G))):
         transition = transition.loaded()
     observation = Equation(
-        convert.noise(model.R, Cause.BAD_R), exact=convert.entry(_exact(model.R))
+        convert.noise(model.R, Cause.BAD_R), may_be_exact=_may_be_singular(model.R)
     )
 
     def linear(equation: Equation, *entries: Any) -> Equation:
@@ -281,4 +264,9 @@ def build_system(model: Model, convert: Converter) -> System:
             observation, function=model.h, angles=model.observation_angles, state_angles=angles
         )
         mean = wrap(mean, angles)
-    return System(Belief(mean, cov), transition, observation)
+    vague = None
+    if isinstance(model.prior, Diffuse):
+        vague = covariance.factored(
+            convert.tensor(1.0 * np.isin(range(len(mean)), model.prior.only))
+        )
+    return System(Belief(mean, cov, vague), transition, observation)

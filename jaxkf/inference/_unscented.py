@@ -1,18 +1,20 @@
-"""The unscented Kalman filter."""
+"""The unscented Kalman filter, and the other sigma-point methods."""
 
+import abc
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import as_floats, cast
+from jaxkf._inputs import as_floats, cast, checked_count
 from jaxkf._pytree import pytree, static
 from jaxkf._status import Cause, Fault
 from jaxkf._tracing import is_concrete
-from jaxkf.inference._methods import KF, Linearization, Method, Step, as_function, with_noise
-from jaxkf.inference._sigma_points import Angles, unscented
-from jaxkf.inference._system import Belief, Equation, wrap
+from jaxkf.inference._methods import KF, Linearization, Method, Step, as_function
+from jaxkf.inference._sigma_points import Angles, by_rule, unscented
+from jaxkf.inference._system import Belief, Equation, with_noise
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
@@ -24,10 +26,31 @@ from jaxkf.models._linear import LinearModel
 
 # The centre weight, about −1/α², may magnify rounding to at most this share of a value.
 _MAX_MAGNIFIED_ROUNDOFF = 1e-3
+_MAX_POINTS = 100_000
+
+
+class _SigmaPointMethod(Method):
+    @abc.abstractmethod
+    def _transform(
+        self, function: Any, belief: Belief, args: Any, *angles: Angles
+    ) -> Linearization:
+        """Linearise function(x, *args) over a triangularized belief."""
+
+    def _tidy(self, cov: Factored) -> Factored:
+        return covariance.triangularize(cov)
+
+    def _linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
+        winding = equation.state_angles
+        if equation.is_transition:
+            winding = tuple(range(len(belief.mean)))
+            belief = Belief(belief.mean, self._tidy(belief.cov))
+        return self._transform(
+            as_function(equation), belief, (u, k), Angles(equation.angles, winding)
+        )
 
 
 @pytree
-class UKF(Method):
+class UKF(_SigmaPointMethod):
     """The unscented Kalman filter. It needs no derivative of f or h.
 
     Moments come from the 2n + 1 points  mean  and  mean ± α √(n + κ) Sⱼ, where S is the lower
@@ -40,6 +63,7 @@ class UKF(Method):
         kappa: n + κ must be positive.
         augmented: Send one set of points for [x; w] through f and on through h, in place of
             drawing new points for h.
+        outliers: As for `KF`.
 
     Example:
         >>> model = kf.NonlinearModel(
@@ -54,6 +78,7 @@ class UKF(Method):
     beta: Any = 2.0
     kappa: Any = 0.0
     augmented: bool = static(False)
+    outliers: Any = dataclasses.field(default=None, kw_only=True)
 
     def _for(self, model: Model, dtype: Any) -> Method:
         values = {
@@ -65,9 +90,11 @@ class UKF(Method):
                     f"{name} must be one finite number, but is {value}. Use kf.sweep for many."
                 )
         if isinstance(model, LinearModel):
-            return KF()  # The transform is exact there.
+            return KF(outliers=self.outliers)  # The transform is exact there.
         kind = _AugmentedUKF if self.augmented else UKF
-        method = kind(**{name: cast(x, dtype) for name, x in values.items()})
+        method = kind(
+            **{name: cast(x, dtype) for name, x in values.items()}, outliers=self.outliers
+        )
         if is_concrete((method.alpha, method.kappa)) and not method._resolves(model, dtype):
             states = len(model.prior.mean)
             raise ValueError(
@@ -87,23 +114,72 @@ class UKF(Method):
             return []
         return [(Cause.BAD_SPREAD, ~self._resolves(model, dtype))]
 
-    def _tidy(self, cov: Factored) -> Factored:
-        return covariance.triangularize(cov)
+    def _transform(
+        self, function: Any, belief: Belief, args: Any, *angles: Angles
+    ) -> Linearization:
+        split: Any = Unrolled.of if is_unrolled(belief.mean) else jnp.asarray
+        parameters = [split(x) for x in (self.alpha, self.beta, self.kappa)]
+        return unscented(function, belief, args, parameters, angles)
+
+
+@pytree
+class CKF(UKF):
+    """The cubature filter: the 2n points  mean ± √n Sⱼ,  of equal weight. It is `UKF(1, 0, 0)`.
+
+    Args:
+        outliers: As for `KF`.
+
+    Example:
+        >>> kf.filter(kf.systems.growth(), [1.0, 2.0], method=kf.CKF()).mean.shape
+        (2, 1)
+    """
+
+    alpha: Any = dataclasses.field(default=1.0, init=False, repr=False)
+    beta: Any = dataclasses.field(default=0.0, init=False, repr=False)
+    kappa: Any = dataclasses.field(default=0.0, init=False, repr=False)
+
+
+@pytree
+class GaussHermite(_SigmaPointMethod):
+    """The Gauss–Hermite filter, on a grid of orderⁿ points along the Cholesky axes of P.
+
+    Its means are exact for polynomials of degree up to 2·order − 1 in each state. The cost
+    grows exponentially with n, and more than 100,000 points are refused.
+
+    Args:
+        order: Points per axis, 2 or more.
+        outliers: As for `KF`.
+
+    Example:
+        >>> model = kf.NonlinearModel(
+        ...     f=lambda x, u, p, k: x**3, h=lambda x, u, p, k: x, Q=0, R=1, prior=kf.Gaussian(0, 1)
+        ... )
+        >>> round(kf.filter(model, [jnp.nan] * 2, method=kf.GaussHermite(4)).cov[1].item(), 9)
+        15.0
+    """
+
+    order: int = static(3)
+    outliers: Any = dataclasses.field(default=None, kw_only=True)
+    _may_unroll = False
+
+    def _for(self, model: Model, dtype: Any) -> Method:
+        if checked_count("order", self.order) < 2:
+            raise ValueError("order must be 2 or more: a single point has no spread.")
+        return Method._for(self, model, dtype)
 
     def _transform(
         self, function: Any, belief: Belief, args: Any, *angles: Angles
     ) -> Linearization:
-        split = Unrolled.of if is_unrolled(belief.mean) else jnp.asarray
-        parameters = [split(x) for x in (self.alpha, self.beta, self.kappa)]
-        return unscented(function, belief, args, parameters, angles)
-
-    def _linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
-        winding = equation.state_angles
-        if equation.is_transition:
-            winding = tuple(range(len(belief.mean)))
-            belief = Belief(belief.mean, self._tidy(belief.cov))
-        return self._transform(
-            as_function(equation), belief, (u, k), Angles(equation.angles, winding)
+        size = len(belief.mean)
+        if self.order**size > _MAX_POINTS:
+            raise ValueError(
+                f"GaussHermite(order={self.order}) on {size} states and noise inputs needs "
+                f"{self.order}^{size} points, over the limit of {_MAX_POINTS}. Use kf.CKF() or kf.UKF()."
+            )
+        nodes, weights = np.polynomial.hermite_e.hermegauss(self.order)
+        picks = np.indices((self.order,) * size).reshape(size, -1).T
+        return by_rule(
+            function, belief, args, nodes[picks], (weights / weights.sum())[picks].prod(1), angles
         )
 
 
@@ -120,14 +196,18 @@ class _AugmentedUKF(UKF):
         def extend(x: jax.Array, u: Any, k: jax.Array) -> jax.Array:
             return jnp.concatenate([x, h(x, u, k)])
 
-        return self._through(extend, step, step.system.prior, (step.u, step.k))
+        prior = Belief(step.system.prior.mean, self._tidy(step.system.prior.cov))
+        value, slope, error = self._through(extend, step, prior, (step.u, step.k))
+        return Belief(
+            value, self._tidy(covariance.add(covariance.transform(slope, prior.cov), error))
+        )
 
     def _expect(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
         states = len(step.system.prior.mean)
         slope = xp.eye(len(belief.mean), belief.mean)[states:]
         return belief.mean[states:], slope, step.system.observation.noise
 
-    def _predict(self, step: Step, belief: Belief) -> Belief:
+    def _advance(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
         states, transition = len(step.system.prior.mean), step.system.transition
         f, h = transition.function, step.system.observation.function
 
@@ -139,19 +219,19 @@ class _AugmentedUKF(UKF):
                 x = f(x, u, k, w)
             return jnp.concatenate([x, h(x, next_u, k + 1)])
 
-        state = Belief(belief.mean[:states], covariance.leading(belief.cov, states))
+        point = with_noise(belief.marginal(states), transition.noise)
         args = step.u, step.k, step.next_u, transition.loading
-        return self._through(advance, step, with_noise(state, transition.noise), args)
+        value, slope, error = self._through(
+            advance, step, Belief(point.mean, self._tidy(point.cov)), args
+        )
+        unused = xp.zeros((len(value), len(value) - states), value)
+        noise = covariance.add(error, covariance.transform(slope[:, states:], transition.noise))
+        return value, xp.concatenate([slope[:, :states], unused], 1), noise
 
-    def _through(self, function: Any, step: Step, belief: Belief, args: Any) -> Belief:
+    def _through(self, function: Any, step: Step, belief: Belief, args: Any) -> Linearization:
         states, observation = len(step.system.prior.mean), step.system.observation
         state_angles = Angles(observation.state_angles, tuple(range(len(belief.mean))))
         output_angles = Angles(
             tuple(states + i for i in observation.angles), observation.state_angles
         )
-        cov = self._tidy(belief.cov)
-        value, slope, error = self._transform(
-            function, Belief(belief.mean, cov), args, state_angles, output_angles
-        )
-        cov = covariance.add(covariance.transform(slope, cov), error)
-        return Belief(wrap(value, observation.state_angles), self._tidy(cov))
+        return self._transform(function, belief, args, state_angles, output_angles)

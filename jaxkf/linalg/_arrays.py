@@ -206,6 +206,10 @@ def mirror(stored: Tensor) -> Tensor:
 def suffix_sums(terms: Tensor, last: Tensor) -> Tensor:
     """Entry j is last + Σ_{i ≥ j} terms[..., i], for j = 0 … n. Nothing is subtracted."""
     size = terms.shape[-1]
+    if not is_unrolled(terms) and size > 4 * LARGE:
+        return lax.cumsum(
+            jnp.concatenate([terms, last[..., None]], -1), terms.ndim - 1, reverse=True
+        )
     if not is_unrolled(terms):
         return matmul(terms, constant(np.tri(size, size + 1), terms)) + last[..., None]
     sums = [last]
@@ -216,6 +220,19 @@ def suffix_sums(terms: Tensor, last: Tensor) -> Tensor:
 
 def map_rows(function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
     return stack(list(map(function, *rows))) if is_unrolled(rows[0]) else jax.vmap(function)(*rows)
+
+
+def repeat(function: Callable[[Any], Any], value: Any, count: int) -> Any:
+    """Apply a function of a pytree of tensors `count` times, and trace it at most twice."""
+
+    def uniform(tree: Any) -> Any:
+        return jax.tree.map(unknown, tree, is_leaf=is_unrolled)
+
+    if count > 2:
+        return lax.scan(lambda x, _: (uniform(function(x)), None), uniform(value), length=count)[0]
+    for _ in range(count):
+        value = function(value)
+    return value
 
 
 def fold(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> tuple[Any, Any]:

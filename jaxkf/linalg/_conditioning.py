@@ -13,73 +13,104 @@ from jaxkf.linalg._tangents import attach
 from jaxkf.linalg._unrolled import is_unrolled
 
 
+class Reading(NamedTuple):
+    """The components of y = h x + noise that are `observed`.
+
+    `exact` marks those that may hold no noise of their own: only they can make S singular, so
+    with None for it, the search for rounding error is left out. An exact component is also
+    passed over if its variance is at most `least`.
+    """
+
+    h: Tensor
+    noise: Noise
+    observed: Tensor
+    exact: Tensor | None
+    least: Tensor | None = None
+
+
 class Conditioned(NamedTuple):
     """The components of y are taken in order, each given those before it."""
 
     cov: Factored  # P − K S Kᵀ, with S = H P Hᵀ + R.
-    gains: Tensor  # (m, n): how far each component's residual moves the mean.
-    precisions: Tensor  # (m,): 1 / variance of each residual; 0 if missing or already certain.
     shift: Tensor  # (n, r): K E for the r columns E that were passed.
+    precisions: Tensor  # (m,): 1 / variance of each residual; 0 if missing, certain or vague.
     residuals: Tensor  # (m, r): the part of each row of E that earlier rows do not predict.
+    vague: Factored | None = None
+    vague_precisions: Tensor | None = None
+
+    @property
+    def scales(self) -> Tensor:
+        """The precisions, with the finite factor of each that a vague prior makes 0."""
+        return self.precisions if self.vague is None else self.precisions + self.vague_precisions
 
 
-def condition(
-    cov: Factored, h: Tensor, noise: Noise, observed: Tensor, exact: Tensor, innovations: Tensor
-) -> Conditioned:
-    """Use the components of y that are `observed`, and apply the gain to `innovations`.
-
-    `exact` marks those that may hold no noise of their own: only they can make S singular,
-    so with None for it, the search for rounding error is left out.
-    """
-    floors = None
-    if exact is not None:
-        tolerance = covariance.roundoff(h.dtype)
-        state_floors = tolerance * covariance.variances(cov)
-        spread = covariance.variances(noise) if isinstance(noise, Factored) else noise
-        floors = xp.frozen(xp.matmul(h * h, state_floors) + tolerance * spread)
-        floors = xp.where(exact, floors, 0.0)
-
-    size = cov.size + (len(h) if isinstance(noise, Factored) else 0)
-    at_once = not is_unrolled(h) and size >= xp.LARGE
+def condition(cov: Factored, reading: Reading, innovations: Tensor) -> Conditioned:
+    """Use the reading, and apply its gain to the columns of `innovations`."""
+    size = cov.size + (len(reading.h) if isinstance(reading.noise, Factored) else 0)
+    # QR cannot pass over a component that is certain, which only a failed run may ignore.
+    at_once = not is_unrolled(reading.h) and size >= xp.LARGE and reading.least is None
     algorithm = _condition_at_once if at_once else _condition_in_turn
-    result = algorithm(cov, h, noise, observed, floors, innovations)
-    if floors is None:
+    result = algorithm(cov, reading, floors_of(cov, reading), innovations)
+    if reading.exact is None:
         return result
-
-    # A state that is now certain keeps rounding error for a variance. Left there, it would
-    # hide a singular S at a later step, where nothing remains to compare it with.
-    certain = xp.less_equal(xp.absolute(covariance.variances(result.cov)), state_floors)
-    certain = xp.both(xp.any_of(xp.both(exact, observed)), certain)
-    basis = xp.where(certain[:, None], 0.0, result.cov.basis)
-    return result._replace(cov=result.cov._replace(basis=basis))
+    floors = covariance.roundoff(reading.h.dtype) * covariance.variances(cov)
+    pinned = xp.any_of(xp.both(reading.exact, reading.observed))
+    return result._replace(cov=without_certain(result.cov, floors, pinned))
 
 
-def _condition_in_turn(
-    cov: Factored, h: Tensor, noise: Noise, observed: Tensor, floors: Any, innovations: Tensor
-) -> Conditioned:
-    """One scalar update per component.
+def floors_of(cov: Factored, reading: Reading) -> Tensor | None:
+    """For each component, the variance up to which it counts as certain."""
+    h, noise, _, exact, least = reading
+    if exact is None:
+        return None
+    spread = covariance.variances(noise) if isinstance(noise, Factored) else noise
+    floors = (xp.matmul(h * h, covariance.variances(cov)) + spread) * covariance.roundoff(h.dtype)
+    return xp.where(exact, xp.frozen(floors if least is None else floors + least), 0.0)
+
+
+def without_certain(cov: Factored, floors: Tensor, wanted: Tensor) -> Factored:
+    """Clear the rounding error that a state now certain has for a variance.
+
+    Left there, it would hide a singular S at a later step, with nothing to compare it with.
+    """
+    certain = xp.both(wanted, xp.less_equal(xp.absolute(covariance.variances(cov)), floors))
+    return cov._replace(basis=xp.where(certain[:, None], 0.0, cov.basis))
+
+
+def as_scalars(cov: Factored, reading: Reading) -> tuple[Factored, Tensor, Tensor]:
+    """The covariance, h and the variances of an equal problem with independent noise.
 
     Correlated noise joins the state and is measured exactly. Unlike decorrelating y, this
     needs no new factorisation at a gap, and has a derivative where R is singular.
     """
-    size, count = cov.size, len(h)
-    if isinstance(noise, Factored):
-        cov = covariance.join(cov, noise)
-        h, noise = xp.concatenate([h, xp.eye(count, h)], 1), xp.zeros((count,), h)
+    h, noise = reading[:2]
+    if not isinstance(noise, Factored):
+        return cov, h, noise
+    return (
+        covariance.join(cov, noise),
+        xp.concatenate([h, xp.eye(len(h), h)], 1),
+        xp.zeros((len(h),), h),
+    )
+
+
+def _condition_in_turn(
+    cov: Factored, reading: Reading, floors: Any, innovations: Tensor
+) -> Conditioned:
+    """One scalar update per component."""
+    size, (cov, h, noise) = cov.size, as_scalars(cov, reading)
 
     def update(carry: tuple[Factored, Tensor], row: Any) -> tuple[Any, Any]:
         (cov, shift), (h, r, observed, floor, innovation) = carry, row
-        cov, gain, precision = _observe(cov, h, r, observed, floor)
+        cov, gain, precision = observe(cov, h, r, observed, floor)
         residual = innovation - xp.matmul(h, shift)
-        return (cov, shift + xp.outer(gain, residual)), (gain[:size], precision, residual)
+        return (cov, shift + xp.outer(gain, residual)), (precision, residual)
 
     start = cov, xp.zeros((cov.size, innovations.shape[1]), h)
-    (cov, shift), rows = xp.fold(update, start, (h, noise, observed, floors, innovations))
-    gains, precisions, residuals = rows
-    return Conditioned(covariance.leading(cov, size), gains, precisions, shift[:size], residuals)
+    (cov, shift), rows = xp.fold(update, start, (h, noise, reading.observed, floors, innovations))
+    return Conditioned(covariance.leading(cov, size), shift[:size], *rows)
 
 
-def _observe(
+def observe(
     cov: Factored, h: Tensor, r: Tensor, observed: Tensor, floor: Tensor | None
 ) -> tuple[Factored, Tensor, Tensor]:
     """Bierman's update on h·x + noise of variance r: the covariance, the gain and 1/s."""
@@ -121,9 +152,10 @@ def _observe_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, 
 
 
 def _condition_at_once(
-    cov: Factored, h: Tensor, noise: Noise, observed: Tensor, floors: Any, innovations: Tensor
+    cov: Factored, reading: Reading, floors: Any, innovations: Tensor
 ) -> Conditioned:
     """One QR factorisation of the joint square root of (y, x)."""
+    h, noise, observed = reading[:3]
     size, count = cov.size, len(h)
     h = jnp.where(observed[:, None], h, 0)
     root = covariance.square_root(cov)
@@ -154,7 +186,7 @@ def _condition_at_once(
     proxy, gains, precisions, whitener = attach(_at_once_tangent, values, inputs)
     residuals = xp.matmul(whitener, innovations)
     shift = xp.matmul(gains.T, residuals)
-    return Conditioned(Factored(basis, weights, proxy), gains, precisions, shift, residuals)
+    return Conditioned(Factored(basis, weights, proxy), shift, precisions, residuals)
 
 
 def _at_once_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, ...]:

@@ -121,6 +121,29 @@ def leading(cov: Factored, size: int) -> Factored:
     return Factored(cov.basis[:size, :size], cov.weights[:size], cov.proxy[:size, :size])
 
 
+def marginal(cov: Factored, size: int) -> Factored:
+    """The covariance of the first `size` components, on any basis."""
+    return Factored(cov.basis[:size], cov.weights, cov.proxy[:size, :size])
+
+
+def gram(columns: Tensor) -> Factored:
+    """C Cᵀ."""
+    ones = xp.constant(np.ones(columns.shape[1]), columns)
+    return Factored(xp.frozen(columns), ones, xp.lower(xp.symmetric_product(columns, columns)))
+
+
+def dense(cov: Factored) -> Factored:
+    """The same covariance in JAX arrays."""
+    return xp.dense(cov._replace(proxy=xp.mirror(cov.proxy)))
+
+
+def cholesky(noise: Noise) -> Tensor:
+    """The lower triangular S with S Sᵀ = P, which may be singular, with its derivative."""
+    lower, pivots, _ = axes(triangularize(factored(noise)))
+    null = xp.equal(pivots, 0.0)
+    return lower * xp.where(null, 0.0, xp.sqrt(xp.where(null, 1.0, pivots)))[None, :]
+
+
 def compress(cov: Factored) -> Factored:
     """The same P on a square, lower triangular basis. The weights must not be negative."""
     if is_unrolled(cov.basis) or cov.size < xp.LARGE:

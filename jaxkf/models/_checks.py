@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxkf._inputs import first_index
 from jaxkf._tracing import is_concrete
 from jaxkf.linalg._factorize import factorize
-from jaxkf.models._values import Diagonal, Gaussian, PerStep
+from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep, joint_noise
 
 
 def step_shape(value: Any) -> tuple[int, ...]:
@@ -61,16 +62,20 @@ def check_covariance(name: str, value: Any, size: int, reason: str) -> None:
         raise ValueError(_why_not_a_covariance(f"{name}{place or ''}", array[tuple(place)]))
 
 
-def require_gaussian(prior: Any) -> None:
-    if not isinstance(prior, Gaussian):
+def require_prior(prior: Any) -> None:
+    if not isinstance(prior, (Gaussian, Diffuse)):
         raise ValueError(
-            f"prior must be a Gaussian, but is a {type(prior).__name__}. "
+            f"prior must be a Gaussian or Diffuse, but is a {type(prior).__name__}. "
             "Write prior=kf.Gaussian(mean, cov)."
         )
 
 
-def check_prior(prior: Gaussian) -> int:
+def check_prior(prior: Gaussian | Diffuse) -> int:
     """Check the prior, and return the number of states."""
+    if isinstance(prior, Diffuse):
+        if prior.rest is not None:
+            check_prior(prior.rest)
+        return prior.n
     if any(isinstance(part, PerStep) for part in (prior.mean, prior.cov)):
         raise ValueError("prior describes the state at y[0] alone, but holds a PerStep. Remove it.")
     size = max(int(np.prod(step_shape(prior.mean))), 1)
@@ -87,6 +92,18 @@ def check_process_noise(Q: Any, G: Any, states: int, name: str = "Q") -> None:
     inputs = size_of(G, -1) if len(step_shape(G)) > 1 else size_of(Q, 0)
     check_array("G", G, (states, inputs), f"as there are {states} states")
     check_covariance(name, Q, inputs, f"as G has {inputs} columns")
+
+
+def check_cross_covariance(model: Any) -> None:
+    if model.cross_cov is None:
+        return
+    entries, q, m = (model.Q, model.R, model.cross_cov), size_of(model.Q, 0), size_of(model.R, 0)
+    check_array("cross_cov", model.cross_cov, (q, m), f"as Q has {q} rows and R has {m}")
+    if is_concrete(entries):
+        steps = max(len(jax.tree.leaves(x)[0]) if isinstance(x, PerStep) else 1 for x in entries)
+        with jax.core.eval_context():
+            joint = joint_noise(*entries, steps)
+        check_covariance("[[Q, cross_cov], [cross_cov.T, R]]", joint, q + m, "")
 
 
 def check_linear(model: Any, dynamics: str, output: str, noise: str) -> tuple[int, int]:

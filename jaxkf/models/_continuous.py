@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxkf._pytree import pytree
 from jaxkf.models import _checks as checks
-from jaxkf.models._values import Gaussian, PerStep, store
+from jaxkf.models._values import Diffuse, Gaussian, PerStep, store
 
 
 @pytree
@@ -38,7 +38,7 @@ class ContinuousModel:
 
     A: Any
     C: Any
-    prior: Gaussian
+    prior: Gaussian | Diffuse
     B: Any = None
     D: Any = None
     G: Any = None
@@ -51,7 +51,7 @@ class ContinuousModel:
 
     def __post_init__(self) -> None:
         matrices = ("A", "C", "B", "D", "G", "Q_density", "input_noise", "R", "R_density")
-        checks.require_gaussian(self.prior)
+        checks.require_prior(self.prior)
         store(self, prior=0, state_offset=1, observation_offset=1, **dict.fromkeys(matrices, 2))
         self._check()
 

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxkf._inputs import as_floats, cast, first_index, working_dtype
+from jaxkf._inputs import as_floats, cast, checked_count, first_index, working_dtype
+from jaxkf._status import PrecisionWarning, warn
 from jaxkf._tracing import is_concrete
 from jaxkf.models._checks import input_count, size_of
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._nonlinear import NonlinearModel
+from jaxkf.models._ode import ODEModel
 from jaxkf.models._values import PerStep
 
 Model: TypeAlias = LinearModel | NonlinearModel
 
-TRANSITION_FIELDS = ("F", "B", "G", "Q", "state_offset")
+TRANSITION_FIELDS = ("F", "B", "G", "Q", "state_offset", "cross_cov")
 OBSERVATION_FIELDS = ("H", "D", "R", "observation_offset")
 
 
@@ -27,20 +29,38 @@ class Record(NamedTuple):
     length: Any = None
 
 
-def checked_record(model: Model, y: Any, u: Any, length: Any = None) -> Record:
+def checked_record(model: Model, y: Any, u: Any, length: Any = None, start: Any = None) -> Record:
     check_model(model)
-    dtype = dtype_for(model, y, u)
-    y = readings(y, size_of(model.R, 0), dtype)
+    dtype = dtype_for(model, y, u, start)
+    given, y = y, readings(y, size_of(model.R, 0), dtype)
+    _warn_of_lost_digits(given, y)
     u = inputs(model, u, dtype, len(y))
     check_steps(model, len(y))
     return Record(y, u, length)
+
+
+def _warn_of_lost_digits(given: Any, y: Any) -> None:
+    if y.dtype.itemsize > 4 or not is_concrete(y) or len(y) < 2 or isinstance(given, jax.Array):
+        return
+    exact = as_floats("y", given, exact=True).reshape(y.shape)
+    for column, (before, after) in enumerate(zip(exact.T, y.T, strict=True)):
+        before, after = before[~np.isnan(before)], after[~np.isnan(before)]
+        changes = np.abs(np.diff(before))
+        if changes.any() and np.abs(after - before).mean() > 0.01 * np.median(changes[changes > 0]):
+            warn(
+                f"y loses digits that it needs in float32: column {column} is near "
+                f"{np.abs(before).max():.3g}, but changes by about {np.median(changes[changes > 0]):.3g}. "
+                'Subtract an offset, or call jax.config.update("jax_enable_x64", True) and use float64.',
+                PrecisionWarning,
+            )
+            return
 
 
 def check_model(model: Any) -> None:
     """Check again: a model that JAX rebuilt from its leaves has not been through `__init__`."""
     if not isinstance(model, (LinearModel, NonlinearModel)):
         advice = "Call it on parameters first." if callable(model) else "Pass the model first."
-        if isinstance(model, ContinuousModel):
+        if isinstance(model, (ContinuousModel, ODEModel)):
             advice = "Sample it first, with kf.discretize(model, dt)."
         raise ValueError(
             f"model must be a LinearModel or a NonlinearModel, but is a {type(model).__name__}. "
@@ -119,6 +139,18 @@ def reject_non_finite_inputs(u: Any) -> None:
             f"u holds NaN or Inf at {first_index(~finite)}. Only y may have gaps: "
             "fill or interpolate the inputs."
         )
+
+
+def steps_and_inputs(model: Model, u: Any, dtype: Any, steps: Any) -> tuple[int, Any]:
+    """For a run with no readings, whose length is `steps`, or follows from u or the model."""
+    steps = None if steps is None else checked_count("steps", steps)
+    u = inputs(model, u, dtype, steps)
+    lengths = [n for name, n in per_step_lengths(model).items() if name in OBSERVATION_FIELDS]
+    steps = steps or (len(u) if u is not None else next(iter(lengths), None))
+    if steps is None:
+        raise ValueError("steps is missing, and there is no u to give it. Pass steps=T.")
+    check_steps(model, steps)
+    return steps, u
 
 
 def per_step_lengths(model: Model) -> dict[str, int]:

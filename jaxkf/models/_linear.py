@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxkf._pytree import pytree
 from jaxkf.models import _checks as checks
-from jaxkf.models._values import Gaussian, store
+from jaxkf.models._values import Diffuse, Gaussian, store
 
 
 @pytree
@@ -22,12 +22,14 @@ class LinearModel:
         H: Shape (m, n).
         Q: Shape (q, q).
         R: Shape (m, m).
-        prior: The state at y[0], before that reading is used.
+        prior: The state at y[0], before that reading is used: a `Gaussian` or `Diffuse`.
         B: Shape (n, p), or None.
         D: Shape (m, p), or None.
         G: Shape (n, q), or None for the identity.
         state_offset: Shape (n,), or None.
         observation_offset: Shape (m,), or None.
+        cross_cov: E[w[k] v[k]ᵀ], of shape (q, m), or None. It ties the noise of y[k] to the noise
+            that then takes state k to k + 1.
 
     Example:
         >>> model = kf.LinearModel(
@@ -42,19 +44,21 @@ class LinearModel:
     H: Any
     Q: Any
     R: Any
-    prior: Gaussian
+    prior: Gaussian | Diffuse
     B: Any = None
     D: Any = None
     G: Any = None
     state_offset: Any = None
     observation_offset: Any = None
+    cross_cov: Any = None
 
     def __post_init__(self) -> None:
-        matrices = dict.fromkeys(("F", "H", "Q", "R", "B", "D", "G"), 2)
-        checks.require_gaussian(self.prior)
+        matrices = dict.fromkeys(("F", "H", "Q", "R", "B", "D", "G", "cross_cov"), 2)
+        checks.require_prior(self.prior)
         store(self, prior=0, state_offset=1, observation_offset=1, **matrices)
         self._check()
 
     def _check(self) -> None:
         states, _ = checks.check_linear(self, "F", "H", "R")
         checks.check_process_noise(self.Q, self.G, states)
+        checks.check_cross_covariance(self)

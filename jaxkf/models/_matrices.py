@@ -33,6 +33,8 @@ def require_constant(model: Any, caller: str, names: tuple[str, ...] | None = No
             f"{type(model).__name__}. Linearise it with jax.jacfwd at an operating point."
         )
     model._check()
+    if getattr(model, "cross_cov", None) is not None and (names is None or "Q" in names):
+        raise ValueError(f"{caller} takes no cross_cov. Run kf.filter until its gain settles.")
     for name, value in vars(model).items():
         if isinstance(value, PerStep) and (names is None or name in names):
             raise ValueError(

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from jaxkf._inputs import checked_indices
 from jaxkf._pytree import assign, pytree, static
 from jaxkf.models import _checks as checks
 from jaxkf.models._values import Gaussian, store
@@ -36,6 +36,7 @@ class NonlinearModel:
             wrapped to [−π, π].
         observation_angles: Indices of the outputs that are angles. Their innovations take the
             short way round.
+        cross_cov: As for `LinearModel`.
 
     Example:
         >>> def swing(x, u, params, k):
@@ -59,22 +60,30 @@ class NonlinearModel:
     additive: bool = static(True)
     state_angles: tuple[int, ...] = static(())
     observation_angles: tuple[int, ...] = static(())
+    cross_cov: Any = None
 
     def __post_init__(self) -> None:
-        checks.require_gaussian(self.prior)
-        store(self, prior=0, Q=2, R=2, G=2)
+        checks.require_prior(self.prior)
+        store(self, prior=0, Q=2, R=2, G=2, cross_cov=2)
         self._check()
-        _check_signature("f", self.f, 4 if self.additive else 5)
-        _check_signature("h", self.h, 4)
+        check_signature("f", self.f, *_ARGUMENTS[: 4 if self.additive else 5])
+        check_signature("h", self.h, *_ARGUMENTS[:4])
         states, outputs = len(self.prior.mean), checks.size_of(self.R, 0)
         assign(
             self,
             additive=bool(self.additive),
-            state_angles=_indices("state_angles", self.state_angles, states),
-            observation_angles=_indices("observation_angles", self.observation_angles, outputs),
+            state_angles=checked_indices("state_angles", self.state_angles, states),
+            observation_angles=checked_indices(
+                "observation_angles", self.observation_angles, outputs
+            ),
         )
 
     def _check(self) -> None:
+        if not isinstance(self.prior, Gaussian):
+            raise ValueError(
+                "prior is Diffuse, which leaves a nonlinear model no point to linearise at. "
+                "Give a wide Gaussian around your best guess."
+            )
         n = checks.check_prior(self.prior)
         checks.check_covariance("R", self.R, checks.size_of(self.R, 0), "as a covariance")
         if self.additive:
@@ -83,6 +92,7 @@ class NonlinearModel:
             checks.check_covariance("Q", self.Q, checks.size_of(self.Q, 0), "as a covariance")
         else:
             raise ValueError("G is given with additive=False. Drop G, and apply it to w inside f.")
+        checks.check_cross_covariance(self)
 
 
 def call_checked(name: str, function: Callable[..., Any], size: int, *args: Any) -> jax.Array:
@@ -102,7 +112,7 @@ def call_checked(name: str, function: Callable[..., Any], size: int, *args: Any)
         raise ValueError(f"{name} returned None. Return an array of shape ({size},).")
     result = jnp.asarray(result, args[0].dtype)
     if (result.shape or (1,)) != (size,):
-        source = f"the prior has {size} states" if name == "f" else f"R has {size} rows"
+        source = f"the prior has {size} states" if name != "h" else f"R has {size} rows"
         raise ValueError(
             f"{name} must return shape ({size},), as {source}, but returns {result.shape}. "
             "Return one flat vector, and note that x and u are vectors even with one entry."
@@ -110,8 +120,8 @@ def call_checked(name: str, function: Callable[..., Any], size: int, *args: Any)
     return result.reshape(size)
 
 
-def _check_signature(name: str, function: Any, count: int) -> None:
-    wanted = f"{name}({', '.join(_ARGUMENTS[:count])})"
+def check_signature(name: str, function: Any, *arguments: str) -> None:
+    wanted, count = f"{name}({', '.join(arguments)})", len(arguments)
     if not callable(function):
         raise ValueError(
             f"{name} must be a function {wanted}, but is a {type(function).__name__}. "
@@ -128,10 +138,3 @@ def _check_signature(name: str, function: Any, count: int) -> None:
             f"{name} is called as {wanted}, but takes {signature}. Accept all {count} arguments, "
             "used or not. Only with additive=False does f take the noise w."
         ) from None
-
-
-def _indices(name: str, given: Any, size: int) -> tuple[int, ...]:
-    values = np.atleast_1d(given).tolist()
-    if not all(type(i) is int and -size <= i < size for i in values):
-        raise ValueError(f"{name} must list indices from 0 to {size - 1}, but is {given!r}.")
-    return tuple(sorted({i % size for i in values}))

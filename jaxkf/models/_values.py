@@ -1,12 +1,23 @@
 """What a model's entries can be besides plain arrays."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxkf._inputs import as_floats, cast, common_dtype, own_dtype, to_jax
-from jaxkf._pytree import assign, pytree
+from jaxkf._inputs import (
+    as_floats,
+    cast,
+    checked_count,
+    checked_indices,
+    common_dtype,
+    own_dtype,
+    to_jax,
+)
+from jaxkf._pytree import assign, evolve, pytree, static
+from jaxkf._tracing import is_concrete
 from jaxkf.linalg._arrays import matmul, symmetric_product
 
 
@@ -28,6 +39,61 @@ class Gaussian:
 
     def __post_init__(self) -> None:
         store(self, mean=1, cov=2)
+
+
+@pytree
+class Diffuse:
+    """A prior that says nothing: N(0, κ I) in the limit κ → ∞, handled exactly.
+
+    It is for linear models. Until the readings pin a state down, its variance is inf. As in
+    statsmodels, each reading that does so adds  −(log 2π + log F∞) / 2  to the log-likelihood,
+    where κ F∞ is its variance.
+
+    Args:
+        n: The number of states.
+        only: The indices of the diffuse states, if not all are.
+        rest: Then, a `Gaussian` over the others, in order.
+
+    Example:
+        >>> model = kf.LinearModel(F=1, H=1, Q=1, R=2, prior=kf.Diffuse(1))
+        >>> run = kf.filter(model, [jnp.nan, 5])
+        >>> run.mean.ravel().tolist(), run.cov.ravel().tolist()
+        ([0.0, 5.0], [inf, 2.0])
+    """
+
+    n: int = static()
+    only: Any = static(None)
+    rest: Gaussian | None = None
+
+    def __post_init__(self) -> None:
+        n = checked_count("n", self.n)
+        only = tuple(range(n)) if self.only is None else checked_indices("only", self.only, n)
+        found = np.shape(self.rest.mean) if isinstance(self.rest, Gaussian) else self.rest
+        if found != ((n - len(only),) if len(only) < n else None):
+            raise ValueError(
+                f"rest must be a Gaussian over the {n - len(only)} states that are not in `only`, "
+                f"or None if there are none, but is {self.rest!r}."
+            )
+        assign(self, n=n, only=only, _own_dtype=own_dtype(self.rest))
+
+    @property
+    def mean(self) -> Any:
+        return np.zeros(self.n) if self.rest is None else self._placed(self.rest.mean)
+
+    @property
+    def cov(self) -> Any:
+        """The finite part."""
+        if self.rest is None:
+            return Diagonal([0] * self.n)
+        if isinstance(self.rest.cov, Diagonal):
+            return Diagonal(self._placed(self.rest.cov.variances))
+        return self._placed(self._placed(self.rest.cov).T).T
+
+    def _placed(self, rows: Any) -> Any:
+        """The rows of `rest` in their places, with zeros between."""
+        xp: Any = np if is_concrete(rows) else jnp
+        order = np.argsort([*np.setdiff1d(np.arange(self.n), self.only), *self.only])
+        return xp.pad(rows, [(0, len(self.only))] + [(0, 0)] * (rows.ndim - 1))[order]
 
 
 @pytree
@@ -78,6 +144,32 @@ def full_covariance(cov: Any, loading: Any = None) -> jax.Array:
     return cov if loading is None else symmetric_product(matmul(loading, cov), loading)
 
 
+def over_steps(function: Callable[..., jax.Array], entries: Sequence[Any], steps: int) -> Any:
+    """A function of some entries, or a `PerStep` of it if any varies. Zeros fill a last step."""
+    varies = [isinstance(entry, PerStep) for entry in entries]
+    if not any(varies):
+        return function(*entries)
+
+    def filled(x: Any) -> jax.Array:
+        return jnp.pad(x, [(0, steps - len(x))] + [(0, 0)] * (x.ndim - 1))
+
+    arguments = [jax.tree.map(filled, x.values) if isinstance(x, PerStep) else x for x in entries]
+    values = jax.vmap(function, [0 if flag else None for flag in varies])(*arguments)
+    return evolve(entries[varies.index(True)], values=values)
+
+
+def joint_noise(Q: Any, R: Any, cross_cov: Any, steps: int) -> Any:
+    """The covariance of (w, v)."""
+
+    def joined(Q: Any, R: Any, cross: jax.Array) -> jax.Array:
+        return jnp.block([[full_covariance(Q), cross], [cross.T, full_covariance(R)]])
+
+    if isinstance(Q, PerStep) and len(jax.tree.leaves(Q)[0]) < steps:  # The last w is not used.
+        live = evolve(Q, values=jnp.ones(steps - 1, bool))
+        cross_cov = over_steps(lambda live, x: jnp.where(live, x, 0), (live, cross_cov), steps)
+    return over_steps(joined, (Q, R, cross_cov), steps)
+
+
 def store(node: Any, **ranks: int) -> None:
     """Convert the named fields to JAX arrays, with each scalar raised to the given rank.
 
@@ -93,7 +185,7 @@ def store(node: Any, **ranks: int) -> None:
 def _convert(name: str, value: Any, rank: int, dtype: Any) -> Any:
     if value is None:
         return None
-    if not isinstance(value, (Gaussian, Diagonal, PerStep)):
+    if not isinstance(value, (Gaussian, Diffuse, Diagonal, PerStep)):
         array = as_floats(name, value, dtype)
         return to_jax(array.reshape((1,) * rank) if array.ndim == 0 else array)
     if dtype is not None and own_dtype(value) is None:

@@ -1,5 +1,6 @@
 """Objectives other than the likelihood. None of them gives standard errors."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,8 +10,10 @@ from jax import lax
 
 from jaxkf._inputs import as_floats, checked_count, working_dtype
 from jaxkf._pytree import assign, evolve, pytree, static
+from jaxkf._tracing import compiled
 from jaxkf.diagnostics._consistency import error_squares, innovation_squares
-from jaxkf.inference._filtering import FilterResult, prepare, run_filter
+from jaxkf.inference._filtering import FilterResult, run_filter
+from jaxkf.inference._job import Job, prepare
 from jaxkf.inference._system import Converter, build_system, wrap
 from jaxkf.models._checks import size_of
 from jaxkf.models._data import Model, Record, as_rows
@@ -76,7 +79,7 @@ class TruthError(_WithTruth, _MeanSquare):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        run = run_filter(*prepare(model, method, *data))
+        run = run_filter(prepare(model, method, *data))
         return self._squares(run, run.error(self.x), self._scored(data))
 
 
@@ -84,7 +87,7 @@ class TruthError(_WithTruth, _MeanSquare):
 class PredictionError(_MeanSquare):
     """The mean over steps of  Σᵢ weights[i] (y[k, i] − ŷ[k, i])²,  with ŷ from `horizon` steps back.
 
-    ŷ[k] runs the estimate at k − horizon through the model without noise.
+    ŷ[k] runs the filter's prediction from step k − horizon on through the model, without noise.
 
     Args:
         horizon: How many steps ahead to predict.
@@ -102,39 +105,43 @@ class PredictionError(_MeanSquare):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        model, method, data = prepare(model, method, *data)
-        run, steps, horizon = (
-            run_filter(model, method, data),
-            len(data.y),
-            checked_count("horizon", self.horizon),
-        )
-        if horizon >= steps:
+        job, horizon = prepare(model, method, *data), checked_count("horizon", self.horizon)
+        if horizon >= len(data.y):
             raise ValueError(
-                f"horizon is {horizon}, but the record has only {steps} steps. Shorten it."
+                f"horizon is {horizon}, but the record has only {len(data.y)} steps. Shorten it."
             )
-        convert = Converter(data.y.dtype, steps, unrolled=False)
-        system = build_system(model, convert)
-        rows = system.varying, convert.tensor(data.u)
-        calm = jnp.zeros(size_of(model.Q, 0), data.y.dtype)
+        run, y = run_filter(job), jnp.asarray(job.data.y)[horizon:]
+        errors, scored = _errors_ahead(job, run, horizon=horizon), self._scored(data)[horizon:]
+        lost = (scored[:, None] & jnp.isnan(errors) & ~jnp.isnan(y)).any()
+        return jnp.where(lost, jnp.inf, self._squares(run, errors, scored))
 
-        def error(x: jax.Array, start: jax.Array, y: jax.Array) -> jax.Array:
-            def at(k: jax.Array) -> tuple[Any, Any]:
-                entries, u = jax.tree.map(lambda x: x[k], rows)
-                return system.at_step(entries), u
 
-            def advance(x: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
-                now, u = at(k)
-                return now.transition.output(x, u, k, calm), None
+@functools.partial(compiled, static=("horizon",))
+def _errors_ahead(job: Job, run: FilterResult, *, horizon: int) -> jax.Array:
+    """y[k] less its prediction from step k − horizon, for k ≥ horizon."""
+    steps, dtype = len(job.data.y), job.data.y.dtype
+    convert = Converter(dtype, steps, unrolled=False)
+    system, y = build_system(job.model, convert), jnp.asarray(job.data.y)
+    rows, calm = (
+        (system.varying, convert.tensor(job.data.u)),
+        jnp.zeros(size_of(job.model.Q, 0), dtype),
+    )
 
-            x = lax.scan(advance, x, start + jnp.arange(horizon))[0]
-            now, u = at(start + horizon)
-            misfit = jnp.where(jnp.isnan(y), 0, y) - now.observation(x, u, start + horizon)
-            return jnp.where(jnp.isnan(y), jnp.nan, wrap(misfit, now.observation.angles))
+    def at(k: jax.Array) -> tuple[Any, Any]:
+        entries, u = jax.tree.map(lambda x: x[k], rows)
+        return system.at_step(entries), u
 
-        y = jnp.asarray(data.y)[horizon:]
-        errors = jax.vmap(error)(run.mean[:-horizon], jnp.arange(steps - horizon), y)
-        sums = self._squares(run, errors, self._scored(data)[horizon:])
-        return jnp.where((jnp.isnan(errors) == jnp.isnan(y)).all(), sums, jnp.inf)
+    def advance(x: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
+        now, u = at(k)
+        return now.transition.output(x, u, k, calm), None
+
+    def error(k: jax.Array) -> jax.Array:
+        ks = k + jnp.arange(1 - horizon, 0)
+        x, (now, u) = lax.scan(advance, run.predicted_mean[k + 1 - horizon], ks)[0], at(k)
+        misfit = jnp.where(jnp.isnan(y[k]), 0, y[k]) - now.observation(x, u, k)
+        return jnp.where(jnp.isnan(y[k]), jnp.nan, wrap(misfit, now.observation.angles))
+
+    return jax.vmap(error)(jnp.arange(horizon, steps))
 
 
 class _ChiSquare(Objective):
@@ -176,7 +183,7 @@ class NISConsistency(_ChiSquare):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        run = run_filter(*prepare(model, method, *data))
+        run = run_filter(prepare(model, method, *data))
         return self._moments(run, *innovation_squares(run), data)
 
 
@@ -199,5 +206,5 @@ class NEESConsistency(_WithTruth, _ChiSquare):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        run = run_filter(*prepare(model, method, *data))
+        run = run_filter(prepare(model, method, *data))
         return self._moments(run, *error_squares(run, self.x), data)

@@ -87,6 +87,8 @@ def fit(
         first = space.rebuild([jnp.asarray(leaf.value) for leaf in space.leaves])
     objective, data = checked_objective(objective, *recipe.model_and_method(first), y, u)
     recipe = recipe.checked(data)
+    if is_concrete(data.y) and np.isnan(data.y).all():
+        raise ValueError("y holds no reading: it is all NaN. There is nothing to fit to.")
     if tolerance is None:
         tolerance = 0.5 if batch_size else 1e-2
         tolerance *= 1 if isinstance(objective, Likelihood) else 1e-2

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._pytree import evolve, pytree, static
-from jaxkf._tracing import is_concrete
+from jaxkf._tracing import compiled, is_concrete
 from jaxkf.diagnostics._consistency import check_burn_in
 from jaxkf.inference import _loop as loop
-from jaxkf.inference._filtering import prepare, run_likelihood
+from jaxkf.inference._filtering import run_likelihood
+from jaxkf.inference._job import Job, Timeline, prepare
 from jaxkf.inference._methods import Method
 from jaxkf.models._data import Model, Record
 from jaxkf.tuning._sequences import Sequences
@@ -58,11 +59,17 @@ class Likelihood(Objective):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        model, method, data = prepare(model, method, *data)
+        job = prepare(model, method, *data)
         if not self.burn_in:
-            return -run_likelihood(model, method, data)[0][None]
-        total, _, terms = loop.run(model, method, data, lambda _, done: done.log_likelihood)
+            return -run_likelihood(job)[0][None]
+        total, terms = _step_terms(job)
         return unless_failed(total, -jnp.where(self._scored(data), terms, 0).sum())
+
+
+@compiled
+def _step_terms(job: Job) -> tuple[jax.Array, jax.Array]:
+    outcome = loop.run(Timeline(job), lambda done: done.log_likelihood)
+    return outcome.log_likelihood, outcome.history
 
 
 def unless_failed(log_likelihood: jax.Array, *sums: jax.Array) -> jax.Array:
@@ -94,7 +101,7 @@ def checked_objective(objective: Any, model: Model, method: Any, y: Any, u: Any)
             )
         objective = _Custom(lambda *args, function=objective: function(*args))
     if not isinstance(y, Sequences):
-        data = prepare(model, method, y, u)[2]
+        data = prepare(model, method, y, u).data
         return objective._for(model, data.y), data
     if u is not None:
         raise ValueError("u is given beside Sequences. Put the inputs inside: Sequences(y, u).")

@@ -1,20 +1,19 @@
 """`sweep`: one function over many members, in chunks, on every core and device."""
 
 import math
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxkf._inputs import checked_count
 from jaxkf._reuse import reuse
+from jaxkf._setup import cores
 from jaxkf._tracing import evaluate, is_concrete, is_staging
 from jaxkf.tuning._grid import Grid, stacked
 from jaxkf.tuning._progress import progress_bar
@@ -79,7 +78,7 @@ class _Plan:
         self.shape, self.count = grid.shape, math.prod(grid.shape)
         self.devices = jax.devices()[: self.count] if jax.process_count() == 1 else jax.devices()
         one_cpu = len(self.devices) == 1 and self.devices[0].platform == "cpu"
-        self.threads = _cores() if one_cpu else 1
+        self.threads = cores() if one_cpu else 1
         share = -(-self.count // len(self.devices))
         self.chunk = min(chunk_size or _chunk_size(self.jaxpr, self.devices[0].platform), share)
         self.chunks = -(-share // self.chunk)  # On each device.
@@ -152,10 +151,6 @@ def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> I
         yield from pool.map(function, items)
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _chunk_size(jaxpr: Any, platform: str) -> int:

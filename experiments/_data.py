@@ -1,0 +1,69 @@
+"""The experiments' data: small tables that ship here, and two files that their authors host."""
+
+import hashlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pooch
+import scipy.io
+
+
+class MissingDataError(Exception):
+    """A hosted file is neither on disk nor reachable."""
+
+
+class Hosted(NamedTuple):
+    folder: str
+    url: str
+    sha256: str
+
+    @property
+    def name(self) -> str:
+        return self.url.rsplit("/", 1)[1]
+
+
+ROBOT = Hosted(
+    "robot",
+    "https://raw.githubusercontent.com/utiasASRL/aer1513/"
+    "0eaadc59cc5d04370987cddaa6ad076f35701887/dataset2.mat",
+    "bbaeae95687376f115c9a8bf637097c65ce275f3bc66cc2cd8cd2755608682d9",
+)
+PENDULUM = Hosted(
+    "pendulum",
+    "https://raw.githubusercontent.com/dynamicslab/MultiArm-Pendulum/"
+    "e99a7e13fe2adc8fc647321a156b6cb59a48a698/ParameterEstimation/SinglePendulum/"
+    "SinglePendulumDataForParameterEstimation.mat",
+    "f3b8cdda4a6e86405ec37ff32b98be76fd37806a609cba7870628c1e40377a98",
+)
+
+
+def table(name: str) -> np.ndarray:
+    """A CSV file of experiments/data, with columns by name and NaN for blanks."""
+    return np.genfromtxt(Path(__file__).parent / "data" / f"{name}.csv", delimiter=",", names=True)
+
+
+def matlab(file: Hosted, folder: Path | None) -> dict[str, Any]:
+    return scipy.io.loadmat(locate(file, folder), squeeze_me=True)
+
+
+def locate(file: Hosted, folder: Path | None, cache: Path | None = None) -> Path:
+    """The file in `folder`, or with no folder given, a cached download. Both are checked."""
+    advice = f"Fetch {file.url} into a folder, and name it with --data or JAXKF_DATA."
+    if folder is None:
+        try:
+            return Path(
+                pooch.retrieve(file.url, file.sha256, file.name, cache or pooch.os_cache("jaxkf"))
+            )
+        except (OSError, ValueError) as error:  # No connection, or the wrong hash.
+            raise MissingDataError(
+                f"{file.name} could not be downloaded intact ({type(error).__name__}). {advice}"
+            ) from error
+    for path in (folder / file.name, folder / file.folder / file.name):
+        if path.is_file():
+            if hashlib.sha256(path.read_bytes()).hexdigest() != file.sha256:
+                raise MissingDataError(
+                    f"{path} is not the pinned file: its SHA-256 differs. {advice}"
+                )
+            return path
+    raise MissingDataError(f"{file.name} is not in {folder}. {advice}")

@@ -1,0 +1,43 @@
+"""Process-wide settings, for those who ask. Importing jaxkf changes none."""
+
+import os
+
+import jax
+
+from jaxkf._inputs import checked_count
+
+_OPTIONS = "--xla_backend_extra_options="
+_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def configure_cpu(devices: int | None = None) -> None:
+    """Set JAX up for speed on a CPU. Call it first, before any array is made.
+
+    It splits the CPU into devices, so that sweeps use every core even inside `jit`, as do fits of
+    `Sequences`. Before JAX 0.12, it also lets XLA compile a small loop as one function, where it
+    would otherwise dispatch every operation of every step.
+
+    Args:
+        devices: The default is one for each core.
+
+    Example:
+        >>> kf.configure_cpu()  # doctest: +SKIP
+    """
+    count = cores() if devices is None else checked_count("devices", devices)
+    try:
+        jax.config.update("jax_num_cpu_devices", count)
+    except RuntimeError as error:
+        raise RuntimeError(
+            "configure_cpu came too late: JAX has already started. Call it right after the "
+            "imports, before any array or model is made."
+        ) from error
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__ < (0, 12) and _THRESHOLD not in flags:
+        ours = f"{_OPTIONS}{_THRESHOLD}=200000"
+        os.environ["XLA_FLAGS"] = (
+            flags.replace(_OPTIONS, f"{ours},") if _OPTIONS in flags else f"{flags} {ours}".strip()
+        )

@@ -1,0 +1,164 @@
+"""The arguments of a run, checked, and laid out step by step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._pytree import evolve, pytree, static
+from jaxkf._status import Cause, Fault
+from jaxkf._tracing import is_concrete
+from jaxkf.inference._functions import bind_functions
+from jaxkf.inference._methods import EKF, Method, Step
+from jaxkf.inference._outliers import Outliers
+from jaxkf.inference._system import Belief, Converter, build_system, is_small, with_noise
+from jaxkf.linalg import _arrays as xp
+from jaxkf.linalg._arrays import Tensor
+from jaxkf.models._checks import size_of
+from jaxkf.models._correlated import decorrelated
+from jaxkf.models._data import Model, Record, checked_record
+
+
+@pytree
+class FilterState:
+    """A filter's belief between calls, with its covariance still in factors.
+
+    It comes from `initial_state`, `update`, `predict`, or a result's `state`. It is a pytree of
+    fixed shape, so it can be the carry of a `lax.scan`.
+
+    Attributes:
+        step: The k that the belief is about.
+    """
+
+    step: jax.Array
+    _belief: Belief
+    _states: int = static()
+
+    @property
+    def mean(self) -> jax.Array:
+        """Shape (n,)."""
+        return self._belief.mean[..., : self._states]
+
+    @property
+    def cov(self) -> jax.Array:
+        """Shape (n, n)."""
+        function = _covariance_of
+        for _ in range(self.step.ndim):
+            function = jax.vmap(function)
+        return function(self._belief)[..., : self._states, : self._states]
+
+    def _unless(self, failed: jax.Array) -> "FilterState":
+        mean, cov, vague = self._belief
+        mean, weights = (jnp.where(failed, jnp.nan, x) for x in (mean, cov.weights))
+        return evolve(self, _belief=Belief(mean, cov._replace(weights=weights), vague))
+
+
+@jax.jit
+def _covariance_of(belief: Belief) -> jax.Array:
+    return belief.matrix()
+
+
+class Job(NamedTuple):
+    """`model` has been through `bind_functions`, and `method` through its `_for`."""
+
+    model: Model
+    method: Method
+    data: Record
+    start: FilterState | None = None
+
+
+def prepare(
+    model: Model, method: Any, y: Any, u: Any, length: Any = None, start: Any = None
+) -> Job:
+    data = checked_record(
+        model, y, u, length, None if start is None else getattr(start, "mean", None)
+    )
+    method = EKF() if method is None else method
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"method must be an instance such as kf.EKF() or kf.UKF(), but is {method!r}."
+        )
+    method = method._for(model, data.y.dtype)
+    if method.outliers is not None:
+        if not isinstance(method.outliers, Outliers):
+            raise ValueError(f"outliers must be kf.Gate() or kf.StudentT(), but is {method.outliers!r}.")
+        method.outliers._check(model)
+    if start is not None:
+        _check_start(start, model, method)
+    return Job(bind_functions(model, data.u, data.y.dtype), method, data, start)
+
+
+def _check_start(start: Any, model: Model, method: Method) -> None:
+    if not isinstance(start, FilterState):
+        raise ValueError(
+            f"the state to start from must be a FilterState, but is a {type(start).__name__}. "
+            "Pass run.state, or kf.initial_state(model)."
+        )
+    if start.mean.shape != model.prior.mean.shape:
+        raise ValueError(
+            f"the state to start from has a mean of shape {start.mean.shape}, but the model's is "
+            f"{model.prior.mean.shape}. Use a state of this model, and jax.vmap for a batch."
+        )
+    if method._extra_states(model):
+        raise ValueError(
+            "the augmented UKF cannot start from a state, as it predicts each reading together "
+            "with the step before it. Use kf.UKF() here."
+        )
+
+
+class Row(NamedTuple):
+    """What a loop slices for one step."""
+
+    entries: list[Any]
+    y: Tensor
+    u: Tensor
+    k: Any
+    next_u: Tensor
+
+
+class Timeline:
+    """A job in tensors of one implementation. `room` is for states that a later pass adds."""
+
+    def __init__(self, job: Job, room: int = 0) -> None:
+        (y, u, self.length), self.job = job.data, job
+        self.states, steps = len(job.model.prior.mean), len(y)
+        self.first_step = 0 if job.start is None else job.start.step
+        model, first_noise = decorrelated(job.model, steps, y.dtype, self.first_step)
+        extra = job.method._extra_states(model) + (0 if first_noise is None else len(first_noise))
+        unrolled = job.method._may_unroll and is_small(model, extra + room)
+        self.convert = convert = Converter(y.dtype, steps, unrolled)
+
+        system = build_system(model, convert)
+        prior = system.prior if job.start is None else self.resumed().marginal(self.states)
+        if first_noise is not None:
+            prior = with_noise(prior, convert.noise(first_noise, Cause.BAD_Q))
+        self.system = evolve(system, prior=prior)
+        self.method = job.method._bound(model, self.system, convert)
+
+        gapless = is_concrete(y) and not np.isnan(y).any()
+        self._always = convert.tensor(np.ones(size_of(model.R, 0), bool)) if gapless else None
+        next_u = u[np.minimum(np.arange(steps) + 1, steps - 1)] if extra and u is not None else None
+        y, u, next_u = (convert.tensor(x, varying=True) for x in (y, u, next_u))
+        self.rows = Row(system.varying, y, u, jnp.arange(steps) + self.first_step, next_u)
+
+    @property
+    def faults(self) -> list[Fault]:
+        return [*self.convert.faults, *self.job.method._faults(self.job.model, self.convert.dtype)]
+
+    @property
+    def first_row(self) -> Row:
+        return jax.tree.map(lambda x: x[0], self.rows)
+
+    def step(self, row: Row) -> Step:
+        return Step(self.system.at_step(row.entries), row.u, row.k, row.next_u)
+
+    def observed(self, row: Row) -> Tensor:
+        return xp.equal(row.y, row.y) if self._always is None else self._always
+
+    def resumed(self) -> Belief:
+        assert self.job.start is not None
+        return self.convert.belief(self.job.start._belief)
+
+    def state(self, belief: Belief, step: Any) -> FilterState:
+        return FilterState(jnp.asarray(step, self.rows.k.dtype), belief.dense(), self.states)
