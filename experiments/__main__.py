@@ -4,18 +4,11 @@ import argparse
 import importlib
 import os
 import sys
-import time
-import traceback
 from pathlib import Path
 
-import jax
-import matplotlib
-
-import jaxkf as kf
 from experiments import NAMES
-from experiments._data import MissingDataError
-from experiments._page import Page
 from experiments._report import write_report
+from experiments._runner import run_all, set_up_jax
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
@@ -30,7 +23,13 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         "--data",
         type=Path,
         default=os.environ.get("JAXKF_DATA") or None,
-        help="a folder with the robot's and the pendulum's files (default: $JAXKF_DATA, else download)",
+        help="where the robot and pendulum files are (default: $JAXKF_DATA, else download)",
+    )
+    parser.add_argument(
+        "--jobs",
+        type=int,
+        default=min(os.cpu_count() or 1, 4),
+        help="how many run at once (default: up to 4)",
     )
     options = parser.parse_intermixed_args(argv)
     if unknown := [name for name in options.names if name not in NAMES]:
@@ -45,47 +44,30 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     return options
 
 
-def run_one(name: str, out: Path, seed: int = 0, data: Path | None = None) -> Page:
-    module = importlib.import_module(f"experiments.{name}")
-    page = Page(name, module.__doc__ or "", out, jax.random.key(seed), data)
-    try:
-        module.run(page)
-    except MissingDataError as error:
-        page.skipped = True
-        page.text(f"Skipped: {error}")
-    return page
-
-
 def main(argv: list[str] | None = None) -> int:
     options = parse(argv)
-    matplotlib.use("Agg")
     if options.list:
         for name in NAMES:
             summary = (importlib.import_module(f"experiments.{name}").__doc__ or "").splitlines()[0]
             print(f"{name:18} {summary}")
         return 0
 
-    names, pages, problems = list(dict.fromkeys(options.names or NAMES)), [], []
-    for number, name in enumerate(names, 1):
-        print(f"\n[{number}/{len(names)}] {name}", flush=True)
-        start = time.perf_counter()
-        try:
-            pages.append(run_one(name, options.out, options.seed, options.data))
-        except Exception:  # One failure should not cost the others their report.
-            traceback.print_exc()
-            problems.append(f"{name} failed")
-        else:
-            problems += [
-                f"{name}: {check.quantity} differs"
-                for check in pages[-1].checks
-                if not check.agrees
-            ]
-        print(f"({time.perf_counter() - start:.0f} s)", flush=True)
-    print("", *problems, f"Report: {write_report(pages, options.out, options.seed)}", sep="\n")
+    names, pages = list(dict.fromkeys(options.names or NAMES)), {}
+    print(f"Running {len(names)} experiments. Most of the time goes to compiling.", flush=True)
+    for page in run_all(names, options.jobs, options.out, options.seed, options.data):
+        pages[page.name] = page
+        print(
+            f"\n[{len(pages)}/{len(names)}] {page.name} ({page.seconds:.0f} s)",
+            *page.printed,
+            sep="\n",
+            flush=True,
+        )
+    problems = [f"{name}: {problem}" for name in names for problem in pages[name].problems]
+    report = write_report([pages[name] for name in names], options.out, options.seed)
+    print("", *problems, f"Report: {report}", sep="\n")
     return bool(problems)
 
 
 if __name__ == "__main__":
-    kf.configure_cpu()
-    jax.config.update("jax_enable_x64", True)
+    set_up_jax()
     sys.exit(main())

@@ -1,4 +1,4 @@
-"""Where an experiment puts its tables and figures. They are printed and saved as they come."""
+"""Where an experiment puts its tables and figures."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -39,10 +39,18 @@ class Table(NamedTuple):
     title: str
     rows: list[list[str]]  # The first is the header.
 
+    def __str__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows)
+        return "\n".join([self.title, *lines])
+
 
 class Figure(NamedTuple):
     caption: str
     path: Path
+
+    def __str__(self) -> str:
+        return f"Wrote {self.path}"
 
 
 def formatted(value: Any, digits: int = 5) -> str:
@@ -56,26 +64,31 @@ class Page:
     name: str
     description: str
     out: Path
-    key: jax.Array
+    seed: int
     data: Path | None
-    skipped: bool = False
+    seconds: float = 0
     blocks: list[str | Table | Figure] = dataclasses.field(default_factory=list)
-    checks: list[Check] = dataclasses.field(default_factory=list)
+    agreed: int = 0  # How many references were met.
+    problems: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.key(self.seed)
+
+    @property
+    def printed(self) -> list[str]:
+        return [f"\n{block}" for block in self.blocks]
 
     def text(self, text: str) -> None:
         self.blocks.append(text)
-        print(f"\n{text}")
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         cells = [[formatted(cell) for cell in row] for row in (header, *rows)]
         self.blocks.append(Table(title, cells))
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        print(f"\n{title}")
-        for row in cells:
-            print("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
 
     def compare(self, title: str, *checks: Check) -> None:
-        self.checks += checks
+        self.agreed += sum(check.agrees for check in checks if check.reference)
+        self.problems += [f"{check.quantity} differs" for check in checks if not check.agrees]
 
         def row(check: Check) -> list[str]:
             digits = [len(Decimal(x).as_tuple().digits) for x in check.reference.split(",") if x]
@@ -90,7 +103,6 @@ class Page:
         figure.savefig(path, dpi=100)
         plt.close(figure)
         self.blocks.append(Figure(caption, path))
-        print(f"\nWrote {path}")
 
 
 def panels(rows: int, columns: int, **options: Any) -> tuple[Any, Any]:

@@ -18,13 +18,13 @@ figure { margin: 1.5rem 0 } img { max-width: 100% } h2 { margin-top: 3rem }
 
 
 def write_report(pages: list[Page], out: Path, seed: int) -> Path:
-    checks = [check.agrees for page in pages for check in page.checks if check.reference]
+    agreed, problems = sum(page.agreed for page in pages), sum(len(page.problems) for page in pages)
     links = " · ".join(f'<a href="#{page.name}">{page.name}</a>' for page in pages)
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>jaxkf experiments</title>',
         f"<style>{_STYLE}</style><h1>jaxkf experiments</h1><nav>{links}</nav>",
         f"<p>JAX {jax.__version__}, float64, seed {seed}. "
-        f"{sum(checks)} of {len(checks)} values agree with an independent reference.</p>",
+        f"Results that meet their reference: {agreed}. Problems: {problems}.</p>",
     ]
     for page in pages:
         title, *paragraphs = page.description.split("\n\n")
@@ -39,12 +39,14 @@ def write_report(pages: list[Page], out: Path, seed: int) -> Path:
 def _html(block: str | Table | Figure) -> str:
     if isinstance(block, Figure):
         image, caption = base64.b64encode(block.path.read_bytes()).decode(), escape(block.caption)
-        return f'<figure><img alt="{caption}" src="data:image/png;base64,{image}"><figcaption>{caption}</figcaption></figure>'
+        tag = f'<img alt="{caption}" src="data:image/png;base64,{image}">'
+        return f"<figure>{tag}<figcaption>{caption}</figcaption></figure>"
     if isinstance(block, Table):
         tags = ["th"] + ["td"] * (len(block.rows) - 1)
         rows = (
             "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
             for tag, row in zip(tags, block.rows, strict=True)
         )
-        return f"<table><caption>{escape(block.title)}</caption><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<table><caption>{escape(block.title)}</caption>{body}</table>"
     return f"<pre>{escape(block)}</pre>" if "\n" in block else f"<p>{escape(block)}</p>"

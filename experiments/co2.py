@@ -41,8 +41,10 @@ def run(page: Page) -> None:
     later = y[-HELD_OUT:]
     page.compare(
         "Against statsmodels' UnobservedComponents, and the held-out years",
-        Check("log-likelihood", fit.log_likelihood, "-900"),
-        Check("share of held-out weeks in the 95% interval", np.mean((low <= later) & (later <= high))),
+        Check("log-likelihood, at the same variances", fit.log_likelihood, "-857.772"),
+        Check(
+            "share of held-out weeks in the 95% interval", np.mean((low <= later) & (later <= high))
+        ),
     )
 
     figure, axes = panels(2, 2)
@@ -53,7 +55,9 @@ def run(page: Page) -> None:
     kf.plot.estimate(smoothed, 1, t=past, ax=slope).set(ylabel="growth (ppmv per week)")
     season.plot(past, smoothed.mean[:, 2::2].sum(1), linewidth=0.6, label="both harmonics")
     season.set(ylabel="yearly cycle (ppmv)")
-    future.plot(years[-2 * HELD_OUT :], y[-2 * HELD_OUT :], ".", color="0.4", markersize=2, label="readings")
+    future.plot(
+        years[-2 * HELD_OUT :], y[-2 * HELD_OUT :], ".", color="0.4", markersize=2, label="readings"
+    )
     future.plot(years[-HELD_OUT:], ahead.output_mean, label="forecast")
     future.fill_between(years[-HELD_OUT:], low, high, alpha=0.25, label="95% interval")
     future.set(ylabel="CO₂ (ppmv)")

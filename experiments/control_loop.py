@@ -19,7 +19,9 @@ def run(page: Page) -> None:
     gain = kf.dlqr(model.F, model.B, kf.Diagonal([1, 1e-4]), 0.1).gain
 
     @jax.jit
-    def control(state: kf.FilterState, reading: float) -> tuple[kf.FilterState, jax.Array, jax.Array]:
+    def control(
+        state: kf.FilterState, reading: float
+    ) -> tuple[kf.FilterState, jax.Array, jax.Array]:
         state, _ = kf.update(model, state, reading)
         u = jnp.clip(gain @ (jnp.array([TARGET, 0]) - state.mean), -LIMIT, LIMIT)
         return kf.predict(model, state, u), u, state.mean
@@ -32,7 +34,11 @@ def run(page: Page) -> None:
         x = np.asarray(real.F @ x + real.B @ u)
 
     log, t = np.array(rows), np.arange(300) / 1000
-    page.table("After 0.3 s", ["target (rad)", "angle (rad)", "estimate (rad)"], [[TARGET, log[-1, 0], log[-1, 2]]])
+    page.table(
+        "After 0.3 s",
+        ["target (rad)", "angle (rad)", "estimate (rad)"],
+        [[TARGET, log[-1, 0], log[-1, 2]]],
+    )
     figure, axes = panels(1, 3)
     for i, (ax, label) in enumerate(zip(axes, ("θ (rad)", "Ω (rad/s)"), strict=False)):
         ax.plot(t, log[:, i], "k--", t, log[:, i + 2])
@@ -41,4 +47,8 @@ def run(page: Page) -> None:
     axes[2].plot(t, log[:, 4], label="u")
     axes[2].set(xlabel="time (s)", ylabel="u (V)")
     axes[2].legend()
-    page.figure("loop", figure, "The motor runs at its voltage limit, then settles within one encoder count.")
+    page.figure(
+        "loop",
+        figure,
+        "The motor runs at its voltage limit, then hunts within one encoder count.",
+    )

@@ -46,7 +46,8 @@ def run(page: Page) -> None:
             span, jax.scipy.stats.norm.pdf(span, value, sigma), "k", label="truth ± median stderr"
         )
         ax.set(xlabel=name, ylabel="density", title=f"{covered[name]:.1%} covered")
-        ax.legend(loc="lower center")
+        ax.margins(y=0.25)
+        ax.legend(loc="upper left")
     page.figure(
         "estimates", figure, "The estimates scatter as widely as their standard errors say."
     )

@@ -49,13 +49,13 @@ def as_parameter(p: Any) -> kf.LinearModel:
     )
 
 
-def five_passes(y: Any, u: Any) -> jax.Array:
-    """Filter the same record again and again, carrying α and P over. Return α and its σ."""
+def five_passes(y: Any, u: Any, velocity: Any) -> jax.Array:
+    """Filter the same record again and again, carrying α and P over. Return α and σ."""
 
-    def again(prior: kf.Gaussian, _: None) -> Any:
+    def again(prior: Any, _: None) -> Any:
         run = kf.filter(dataclasses.replace(AS_STATE, prior=prior), y, u)
         alpha, cov = run.mean[-1, 2], run.cov[-1]
-        return kf.Gaussian([0, 0, alpha], cov), jnp.stack([alpha, jnp.sqrt(cov[2, 2])])
+        return kf.Gaussian([0, velocity, alpha], cov), jnp.stack([alpha, jnp.sqrt(cov[2, 2])])
 
     return jax.lax.scan(again, AS_STATE.prior, length=5)[1]
 
@@ -65,7 +65,8 @@ def run(page: Page) -> None:
     t, u, both = record["t"], record["u"], np.stack([record["y_position"], record["y_velocity"]], 1)
     position = both * [1, np.nan]  # A sensor that is never read is one long gap.
     figure, axes = panels(1, 2, sharey=True)
-    checks, passes = [], []
+    checks: list[Check] = []
+    passes = []
     for ax, y, (name, reference) in zip(axes, (both, position), REFERENCE.items(), strict=True):
         tracked, fit = kf.filter(AS_STATE, y, u), kf.fit(as_parameter, {"alpha": 0.0}, y, u)
         alpha, stderr = fit.params["alpha"], fit.stderr["alpha"]
@@ -78,7 +79,7 @@ def run(page: Page) -> None:
             "its log-likelihood",
         )
         checks += map(Check, (f"{name}: {label}" for label in labels), ours, reference)
-        passes.append([name, *jax.jit(five_passes)(y, u)])
+        passes += [[name, v, *jax.jit(five_passes)(y, u, v)] for v in (0.0, 2.0)]
 
         kf.plot.estimate(tracked, 2, t=t, truth=np.full(len(t), 10), ax=ax, label="as a state ± 2σ")
         ax.errorbar(t[-1], alpha, 2 * stderr, fmt="C1o", capsize=4, label="by gradient ± 2σ")
@@ -102,10 +103,11 @@ def run(page: Page) -> None:
     page.text(free.summary())
     page.table(
         "α and its σ after each of five passes that carry α and P over",
-        ["sensors", *"12345"],
+        ["sensors", "x₂ restarts at", *"12345"],
         passes,
     )
     page.text(
-        "The passes add no information: they count the same readings again, and restart the state "
-        "from 0 with a covariance that is far too sure of it. With position only, α stays wrong."
+        "The passes carry the sum x₂ + α over, so α makes up for wherever x₂ is restarted. With "
+        "position only, it nears 10 just because 0 is the true starting velocity: restart at 2, "
+        "and α is 8. The passes add no information, and σ does not shrink."
     )

@@ -35,7 +35,10 @@ def target(density: Any) -> kf.ContinuousModel:
 def record(key: jax.Array) -> tuple[np.ndarray, np.ndarray, jax.Array, np.ndarray]:
     """The times, the readings, the true states, and where the outliers are."""
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    clocks = [np.cumsum(rng.uniform(0.5, 1.5, count)) * period for count, period in ((200, 1), (1000, 0.2))]
+    clocks = [
+        np.cumsum(rng.uniform(0.5, 1.5, count)) * period
+        for count, period in ((200, 1), (1000, 0.2))
+    ]
     times, blanks = kf.merge_streams(*((clock, np.zeros((len(clock), 2))) for clock in clocks))
     truth = kf.simulate(key, kf.discretize(target(0.2), kf.intervals(times)), steps=len(times))
     y = np.asarray(truth.y) + blanks
@@ -47,14 +50,26 @@ def record(key: jax.Array) -> tuple[np.ndarray, np.ndarray, jax.Array, np.ndarra
 def run(page: Page) -> None:
     times, y, x, wild = record(page.key)
     dt = kf.intervals(times)
-    fit = kf.fit(lambda p: kf.discretize(target(p["density"]), dt), {"density": kf.Positive(10.0)}, y, method=METHODS["Student's t"])
+    fit = kf.fit(
+        lambda p: kf.discretize(target(p["density"]), dt),
+        {"density": kf.Positive(10.0)},
+        y,
+        method=METHODS["Student's t"],
+    )
     page.text(f"The true density is 0.2.\n{fit}")
 
     runs = {name: kf.filter(fit.model, y, method=method) for name, method in METHODS.items()}
     misses = {name: np.hypot(*np.asarray(run.error(x)).T[:2]) for name, run in runs.items()}
-    page.table("Position error", ["update", "RMSE (m)"], [[name, np.sqrt(np.mean(m**2))] for name, m in misses.items()])
+    page.table(
+        "Position error",
+        ["update", "RMSE (m)"],
+        [[name, np.sqrt(np.mean(m**2))] for name, m in misses.items()],
+    )
     rejected = np.asarray(runs["χ² gate"].rejected[:, 0])
-    page.text(f"The gate rejected {(rejected & wild).sum()} of {wild.sum()} outliers, and {(rejected & ~wild).sum()} good fixes.")
+    page.text(
+        f"The gate rejected {(rejected & wild).sum()} of {wild.sum()} outliers, and "
+        f"{(rejected & ~wild).sum()} good fixes."
+    )
 
     figure, (fixes, errors) = panels(1, 2)
     off = np.hypot(*(y[:, :2] - np.asarray(x)[:, :2]).T)
@@ -65,4 +80,8 @@ def run(page: Page) -> None:
     for ax, label in ((fixes, "error of a fix (m)"), (errors, "position error (m)")):
         ax.set(xlabel="time (s)", ylabel=label)
         ax.legend()
-    page.figure("errors", figure, "Each outlier throws the plain filter for seconds. The other two pass it by.")
+    page.figure(
+        "errors",
+        figure,
+        "Each outlier throws the plain filter for seconds. The other two pass it by.",
+    )

@@ -55,5 +55,5 @@ def run(page: Page) -> None:
     page.figure(
         "gains",
         figure,
-        "The gain converges within two seconds, and trusts the better sensor 100 times more.",
+        "The gain converges within a second, and trusts the better sensor 100 times more.",
     )

@@ -68,5 +68,6 @@ def run(page: Page) -> None:
     page.figure(
         "loop",
         figure,
-        "The loop's poles are the regulator's and the observer's. The cost is least when the observer is right.",
+        "The loop's poles are the regulator's and the observer's. The cost is least when the "
+        "observer is right.",
     )

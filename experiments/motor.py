@@ -17,11 +17,31 @@ from experiments._page import Check, Page, panels
 
 STUDY = {"q": [1e-10, 1e-6, 1e-3, 1e-1], "T": [0.02, 0.025], "angle": [0, 0.05, -0.05]}
 REFERENCE = {  # At θ₀ = 0.05: the log-likelihood, each filter's RMSE of θ and Ω, the steady gain.
-    (1e-10, 0.02): ("2065.79979", "4.86105e-4, 1.44210e-7", "4.82949e-2, 9.42250e-6", "1.409316e-4, 9.933623e-6"),
-    (1e-3, 0.02): ("2055.69528", "1.8959e-3, 0.1190518", "3.7877e-3, 0.3507896", "0.1538043, 12.83823"),
-    (1e-3, 0.025): ("2040.64404", "1.8234e-3, 0.1754867", "3.9403e-3, 0.3907587", "0.1419379, 10.85999"),
-    (1e-1, 0.025): ("2017.78951", "3.0081e-3, 0.6813628", "3.4212e-3, 1.0515233", "0.4268953, 118.0778"),
-}  # fmt: skip
+    (1e-10, 0.02): (
+        "2065.79979",
+        "4.86105e-4, 1.44210e-7",
+        "4.82949e-2, 9.42250e-6",
+        "1.409316e-4, 9.933623e-6",
+    ),
+    (1e-3, 0.02): (
+        "2055.69528",
+        "1.8959e-3, 0.1190518",
+        "3.7877e-3, 0.3507896",
+        "0.1538043, 12.83823",
+    ),
+    (1e-3, 0.025): (
+        "2040.64404",
+        "1.8234e-3, 0.1754867",
+        "3.9403e-3, 0.3907587",
+        "0.1419379, 10.85999",
+    ),
+    (1e-1, 0.025): (
+        "2017.78951",
+        "3.0081e-3, 0.6813628",
+        "3.4212e-3, 1.0515233",
+        "0.4268953, 118.0778",
+    ),
+}
 
 RECORD = table("motor")
 t, u, y = RECORD["t"], RECORD["u"], RECORD["y"]
@@ -36,13 +56,12 @@ def rmse(mean: Any) -> Any:
     return jnp.sqrt(((mean - jnp.broadcast_to(x, mean.shape)) ** 2).mean(-2))
 
 
+def study(method: Any) -> kf.FilterResult:
+    return kf.sweep(lambda p: kf.filter(build(p), y, u, method=method), kf.grid(**STUDY))
+
+
 def run(page: Page) -> None:
-    full, fixed = (
-        kf.sweep(
-            lambda p, method=method: kf.filter(build(p), y, u, method=method), kf.grid(**STUDY)
-        )
-        for method in (kf.KF(), kf.SteadyState())
-    )
+    full, fixed = study(kf.KF()), study(kf.SteadyState())
     model = build({"q": 1e-3, "T": 0.02})
     checks = [
         Check("F[:, 1]", model.F[:, 1], "9.7541151e-4, 0.95122942"),
@@ -50,8 +69,8 @@ def run(page: Page) -> None:
         Check("r", model.R, "1.2549851e-5"),
     ]
     for (q, T), reference in REFERENCE.items():
-        i = STUDY["q"].index(q), STUDY["T"].index(T), 1
-        ours = full.log_likelihood[i], rmse(full.mean[i]), rmse(fixed.mean[i]), fixed.gain[i][0]
+        at = STUDY["q"].index(q), STUDY["T"].index(T), 1
+        ours = full.log_likelihood[at], rmse(full.mean[at]), rmse(fixed.mean[at]), fixed.gain[at][0]
         names = "log-likelihood", "KF RMSE θ, Ω", "steady RMSE θ, Ω", "steady gain"
         labels = (f"T = {1e3 * T:g} ms, q = {q:g}: {name}" for name in names)
         checks += map(Check, labels, ours, reference)
@@ -64,8 +83,8 @@ def run(page: Page) -> None:
     speed.plot(t, x[:, 1], "k--", label="truth")
     speed.plot(t, full.mean[2, 1, 1, :, 1], label="estimate")
     for ax, label in ((voltage, "u (V)"), (angle, "θ (rad)"), (speed, "Ω (rad/s)")):
-        ax.set(xlabel="time (s)", ylabel=label)
-        ax.legend(loc="upper right")
+        ax.set(xlabel="time (s)", ylabel=label, ymargin=0.25)
+        ax.legend(loc="upper right", ncols=2)
     page.figure(
         "signals",
         figure,
@@ -80,11 +99,12 @@ def run(page: Page) -> None:
             )
             ax.plot(t, runs.mean[i, 0, 2, :, 0] - x[:, 0], f"C{i}:", linewidth=1, zorder=-i)
         ax.set(title=name, xlabel="time (s)", ylabel="error in θ (rad)")
-        ax.legend(title="θ₀ = +0.05, dotted −0.05", loc="upper right")
+        ax.legend(title="θ₀ = +0.05, dotted −0.05", loc="upper right", bbox_to_anchor=(1, 0.92))
     page.figure(
         "start",
         figure,
-        "A wrong start is gone in one KF step. With a fixed gain it fades slowly, and at tiny q it stays.",
+        "A wrong start is gone in one KF step. With a fixed gain it fades slowly, and at tiny q "
+        "it stays.",
     )
     show_trade_off(page)
 
@@ -107,5 +127,6 @@ def show_trade_off(page: Page) -> None:
     page.figure(
         "trade_off",
         figure,
-        "With a wrong T, q trades model error against encoder noise. Adding q to every entry of P hides that.",
+        "With a wrong T, q trades model error against encoder noise. Adding q to every entry of "
+        "P hides that.",
     )

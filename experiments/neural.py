@@ -50,12 +50,12 @@ def run(page: Page) -> None:
         "out": jnp.zeros(UNITS),
         "q": kf.Positive(0.1),
     }
-    adam = optax.adam(optax.cosine_decay_schedule(0.05, 1000))
+    adam = optax.adam(optax.cosine_decay_schedule(0.05, 500))
     with warnings.catch_warnings(
         action="ignore", category=kf.StatusWarning
     ):  # A fixed budget of steps.
         fit = kf.fit(
-            build, start, training, optimizer=adam, batch_size=16, max_steps=1000, key=page.key
+            build, start, training, optimizer=adam, batch_size=16, max_steps=500, key=page.key
         )
 
     models = {"untrained": build(start | {"q": 0.1}), "trained": fit.model, "true dynamics": real}

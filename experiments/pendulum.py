@@ -51,5 +51,6 @@ def run(page: Page) -> None:
     page.figure(
         "diagnostics",
         figure,
-        "The innovations have the right size but are not white, so the model is incomplete, and its error bars are only a guide.",
+        "The innovations have the right variance, but heavy tails and some correlation. The "
+        "model is incomplete, so its error bars are only a guide.",
     )

@@ -28,7 +28,9 @@ def drive(pose: Any, u: Any, p: Any, w: Any, dt: Any = DT) -> jax.Array:
     """A unicycle that travels at the angle `slip` to its heading, with noisy speeds."""
     ahead, aside, travel = u[0] + w[0], w[1], pose[2] + p["slip"]
     cos, sin = jnp.cos(travel), jnp.sin(travel)
-    return pose + dt * jnp.stack([ahead * cos - aside * sin, ahead * sin + aside * cos, u[1] + w[2]])
+    return pose + dt * jnp.stack(
+        [ahead * cos - aside * sin, ahead * sin + aside * cos, u[1] + w[2]]
+    )
 
 
 def sense(pose: Any, landmarks: Any, p: Any) -> jax.Array:
@@ -62,7 +64,9 @@ def richer(p: Any, landmarks: Any, start: Any, y: Any) -> kf.NonlinearModel:
     """
     last = np.roll(y, 1, axis=0)
     last[0] = np.nan
-    carried = ~np.isnan(last) * jnp.repeat(jnp.stack([p["r_memory"], p["b_memory"]]), LANDMARKS)[None]
+    carried = (
+        ~np.isnan(last) * jnp.repeat(jnp.stack([p["r_memory"], p["b_memory"]]), LANDMARKS)[None]
+    )
     last, ranges = jnp.nan_to_num(last), np.nan_to_num(y[:, :LANDMARKS], nan=1)
     variances = jnp.concatenate([jnp.full(ranges.shape, p["r_var"]), p["b_var"] / ranges**2], 1)
 
@@ -98,7 +102,9 @@ def run(page: Page) -> None:
 
     variances = {name: log[name] for name in ("v_var", "om_var", "r_var", "b_var")}
     authors = variances | {"side_var": 0.0, "d": log["d"], "slip": 0.0}
-    start = authors | {name: kf.Positive(authors[name] or 1e-3) for name in authors if "var" in name}
+    start = authors | {
+        name: kf.Positive(authors[name] or 1e-3) for name in authors if "var" in name
+    }
     began = time.perf_counter()
     first = kf.fit(lambda p: plain(p, *scene), start, *training)
     page.text(f"{first}\nThe fit took {time.perf_counter() - began:.0f} s, with compilation.")
@@ -110,29 +116,61 @@ def run(page: Page) -> None:
     second = kf.fit(lambda p: richer(p, *scene, training[0]), start, *training)
     page.text(f"{second}\nThe fit took {time.perf_counter() - began:.0f} s, with compilation.")
 
-    models = {"authors' variances": plain(authors, *scene), "fitted": first.model, "richer, fitted": richer(second.params, *scene, y)}
+    models = {
+        "authors' variances": plain(authors, *scene),
+        "fitted": first.model,
+        "richer, fitted": richer(second.params, *scene, y),
+    }
     runs = {name: kf.filter(model, y, u) for name, model in models.items()}
     figure, (path, size) = panels(1, 2)
     scores = {}
     for name, result in runs.items():
         truth = np.pad(x, [(0, 0), (0, result.mean.shape[1] - 3)], constant_values=np.nan)
-        misses, nees = np.hypot(*np.asarray(result.error(truth)).T[:2]), np.asarray(kf.nees(result, truth).values)
-        scores[name] = np.ravel([(np.nanmean(misses[s] ** 2) ** 0.5, np.nanmean(nees[s])) for s in PARTS.values()])
+        misses, nees = (
+            np.hypot(*np.asarray(result.error(truth)).T[:2]),
+            np.asarray(kf.nees(result, truth).values),
+        )
+        scores[name] = np.ravel(
+            [(np.nanmean(misses[s] ** 2) ** 0.5, np.nanmean(nees[s])) for s in PARTS.values()]
+        )
         size.hist(nees[4800:], np.geomspace(0.03, 1e4, 70), alpha=0.6, label=name)
         path.plot(*np.asarray(result.mean)[2400:3000, :2].T, linewidth=1, label=name)
     header = [f"{part}: {what}" for part in PARTS for what in ("RMSE (m)", "NEES")]
-    page.table("Position error and NEES", ["model", *header], [[name, *row] for name, row in scores.items()])
+    page.table(
+        "Position error and NEES",
+        ["model", *header],
+        [[name, *row] for name, row in scores.items()],
+    )
     page.compare(
         "On steps 2,400–4,799",
-        Check("authors' variances: RMSE (m), NEES", scores["authors' variances"][:2], "0.0709, 701"),
+        Check(
+            "authors' variances: RMSE (m), NEES", scores["authors' variances"][:2], "0.0709, 701"
+        ),
         Check("fitted: RMSE (m)", scores["fitted"][0], "0.0458", within=2e-4),
+        Check("fitted: RMSE is 0.046 m or less", scores["fitted"][0] <= 0.046, "1", within=0.1),
         Check("fitted: NEES", scores["fitted"][1], "60"),
-        Check("fitted: angle between heading and travel (rad)", first.params["slip"], "-0.0807", "-0.080", within=2e-4),
+        Check(
+            "fitted: angle between heading and travel (rad)",
+            first.params["slip"],
+            "-0.0807",
+            "-0.080",
+            within=2e-4,
+        ),
     )
     path.plot(*x[2400:3000, :2].T, "k--", linewidth=1, label="motion capture")
-    path.set(xlabel="x (m)", ylabel="y (m)", title="steps 2,400–2,999", aspect="equal", adjustable="datalim")
+    path.set(
+        xlabel="x (m)",
+        ylabel="y (m)",
+        title="steps 2,400–2,999",
+        aspect="equal",
+        adjustable="datalim",
+    )
     size.axvline(3, color="k", linestyle="--", label="honest mean")
     size.set(xscale="log", xlabel="NEES", ylabel="steps", title="the rest of the log")
     for ax in (path, size):
         ax.legend()
-    page.figure("scores", figure, "Each model is closer to the truth than the last, and more honest about its error.")
+    page.figure(
+        "scores",
+        figure,
+        "Each model is closer to the truth than the last, and more honest about its error.",
+    )

@@ -79,5 +79,6 @@ def run(page: Page) -> None:
     page.figure(
         "lock",
         figure,
-        "The filters lock on within a period. A guess that is far off needs a prior that admits it.",
+        "The filters lock on within a period. A guess that is far off needs a prior that admits "
+        "it.",
     )

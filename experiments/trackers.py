@@ -60,11 +60,12 @@ def monte_carlo(
         ],
     )
     figure, axes = panels(2, 2)
-    draw_run(axes.flat, *jax.tree.map(lambda a: a[0], examples), model)
+    first, x = jax.tree.map(lambda a: a[0], examples)
+    draw_run(axes.flat, first, x, model)
     for i, value in enumerate(published):
-        axes[1, 1].hist(mse[:, i], 30, label=f"x[{i}]")
-        axes[1, 1].axvline(value, color="k", linestyle="--", label=None if i else "published run")
-    axes[1, 1].set(xlabel="MSE of a run", ylabel="runs")
+        axes[1, 1].hist(mse[:, i] / value, 30, alpha=0.7, label=f"x[{i}]")
+    axes[1, 1].axvline(1, color="k", linestyle="--", label="published run")
+    axes[1, 1].set(xlabel="MSE of a run / published MSE", ylabel="runs")
     axes[1, 1].legend()
     page.figure(
         name.lower().replace(" ", "_"),
@@ -109,5 +110,5 @@ def run(page: Page) -> None:
     for ax, result, title in zip(
         axes[1, 1:], (clean, spoilt), ("as recorded", "with the slip"), strict=True
     ):
-        kf.plot.consistency(kf.nis(result), ax=ax, markersize=8).set(title=title, ylim=(0, 60))
+        kf.plot.consistency(kf.nis(result), ax=ax, markersize=8).set(title=title, ylim=(0, 75))
     page.figure("circle", figure, "The circle. The NIS points straight at the mistyped reading.")

@@ -88,8 +88,8 @@ def to_jax(array: Any) -> jax.Array:
     """A JAX array that stays concrete under a trace if `array` is."""
     if not is_concrete(array):
         return array
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(array)
+    with jax.core.eval_context():
+        return jax.device_put(array)
 
 
 def first_index(flags: np.ndarray) -> list[int]:
@@ -113,7 +113,8 @@ def check_key(key: Any) -> None:
     dtype = getattr(key, "dtype", None)
     if dtype is None or not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == jnp.uint32):
         raise ValueError(
-            f"key must be a JAX random key, but is a {type(key).__name__}. Pass jax.random.key(seed) first."
+            f"key must be a JAX random key, but is a {type(key).__name__}. Pass "
+            "jax.random.key(seed) first."
         )
 
 

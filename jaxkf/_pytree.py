@@ -1,9 +1,12 @@
 """Frozen dataclasses that JAX's transformations pass through."""
 
 import dataclasses
+import inspect
+import textwrap
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
@@ -18,14 +21,16 @@ def is_plain_function(value: Any) -> bool:
     return callable(value) and jax.tree_util.all_leaves([value])
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree. Plain functions in it are static.
 
     JAX rebuilds trees around stacked arrays and placeholders, so rebuilding skips
     `__init__` and its checks. `jax.tree_util.register_dataclass` would run them.
     """
-    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    if made.__repr__ is object.__repr__:
+        made.__repr__ = _readable
     fields = dataclasses.fields(made)
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
@@ -47,6 +52,27 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return made
+
+
+def _readable(node: Any) -> str:
+    """The public fields that are set, with large arrays as their shapes."""
+
+    def shown(value: Any) -> str:
+        if not isinstance(value, (jax.Array, np.ndarray)):
+            return value.__name__ if inspect.isfunction(value) else repr(value)
+        if (
+            value.size > 16
+            or isinstance(value, jax.core.Tracer)
+            or not isinstance(value.dtype, np.dtype)
+        ):
+            return f"{value.dtype}{list(value.shape)}"
+        return " ".join(np.array2string(np.asarray(value), precision=6, separator=", ").split())
+
+    fields = {f.name: getattr(node, f.name) for f in dataclasses.fields(node) if f.repr}
+    parts = [f"{k}={shown(v)}" for k, v in fields.items() if v is not None and k[0] != "_"]
+    if len(line := ", ".join(parts)) > 80:
+        line = "\n" + textwrap.indent(",\n".join(parts), "    ") + ",\n"
+    return f"{type(node).__name__}({line})"
 
 
 def assign(node: Any, **values: Any) -> None:

@@ -62,8 +62,8 @@ class Cause(enum.IntEnum):
     NOT_FINITE = (
         9,
         (
-            "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the start, a state "
-            "outside the domain of f or h, or an unstable state that no output sees."
+            "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the "
+            "start, a state outside the domain of f or h, or an unstable state that no output sees."
         ),
     )
     BAD_START = (
@@ -99,8 +99,9 @@ class Cause(enum.IntEnum):
     NO_REGULATOR = (
         16,
         (
-            "no stabilising solution: either (A, B) is not stabilisable, or an undamped mode has no "
-            "weight in Q, or the problem is too ill-conditioned for this dtype. See controllability."
+            "no stabilising solution: either (A, B) is not stabilisable, or an undamped mode has "
+            "no weight in Q, or the problem is too ill-conditioned for this dtype. See "
+            "controllability."
         ),
     )
     NOISELESS = 17, "R is singular, but this method needs its inverse. Give every output noise."

@@ -21,6 +21,22 @@ def is_staging() -> bool:
     return not is_concrete(jax.lax.neg(np.float32(0)))
 
 
+def is_batched(tree: Any) -> bool:
+    """Whether a `vmap` directly around this call maps over `tree`. A hint, for speed only."""
+    return any(type(leaf).__name__ == "BatchTracer" for leaf in jax.tree.leaves(tree))
+
+
+@jax.custom_batching.custom_vmap
+def in_any_member(flag: jax.Array) -> jax.Array:
+    """Under `vmap`, one flag for the whole batch, so that a `cond` on it runs only one branch."""
+    return flag
+
+
+@in_any_member.def_vmap
+def _in_any_member_batched(_: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_member(flags.any()), False
+
+
 def compiled(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
     """`jax.jit`, except inside a program that is already being compiled.
 

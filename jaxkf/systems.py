@@ -213,10 +213,7 @@ def growth(q: Any = 10.0, r: Any = 1.0) -> NonlinearModel:
         (50, 1)
     """
 
-    def f(x: jax.Array, u: Any, params: Any, k: jax.Array) -> jax.Array:
-        return x / 2 + 25 * x / (1 + x**2) + 8 * jnp.cos(1.2 * k.astype(x.dtype))
-
-    return NonlinearModel(f=f, h=lambda x, u, params, k: x**2 / 20, Q=q, R=r, prior=Gaussian(0, 1))
+    return NonlinearModel(f=_grow, h=_squared, Q=q, R=r, prior=Gaussian(0, 1))
 
 
 def sinusoid(q: Any, r: Any, *, prior: Gaussian) -> NonlinearModel:
@@ -230,10 +227,7 @@ def sinusoid(q: Any, r: Any, *, prior: Gaussian) -> NonlinearModel:
         [[0.0], [1.0]]
     """
 
-    def f(x: jax.Array, u: Any, params: Any, k: jax.Array) -> jax.Array:
-        return jnp.stack([jnp.sin(x[1] * (k + 1).astype(x.dtype)), x[1]])
-
-    return NonlinearModel(f=f, h=_first_state, G=[[1], [0]], Q=q, R=r, prior=prior)
+    return NonlinearModel(f=_oscillate, h=_first_state, G=[[1], [0]], Q=q, R=r, prior=prior)
 
 
 def pendulum(a: Any, b: Any, q: Any, r: Any, *, dt: Any, prior: Gaussian) -> NonlinearModel:
@@ -244,7 +238,8 @@ def pendulum(a: Any, b: Any, q: Any, r: Any, *, dt: Any, prior: Gaussian) -> Non
     w is white, with the spectral density q, and v has the variance r.
 
     Example:
-        >>> model = kf.systems.pendulum(64, 0.06, 0.1, 1e-6, dt=0.005, prior=kf.Gaussian([2, 0], jnp.eye(2)))
+        >>> prior = kf.Gaussian([2, 0], jnp.eye(2))
+        >>> model = kf.systems.pendulum(64, 0.06, 0.1, 1e-6, dt=0.005, prior=prior)
         >>> kf.filter(model, [2.0, 2.001, 2.003]).mean.shape
         (3, 2)
     """
@@ -259,3 +254,15 @@ def pendulum(a: Any, b: Any, q: Any, r: Any, *, dt: Any, prior: Gaussian) -> Non
 
 def _first_state(x: jax.Array, u: Any, params: Any, k: jax.Array) -> jax.Array:
     return x[0]
+
+
+def _grow(x: jax.Array, u: Any, params: Any, k: jax.Array) -> jax.Array:
+    return x / 2 + 25 * x / (1 + x**2) + 8 * jnp.cos(1.2 * k.astype(x.dtype))
+
+
+def _oscillate(x: jax.Array, u: Any, params: Any, k: jax.Array) -> jax.Array:
+    return jnp.stack([jnp.sin(x[1] * (k + 1).astype(x.dtype)), x[1]])
+
+
+def _squared(x: jax.Array, u: Any, params: Any, k: jax.Array) -> jax.Array:
+    return x**2 / 20

@@ -132,7 +132,15 @@ class JointGaussian:
             rows.append(
                 (*self.given(x, k + 1), mean[:n], cov[:n, :n], self.y[k] - mean[n:], S, gain)
             )
-        names = ["mean", "cov", "predicted_mean", "predicted_cov", "innovation", "innovation_cov", "gain"]
+        names = [
+            "mean",
+            "cov",
+            "predicted_mean",
+            "predicted_cov",
+            "innovation",
+            "innovation_cov",
+            "gain",
+        ]
         columns = dict(zip(names, map(np.stack, zip(*rows, strict=True)), strict=True))
         return {**columns, "log_likelihood": self.log_likelihood()}
 
@@ -203,5 +211,10 @@ def statsmodels_smoother(entries, y, u, vague=None):
             start.set(int(i), "diffuse")
         known = np.flatnonzero(~vague)
         for i in known:
-            start.set(int(i), "known", constant=entries["mean"][[i]], stationary_cov=entries["cov"][[i]][:, [i]])
+            start.set(
+                int(i),
+                "known",
+                constant=entries["mean"][[i]],
+                stationary_cov=entries["cov"][[i]][:, [i]],
+            )
     return peer.smooth()

@@ -2,11 +2,13 @@ import jax
 import numpy as np
 import scipy.stats
 from numpy.testing import assert_allclose
-from statsmodels.stats.diagnostic import q_stat
+from statsmodels.tsa.stattools import q_stat
 
 import jaxkf as kf
 
-MODEL = kf.systems.constant_velocity(0.1, 1, axes=2, prior=kf.Gaussian(np.zeros(4), kf.Diagonal([1, 1, 1, 0])))
+MODEL = kf.systems.constant_velocity(
+    0.1, 1, axes=2, prior=kf.Gaussian(np.zeros(4), kf.Diagonal([1, 1, 1, 0]))
+)
 GAPS = np.where(np.random.default_rng(0).random((1500, 2)) < 0.3, np.nan, 0)
 
 
@@ -19,10 +21,15 @@ def test_statistics_and_bounds_count_the_gaps():
     run, x = jax.jit(trial)(jax.random.key(0))
     nis, nees, seen = kf.nis(run, level=0.9), kf.nees(run, x), ~np.isnan(GAPS)
     for k in range(12):
-        e, S = np.asarray(run.innovation[k])[seen[k]], np.asarray(run.innovation_cov[k])[np.ix_(seen[k], seen[k])]
+        e, S = (
+            np.asarray(run.innovation[k])[seen[k]],
+            np.asarray(run.innovation_cov[k])[np.ix_(seen[k], seen[k])],
+        )
         assert_allclose(nis.values[k], e @ np.linalg.solve(S, e) if len(e) else np.nan)
         error = x[k] - run.mean[k]
-        assert_allclose(nees.values[k], error @ np.linalg.pinv(run.cov[k], rcond=1e-12) @ error, rtol=1e-8)
+        assert_allclose(
+            nees.values[k], error @ np.linalg.pinv(run.cov[k], rcond=1e-12) @ error, rtol=1e-8
+        )
     assert nees.dof[:2].tolist() == [3, 4]
     assert_allclose(nis.high, scipy.stats.chi2.ppf(0.95, seen.sum(1)))
     expected = scipy.stats.chi2.ppf([0.05, 0.95], seen.sum()) / seen.any(1).sum()
@@ -33,7 +40,12 @@ def test_a_right_model_passes_at_the_stated_rate_and_a_wrong_one_fails():
     def verdicts(key):
         run, x = trial(key)
         wrong = trial(key, kf.systems.constant_velocity(0.01, 1, axes=2))[0]
-        return kf.nis(run).ok, kf.whiteness(run).ok, kf.nees(run, x).inside, kf.nis(wrong).ok | kf.whiteness(wrong).ok
+        return (
+            kf.nis(run).ok,
+            kf.whiteness(run).ok,
+            kf.nees(run, x).inside,
+            kf.nis(wrong).ok | kf.whiteness(wrong).ok,
+        )
 
     rates = [x.mean() for x in kf.sweep(verdicts, jax.random.split(jax.random.key(1), 600))]
     assert_allclose(rates, [0.95, 0.95, 0.95, 0], atol=0.025)
@@ -44,4 +56,6 @@ def test_whiteness_is_ljung_and_boxs_test():
     found = kf.whiteness(kf.filter(kf.LinearModel(0, 1, 1, 1, kf.Gaussian(0, 1)), y), lags=7)
     r = np.correlate(y, y, "full")[300:307] / (y @ y)
     assert_allclose(found.autocorrelation.ravel(), r)
-    assert_allclose([found.statistic.item(), found.p_value.item()], np.array(tuple(q_stat(r, 300)))[:, -1])
+    assert_allclose(
+        [found.statistic.item(), found.p_value.item()], np.array(tuple(q_stat(r, 300)))[:, -1]
+    )

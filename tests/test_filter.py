@@ -6,7 +6,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from tests.oracles import JointGaussian, as_nonlinear, linear_model, random_problem, statsmodels_smoother
+from tests.oracles import (
+    JointGaussian,
+    as_nonlinear,
+    linear_model,
+    random_problem,
+    statsmodels_smoother,
+)
 
 # (states, outputs, time-varying, singular). The sizes reach every implementation in linalg.
 PROBLEMS = [

@@ -1,7 +1,8 @@
 """Fits that converge from anywhere, and say when they should not be believed."""
 
+import functools
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -40,13 +41,20 @@ def test_any_start_reaches_the_maximum_with_one_compilation():
 def test_error_bars_and_scores_match_statsmodels():
     fit = kf.fit(nile, variances(1, 1), NILE[1:])
     peer = sm.tsa.UnobservedComponents(NILE, "llevel", use_exact_diffuse=True)
-    hessian = sm.tools.numdiff.approx_hess3(np.array([fit.params["r"], fit.params["q"]]), peer.loglike)
+    hessian = sm.tools.numdiff.approx_hess3(
+        np.array([fit.params["r"], fit.params["q"]]), peer.loglike
+    )
     covariance = np.linalg.inv(-hessian)[::-1, ::-1]
     assert fit.names == ("q", "r")
     assert_allclose(fit.covariance, covariance, rtol=1e-4)
     assert_allclose([fit.stderr["q"], fit.stderr["r"]], np.sqrt(np.diag(covariance)), rtol=1e-4)
-    assert_allclose(fit.correlation[0, 1], covariance[0, 1] / np.sqrt(np.diag(covariance)).prod(), rtol=1e-4)
-    assert_allclose([fit.aic, fit.bic], -2 * kf.log_likelihood(fit.model, NILE[1:]) + 2 * np.array([2, np.log(99)]))
+    assert_allclose(
+        fit.correlation[0, 1], covariance[0, 1] / np.sqrt(np.diag(covariance)).prod(), rtol=1e-4
+    )
+    assert_allclose(
+        [fit.aic, fit.bic],
+        -2 * kf.log_likelihood(fit.model, NILE[1:]) + 2 * np.array([2, np.log(99)]),
+    )
     low, high = fit.interval(0.9)
     assert_allclose(np.log(high["q"] / low["q"]), 2 * 1.6448536 * fit.stderr["q"] / fit.params["q"])
     assert "1469.176" in str(fit)
@@ -58,8 +66,16 @@ def offset_level(p):
 
 def test_an_offset_changes_no_variance_and_a_bound_gets_no_error_bar():
     for c in (0, 1000, 1e6):
-        fit = kf.fit(offset_level, variances(1, 1) | {"mean": 0}, c + np.array([0.3, -0.2, 0.4, 0.1, -0.3, 0.2]))
-        assert_allclose([fit.params["mean"] - c, fit.params["q"], fit.params["r"]], [0.083333, 0, 0.077469], atol=1e-4)
+        fit = kf.fit(
+            offset_level,
+            variances(1, 1) | {"mean": 0},
+            c + np.array([0.3, -0.2, 0.4, 0.1, -0.3, 0.2]),
+        )
+        assert_allclose(
+            [fit.params["mean"] - c, fit.params["q"], fit.params["r"]],
+            [0.083333, 0, 0.077469],
+            atol=1e-4,
+        )
         assert fit.status.ok
         assert fit.status.message == "converged: q is on a bound."
         assert np.isnan(fit.stderr["q"])
@@ -76,7 +92,9 @@ def test_data_with_no_noise_give_finite_values_and_say_degenerate(y):
 
 def test_flat_directions_are_named_and_spare_the_rest():
     start = {"a": 3.0, "b": kf.Positive(100.0), "r": kf.Positive(1e3), "spare": np.zeros(1)}
-    with pytest.warns(kf.StatusWarning, match=r"a and b cannot be told apart; spare\[0\] has no effect"):
+    with pytest.warns(
+        kf.StatusWarning, match=r"a and b cannot be told apart; spare\[0\] has no effect"
+    ):
         fit = kf.fit(lambda p: nile({"q": p["a"] * p["b"], "r": p["r"]}), start, NILE[1:])
     assert np.isinf([fit.stderr["a"], fit.stderr["b"]]).all()
     assert_allclose(fit.stderr["r"], 3145.55, rtol=1e-4)
@@ -90,14 +108,25 @@ def test_every_kind_of_leaf_against_closed_forms():
     def build(p):
         assert p["note"] == "kept"
         offset = [p["free"][0], p["shares"][0]]
-        return kf.LinearModel(0, [[0], [0]], 1, p["R"], kf.Gaussian(0, 1), observation_offset=offset)
+        return kf.LinearModel(
+            0, [[0], [0]], 1, p["R"], kf.Gaussian(0, 1), observation_offset=offset
+        )
 
-    start = {"R": kf.Covariance(np.eye(2)), "free": [0], "shares": kf.Bounded([0.9], 0, 1), "note": "kept"}
+    start = {
+        "R": kf.Covariance(np.eye(2)),
+        "free": [0],
+        "shares": kf.Bounded([0.9], 0, 1),
+        "note": "kept",
+    }
     fit, cov = kf.fit(build, start, y), np.cov(y.T, bias=True)
     assert_allclose(fit.params["R"], cov, rtol=1e-4)
     assert_allclose([fit.params["free"][0], fit.params["shares"][0]], y.mean(0), rtol=1e-6)
-    assert_allclose(fit.stderr["R"], np.sqrt((cov**2 + np.outer(*[np.diag(cov)] * 2)) / 200), rtol=1e-3)
-    assert_allclose([fit.stderr["free"][0], fit.stderr["shares"][0]], np.sqrt(np.diag(cov) / 200), rtol=1e-3)
+    assert_allclose(
+        fit.stderr["R"], np.sqrt((cov**2 + np.outer(*[np.diag(cov)] * 2)) / 200), rtol=1e-3
+    )
+    assert_allclose(
+        [fit.stderr["free"][0], fit.stderr["shares"][0]], np.sqrt(np.diag(cov) / 200), rtol=1e-3
+    )
     assert fit.names == ("R[0, 0]", "R[1, 0]", "R[1, 1]", "free[0]", "shares[0]")
 
 
@@ -107,14 +136,21 @@ def constant(p):
 
 def test_bounds_of_every_kind():
     y = [1.0, 3]
-    for leaf, expected in [((0, -9, 1), 1), ((5, 4, np.inf), 4), ((0, -np.inf, 9), 2), ((0, -np.inf, np.inf), 2)]:
+    for leaf, expected in [
+        ((0, -9, 1), 1),
+        ((5, 4, np.inf), 4),
+        ((0, -np.inf, 9), 2),
+        ((0, -np.inf, np.inf), 2),
+    ]:
         fit = kf.fit(constant, kf.Bounded(*leaf), y)
         assert_allclose(fit.params, expected, atol=1e-4)
         assert_allclose(fit.stderr, np.sqrt(0.5) if expected == 2 else np.nan, rtol=1e-4)
 
 
 def test_a_log_prior_gives_the_posterior_and_burn_in_drops_steps():
-    fit = kf.fit(constant, 0.0, [99, 1, 3], objective=kf.Likelihood(burn_in=1), log_prior=lambda m: -(m**2))
+    fit = kf.fit(
+        constant, 0.0, [99, 1, 3], objective=kf.Likelihood(burn_in=1), log_prior=lambda m: -(m**2)
+    )
     assert_allclose([fit.params, fit.stderr, fit.readings], [1, 0.5, 2])
     assert_allclose(fit.log_likelihood, -2 - np.log(2 * np.pi))
 
@@ -143,7 +179,9 @@ def test_fit_under_vmap_and_jit():
     for call in (lambda f: jax.vmap(f), lambda f: jax.jit(jax.vmap(f))):
         fits = call(lambda y: kf.fit(constant, 0.0, y))(ys)
         assert fits.status.ok.tolist() == [True, True, False]
-        assert_allclose(fits.interval()[1][:2], np.array([2, 4]) + 1.959964 * np.sqrt(0.5), rtol=1e-6)
+        assert_allclose(
+            fits.interval()[1][:2], np.array([2, 4]) + 1.959964 * np.sqrt(0.5), rtol=1e-6
+        )
         assert_allclose(fits.model.prior.mean[:2, 0], [2, 4])
 
 
@@ -153,14 +191,23 @@ def test_many_starts_find_the_better_of_two_minima():
         return (m**2 - 1) ** 2 + 0.3 * m + 1
 
     fit = kf.fit(constant, 1.0, [0], objective=wavy, starts=[1.0, 2, -3])
-    assert_allclose(fit.params, scipy.optimize.brentq(lambda m: 4 * m * (m**2 - 1) + 0.3, -2, -0.9), rtol=1e-5)
+    assert_allclose(
+        fit.params, scipy.optimize.brentq(lambda m: 4 * m * (m**2 - 1) + 0.3, -2, -0.9), rtol=1e-5
+    )
     assert fit.start_losses[0] > fit.loss
     assert np.isnan(fit.stderr)
 
 
 def test_scattered_starts_escape_the_motors_false_plateau():
     objective = kf.TruthError(motor.x, weights=[0, 1])
-    fit = kf.fit(lambda q: motor.build({"q": q, "T": 0.025}), kf.Positive(1e-12), motor.y, motor.u, objective=objective, starts=6)
+    fit = kf.fit(
+        lambda q: motor.build({"q": q, "T": 0.025}),
+        kf.Positive(1e-12),
+        motor.y,
+        motor.u,
+        objective=objective,
+        starts=6,
+    )
     assert_allclose(np.sqrt(fit.loss), 0.175420, rtol=3e-6)
     assert len(fit.start_losses) == 6
 
@@ -177,7 +224,9 @@ def test_sequences_add_up_and_padding_does_no_harm():
         models = [kf.LinearModel(1e3, 1, 1, r, prior, B=1) for prior in priors]
         return -sum(map(kf.log_likelihood, models, ys, us))
 
-    together = jax.jit(jax.value_and_grad(lambda r: kf.score(build(r), kf.Sequences(ys, us, priors))))(2.0)
+    together = jax.jit(
+        jax.value_and_grad(lambda r: kf.score(build(r), kf.Sequences(ys, us, priors)))
+    )(2.0)
     assert_allclose(together, jax.jit(jax.value_and_grad(separately))(2.0), rtol=1e-10)
 
 
@@ -192,14 +241,26 @@ def test_minibatches_reach_the_estimate_of_all_sequences():
 
 
 def test_the_steady_filter_and_the_ukfs_alpha_can_be_tuned():
-    fit = kf.fit(lambda q: motor.build({"q": q, "T": 0.025, "angle": 0}), kf.Positive(1.0), motor.y, motor.u, method=kf.SteadyState())
-    score = jax.jit(lambda q: kf.log_likelihood(motor.build({"q": q, "T": 0.025, "angle": 0}), motor.y, motor.u, method=kf.SteadyState()))
+    fit = kf.fit(
+        lambda q: motor.build({"q": q, "T": 0.025, "angle": 0}),
+        kf.Positive(1.0),
+        motor.y,
+        motor.u,
+        method=kf.SteadyState(),
+    )
+    score = jax.jit(
+        lambda q: kf.log_likelihood(
+            motor.build({"q": q, "T": 0.025, "angle": 0}), motor.y, motor.u, method=kf.SteadyState()
+        )
+    )
     best = scipy.optimize.minimize_scalar(lambda z: -score(np.exp(z)), (-7, -5))
     assert_allclose(np.log(fit.params), best.x, atol=1e-4)
 
     # The UKF puts the variance of x² at alpha² · kappa + beta, here for readings of variance 4.
     model = kf.NonlinearModel(lambda x, *_: x, lambda x, *_: x**2, 0, 1, kf.Gaussian(0, 1))
-    tuned = kf.fit(lambda _: model, kf.Positive(1.0), [3, -1], method=lambda alpha: kf.UKF(alpha, 0, 1))
+    tuned = kf.fit(
+        lambda _: model, kf.Positive(1.0), [3, -1], method=lambda alpha: kf.UKF(alpha, 0, 1)
+    )
     assert_allclose(tuned.params, np.sqrt(3), rtol=1e-4)
 
 
@@ -213,7 +274,9 @@ def test_profile_likelihood():
     found = kf.profile(build, {"level": 0.0, "r": kf.Positive(1.0)}, y, name="level", values=levels)
     r = ((y - levels[:, None]) ** 2).mean(1)
     assert_allclose(found.log_likelihood, -2.5 * (np.log(2 * np.pi * r) + 1), rtol=1e-8)
-    assert_allclose(found.interval(), 2 + np.array([-1, 1]) * np.sqrt(0.8 * np.expm1(3.841459 / 5)), rtol=1e-3)
+    assert_allclose(
+        found.interval(), 2 + np.array([-1, 1]) * np.sqrt(0.8 * np.expm1(3.841459 / 5)), rtol=1e-3
+    )
     assert np.isnan(found.interval(0.99999)).all()
 
 
@@ -235,10 +298,14 @@ def test_objectives_against_their_formulas():
         (kf.NEESConsistency, (x,), moments((errors**2 / run.cov)[3:])),
     ]
     for kind, args, value in expected:
-        assert_allclose(kf.score(model, y, u, objective=kind(*args, burn_in=3)), value, rtol=1e-10)
-        slopes = jax.jit(jax.grad(lambda model: kf.score(model, y, u, objective=kind(*args))))(model)  # noqa: B023
-        assert np.isfinite(slopes.Q) and slopes.Q != 0
-    twice = kf.score(model, kf.Sequences([y, y[:4]], [u, u[:4]]), objective=kf.TruthError([x, x[:4]]))
+        objective = kind(*args, burn_in=3)
+        score = functools.partial(kf.score, y=y, u=u, objective=objective)
+        got, slopes = jax.jit(jax.value_and_grad(score))(model)
+        assert_allclose(got, value, rtol=1e-10)
+        assert 0 < abs(slopes.Q) < np.inf
+    twice = kf.score(
+        model, kf.Sequences([y, y[:4]], [u, u[:4]]), objective=kf.TruthError([x, x[:4]])
+    )
     assert_allclose(twice, np.nanmean(np.r_[errors, errors[:4]] ** 2), rtol=1e-10)
 
 
@@ -269,7 +336,10 @@ def test_progress_is_shown_on_request_only(capsys):
         (lambda: kf.score(constant(0), [1, 2], objective=kf.TruthError([1])), "x must have shape"),
         (lambda: kf.Sequences([[1, 2]], [[1]]), "u has records of lengths"),
         (lambda: kf.Sequences([[1], [np.inf]]), "y holds Inf"),
-        (lambda: kf.profile(nile, variances(1, 1), [1], name="Q", values=[1]), "name must be one of"),
+        (
+            lambda: kf.profile(nile, variances(1, 1), [1], name="Q", values=[1]),
+            "name must be one of",
+        ),
     ],
 )
 def test_refusals(call, words):

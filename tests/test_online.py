@@ -10,14 +10,23 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from tests.oracles import JointGaussian, as_nonlinear, finite_difference, linear_model, random_problem
+from tests.oracles import (
+    JointGaussian,
+    as_nonlinear,
+    finite_difference,
+    linear_model,
+    random_problem,
+)
 
 ENTRIES, Y, U = random_problem(0, 5, 2, steps=9)
 CROSS = 0.1 * np.ones((4, 2))
 CASES = {
     "KF": (linear_model(ENTRIES), None),
     "diffuse": (dataclasses.replace(linear_model(ENTRIES), prior=kf.Diffuse(5)), None),
-    "correlated": (dataclasses.replace(linear_model(ENTRIES), Q=np.eye(4), R=np.eye(2), cross_cov=CROSS), None),
+    "correlated": (
+        dataclasses.replace(linear_model(ENTRIES), Q=np.eye(4), R=np.eye(2), cross_cov=CROSS),
+        None,
+    ),
     "UKF": (kf.systems.growth(), kf.UKF()),
 }
 
@@ -30,7 +39,11 @@ def test_pieces_and_single_steps_equal_the_whole(name):
 
     def step(state, row):
         state, info = kf.update(model, state, *row, method=method)
-        return kf.predict(model, state, row[1], method=method), (state.mean, state.cov, info.log_likelihood)
+        return kf.predict(model, state, row[1], method=method), (
+            state.mean,
+            state.cov,
+            info.log_likelihood,
+        )
 
     last, (means, covs, terms) = jax.jit(lambda state: jax.lax.scan(step, state, (y, u)))(state)
     assert_allclose(means, whole.mean, rtol=1e-9)
@@ -59,11 +72,16 @@ def test_forecast_equals_the_joint_gaussian():
     model, joint = linear_model(ENTRIES), JointGaussian(ENTRIES, Y, U)
     ahead = kf.forecast(model, kf.filter(model, Y[:6], U[:6]), U[6:])
     for j in range(3):
-        for got, wanted in (((ahead.mean, ahead.cov), joint.states), ((ahead.output_mean, ahead.output_cov), joint.outputs)):
+        for got, wanted in (
+            ((ahead.mean, ahead.cov), joint.states),
+            ((ahead.output_mean, ahead.output_cov), joint.outputs),
+        ):
             for value, expected in zip(got, joint.given(wanted[6 + j], 6), strict=True):
                 assert_allclose(value[j], expected, rtol=1e-8)
     low, high = ahead.output_interval(0.9)
-    assert_allclose((high - low)[:, 0], 2 * 1.6448536 * np.sqrt(ahead.output_cov[:, 0, 0]), rtol=1e-7)
+    assert_allclose(
+        (high - low)[:, 0], 2 * 1.6448536 * np.sqrt(ahead.output_cov[:, 0, 0]), rtol=1e-7
+    )
 
 
 def test_a_step_that_the_model_does_not_define_is_not_made_up():
@@ -79,12 +97,19 @@ def test_a_failed_update_reports_its_step():
         assert np.isnan(kf.update(model, state, 1.0)[0].mean).all()
 
 
-@pytest.mark.parametrize(("build", "varying"), [(linear_model, False), (linear_model, True), (as_nonlinear, True)])
+@pytest.mark.parametrize(
+    ("build", "varying"), [(linear_model, False), (linear_model, True), (as_nonlinear, True)]
+)
 def test_correlated_noise_equals_the_joint_gaussian(build, varying):
     entries, y, u = random_problem(1, 3, 2, steps=5, varying=varying)
-    entries["cross_cov"] = 0.6 * np.linalg.cholesky(entries["Q"]) @ np.linalg.cholesky(entries["R"]).swapaxes(-1, -2)
+    entries["cross_cov"] = (
+        0.6 * np.linalg.cholesky(entries["Q"]) @ np.linalg.cholesky(entries["R"]).swapaxes(-1, -2)
+    )
     cross = kf.PerStep(entries["cross_cov"]) if varying else entries["cross_cov"]
-    model, joint = dataclasses.replace(build(entries), cross_cov=cross), JointGaussian(entries, y, u)
+    model, joint = (
+        dataclasses.replace(build(entries), cross_cov=cross),
+        JointGaussian(entries, y, u),
+    )
     run = kf.filter(model, y, u)
     for name, value in joint.filtered().items():
         assert_allclose(getattr(run, name), value, rtol=1e-8, atol=1e-9, err_msg=name)
@@ -121,7 +146,9 @@ def test_results_become_frames_with_the_inputs_index():
     for result in (kf.filter(model, y), kf.smooth(model, y)):
         frame = result.to_frame(["level"])
         assert frame.index.equals(y.index)
-        assert_allclose(frame[["level", "level_std"]], np.c_[result.mean, np.sqrt(result.cov[:, 0])])
+        assert_allclose(
+            frame[["level", "level_std"]], np.c_[result.mean, np.sqrt(result.cov[:, 0])]
+        )
     assert list(kf.filter(model, y.to_numpy()).to_frame()) == ["x0", "x0_std"]
 
 
@@ -133,7 +160,10 @@ WALK = kf.systems.random_walk(1, 1)
     [
         (lambda: kf.filter(WALK, [1], start=WALK.prior), "must be a FilterState"),
         (lambda: kf.forecast(WALK, None, steps=1), "must be a FilterState"),
-        (lambda: kf.update(CASES["KF"][0], kf.initial_state(WALK), [1, 2], [1, 2]), "mean of shape"),
+        (
+            lambda: kf.update(CASES["KF"][0], kf.initial_state(WALK), [1, 2], [1, 2]),
+            "mean of shape",
+        ),
         (lambda: kf.update(WALK, kf.initial_state(WALK), [[1], [2]]), "one step's vector"),
         (lambda: kf.initial_state(kf.systems.random_walk(kf.PerStep([1]), 1)), "Q is a PerStep"),
         (lambda: dataclasses.replace(WALK, cross_cov=2), "cross_cov.*semi-definite"),

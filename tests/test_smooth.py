@@ -9,7 +9,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from tests.oracles import JointGaussian, as_nonlinear, finite_difference, linear_model, random_problem, statsmodels_smoother
+from tests.oracles import (
+    JointGaussian,
+    as_nonlinear,
+    finite_difference,
+    linear_model,
+    random_problem,
+    statsmodels_smoother,
+)
 
 CV = {"F": [[1, 1], [0, 1]], "H": [[1, 0]]}
 
@@ -37,16 +44,23 @@ def test_equals_the_joint_gaussian(shape, build, method):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_vague_prior_leaves_small_variances_intact(dtype):
-    model = kf.LinearModel(**CV, Q=kf.Diagonal([1e-6] * 2), R=1e-4, prior=kf.Gaussian([0, 0], kf.Diagonal([1e6] * 2)))
+    model = kf.LinearModel(
+        **CV, Q=kf.Diagonal([1e-6] * 2), R=1e-4, prior=kf.Gaussian([0, 0], kf.Diagonal([1e6] * 2))
+    )
     first = kf.smooth(model, dtype([1, 2.01, 2.99, 4.02])).cov[0]
-    assert_allclose(np.diag(first), [7.026745e-5, 2.091735e-5], rtol=1e-5 if dtype == np.float32 else 1e-6)
+    assert_allclose(
+        np.diag(first), [7.026745e-5, 2.091735e-5], rtol=1e-5 if dtype == np.float32 else 1e-6
+    )
 
 
 def test_one_timeline():
     prior = kf.Gaussian(0, 1)
     varying = kf.smooth(kf.LinearModel(kf.PerStep([2, 0.5]), 1, 1, 1, prior), [1, 3, 2])
     assert_allclose(varying.mean.ravel(), [1.042857, 2.628571, 1.657143], rtol=1e-6)
-    assert_allclose(kf.smooth(kf.LinearModel(1, 1, 1, 1, prior, state_offset=10), [0, 10, 20]).mean.ravel(), [0, 10, 20])
+    assert_allclose(
+        kf.smooth(kf.LinearModel(1, 1, 1, 1, prior, state_offset=10), [0, 10, 20]).mean.ravel(),
+        [0, 10, 20],
+    )
 
 
 @pytest.mark.parametrize(
@@ -70,7 +84,9 @@ def test_angles_are_smoothed_across_the_seam():
     def turn(x, *_):
         return x
 
-    model = kf.NonlinearModel(turn, turn, 0.01, 0.01, kf.Gaussian(3, 1), state_angles=0, observation_angles=0)
+    model = kf.NonlinearModel(
+        turn, turn, 0.01, 0.01, kf.Gaussian(3, 1), state_angles=0, observation_angles=0
+    )
     y = np.array([3.0, 3.1, 3.3, 3.4])
     unwrapped = kf.smooth(kf.LinearModel(1, 1, 0.01, 0.01, model.prior), y).mean
     result = kf.smooth(model, np.angle(np.exp(1j * y)))
@@ -81,7 +97,9 @@ def test_angles_are_smoothed_across_the_seam():
 def test_sampled_paths_have_the_joint_posterior():
     entries, y, u = random_problem(0, 5, 2, steps=4, singular=True)
     joint, count = JointGaussian(entries, y, u), 100_000
-    paths = kf.sample_paths(jax.random.key(0), linear_model(entries), y, u, count=count).reshape(count, -1)
+    paths = kf.sample_paths(jax.random.key(0), linear_model(entries), y, u, count=count).reshape(
+        count, -1
+    )
     mean, cov = joint.given(joint.states.ravel(), len(y))
     spread = np.sqrt(np.diag(cov))
     assert_allclose((paths.mean(0) - mean) / spread, 0, atol=5 / np.sqrt(count))
@@ -103,18 +121,30 @@ def test_diffuse_equals_statsmodels(n, m, noise, only):
         entries["R"] = entries["R"] * {"full": 1, "none": 0, "diagonal": np.eye(m)}[noise]
         entries["cov"] = np.diag(np.diag(entries["cov"]))
         vague = np.isin(range(n), only or range(n))
-        rest = kf.Gaussian(entries["mean"][~vague], entries["cov"][~vague][:, ~vague]) if only else None
+        rest = (
+            kf.Gaussian(entries["mean"][~vague], entries["cov"][~vague][:, ~vague])
+            if only
+            else None
+        )
         model = dataclasses.replace(linear_model(entries), prior=kf.Diffuse(n, only, rest))
-        peer, result, run = statsmodels_smoother(entries, y, u, vague), kf.smooth(model, y, u), kf.filter(model, y, u)
+        peer, result, run = (
+            statsmodels_smoother(entries, y, u, vague),
+            kf.smooth(model, y, u),
+            kf.filter(model, y, u),
+        )
         assert_allclose(run.step_log_likelihood, peer.llf_obs, rtol=1e-7, atol=1e-9)
-        assert_allclose(run.mean[peer.nobs_diffuse :], peer.filtered_state.T[peer.nobs_diffuse :], rtol=1e-7)
+        assert_allclose(
+            run.mean[peer.nobs_diffuse :], peer.filtered_state.T[peer.nobs_diffuse :], rtol=1e-7
+        )
         assert_allclose(result.mean, peer.smoothed_state.T, rtol=1e-6, atol=1e-7)
         assert np.isinf(run.predicted_cov).any((1, 2)).sum() == peer.nobs_diffuse
 
         # statsmodels' smoothed covariances are not reliable in the diffuse steps. A limit is.
         entries["mean"] = entries["mean"] * ~vague
         entries["cov"] = entries["cov"] * np.outer(~vague, ~vague) + 1e16 * np.diag(vague)
-        assert_allclose(result.cov, kf.smooth(linear_model(entries), y, u).cov, rtol=1e-5, atol=1e-6)
+        assert_allclose(
+            result.cov, kf.smooth(linear_model(entries), y, u).cov, rtol=1e-5, atol=1e-6
+        )
 
 
 def test_what_no_reading_sees_stays_infinite():
@@ -131,7 +161,9 @@ def test_derivatives_through_a_diffuse_smoother():
     y = np.array([np.nan, 1, 2.5, np.nan, 3, 5])
 
     def outputs(t):
-        model = kf.LinearModel([[1 + t, 1], [t, 0.9]], [[1, t]], 0.3 + t, 1 - t, kf.Diffuse(2), G=[[0.5], [1]])
+        model = kf.LinearModel(
+            [[1 + t, 1], [t, 0.9]], [[1, t]], 0.3 + t, 1 - t, kf.Diffuse(2), G=[[0.5], [1]]
+        )
         result = kf.smooth(model, y)
         return result.log_likelihood + result.mean.sum() + result.cov.sum()
 

@@ -84,7 +84,7 @@ def test_the_stabilising_root_and_a_singular_transition():
 
 
 def test_a_discrete_input_may_be_free_and_q_indefinite():
-    A, B, Q, R = system(0, 2, 1)
+    A, B, Q, _ = system(0, 2, 1)
     assert_close(kf.solve_dare(A, B, Q, 0), scipy.linalg.solve_discrete_are(A, B, Q, 0), 1e-10)
     assert_allclose(kf.solve_care(-2, 1, -3, 1), [[-1]], rtol=1e-13)
 

@@ -111,7 +111,8 @@ def lqg_cost(plant: Plant, controller: Controller, Q: Any, R: Any) -> jax.Array:
         R: Shape (p, p).
 
     Example:
-        >>> plant = kf.ContinuousModel(A=0, B=1, C=1, Q_density=1, R_density=1, prior=kf.Gaussian(0, 1))
+        >>> prior = kf.Gaussian(0, 1)
+        >>> plant = kf.ContinuousModel(A=0, B=1, C=1, Q_density=1, R_density=1, prior=prior)
         >>> round(kf.lqg_cost(plant, kf.lqg(plant, 1, 1), 1, 1).item(), 9)
         2.0
     """
@@ -166,7 +167,8 @@ def simulate_closed_loop(
     )
     if continuous == (dt is None) or np.ndim(dt):
         raise ValueError(
-            f"dt must be one number for a ContinuousModel, and None for a LinearModel, but is {dt!r}."
+            "dt must be one number for a ContinuousModel, and None for a LinearModel, but is "
+            f"{dt!r}."
         )
     if not all(isinstance(x.prior, Gaussian) for x in (plant, controller.model)):
         raise ValueError(
@@ -186,7 +188,11 @@ def simulate_closed_loop(
     cov = block_diag(
         full_covariance(plant.prior.cov).astype(dtype), blank(observer, observer), loop.V
     )
-    shared = {"R": Diagonal([0]), "prior": Gaussian(mean, cov), "state_offset": dynamics[:, -1]}
+    shared: dict[str, Any] = {
+        "R": Diagonal([0]),
+        "prior": Gaussian(mean, cov),
+        "state_offset": dynamics[:, -1],
+    }
     noise = block_diag(loop.W, loop.V)
     if continuous:  # The last states sum v over a step, and are then cleared.
         G = jnp.eye(width - 1, dtype=dtype).at[:size, size:].set(dynamics[:size, size:-1])

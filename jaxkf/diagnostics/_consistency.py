@@ -71,7 +71,7 @@ def nees(run: Any, x: Any, *, level: float = 0.95, burn_in: int = 0) -> Consiste
     """The normalised estimation error squared,  (x − mean)ᵀ P⁻¹ (x − mean).
 
     `x` is the true state, of shape (T, n), with NaN where it is not known. Angles are wrapped.
-    Where P is singular, the directions of no variance are left out, as are their degrees of freedom.
+    Where P is singular, directions of no variance are left out, and are no degrees of freedom.
 
     Example:
         >>> run = kf.filter(kf.systems.random_walk(1, 2, prior=kf.Gaussian(0, 2)), [4])
@@ -84,7 +84,8 @@ def nees(run: Any, x: Any, *, level: float = 0.95, burn_in: int = 0) -> Consiste
 def single(run: Any) -> Any:
     if getattr(getattr(run, "mean", None), "ndim", None) != 2:
         raise ValueError(
-            "run must be the result of one filter call. For a batch, call this inside vmap or sweep."
+            "run must be the result of one filter call. For a batch, call this inside vmap or "
+            "sweep."
         )
     return run
 

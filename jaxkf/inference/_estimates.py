@@ -41,11 +41,12 @@ class Estimates:
             import pandas
         except ImportError as error:
             raise ImportError(
-                'to_frame needs pandas. Install the "pandas" extra: pip install ".[pandas]" in a clone.'
+                'to_frame needs pandas. Install the "pandas" extra: pip install ".[pandas]"'
             ) from error
         if self.mean.ndim != 2:
             raise ValueError(
-                f"to_frame needs one run, but mean has shape {self.mean.shape}. Pick a member first."
+                f"to_frame needs one run, but mean has shape {self.mean.shape}. Pick a member "
+                "first."
             )
         n = self.mean.shape[1]
         names = (

@@ -3,15 +3,17 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from jaxkf._pytree import pytree, static
+from jaxkf._pytree import evolve, pytree, static
 from jaxkf._status import Status, warn_if_failed
-from jaxkf._tracing import compiled
+from jaxkf._tracing import compiled, in_any_member, is_batched
 from jaxkf.inference import _loop as loop
 from jaxkf.inference._estimates import Estimates, blank_failed, finished
 from jaxkf.inference._job import FilterState, Job, Timeline, prepare
 from jaxkf.inference._methods import Method
-from jaxkf.models._data import Model, per_step_lengths
+from jaxkf.models._data import Model, Record, per_step_lengths
+from jaxkf.models._linear import LinearModel
 
 
 @pytree
@@ -85,7 +87,7 @@ def filter(
         >>> run.mean.ravel().tolist(), run.cov.ravel().tolist()
         ([2.0, 4.0, 4.0], [1.0, 1.0, 2.0])
     """
-    return finished(run_filter(prepare(model, method, y, u, start=start)), y)
+    return finished(run_filter(prepare(model, method, Record(y, u), start=start)), y)
 
 
 def log_likelihood(
@@ -107,7 +109,11 @@ def log_likelihood(
         >>> jax.grad(score)(1.0).item()
         0.25
     """
-    value, status = run_likelihood(prepare(model, method, y, u, start=start))
+    job = prepare(model, method, Record(y, u), start=start)
+    shared = (
+        isinstance(model, LinearModel) and is_batched(job.data.y) and not is_batched((model, start))
+    )
+    value, status = (_likelihood_of_many if shared else run_likelihood)(job)
     warn_if_failed(status)
     return value
 
@@ -115,6 +121,14 @@ def log_likelihood(
 @compiled
 def run_likelihood(job: Job) -> tuple[jax.Array, Status]:
     return loop.run(Timeline(job))[:2]
+
+
+@compiled
+def _likelihood_of_many(job: Job) -> tuple[jax.Array, Status]:
+    """Records with no gap share every covariance of a linear model, and `vmap` then sees that."""
+    complete = job._replace(data=evolve(job.data, complete=True))
+    gaps = in_any_member(jnp.isnan(job.data.y).any())
+    return jax.lax.cond(gaps, lambda: run_likelihood(job), lambda: run_likelihood(complete))
 
 
 @compiled

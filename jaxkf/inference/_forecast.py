@@ -16,7 +16,7 @@ from jaxkf.inference._job import prepare
 from jaxkf.inference._methods import Method
 from jaxkf.models import _data as data
 from jaxkf.models._checks import size_of
-from jaxkf.models._data import Model
+from jaxkf.models._data import Model, Record
 
 
 @pytree
@@ -77,7 +77,7 @@ def forecast(
     steps, rows = data.steps_and_inputs(model, u, dtype, steps)
     unseen = np.full((steps, size_of(model.R, 0)), np.nan, dtype)
     result = run_filter(
-        prepare(model, method, unseen, rows, start=False if start is None else start)
+        prepare(model, method, Record(unseen, rows), start=False if start is None else start)
     )
     parts = result.mean, result.cov, result.predicted_output, result.innovation_cov, result.status
     return finished(Forecast(*parts, result._angles), u)

@@ -41,6 +41,7 @@ def bind_functions(model: Model, u: Any, dtype: Any) -> Model:
 
 def _staged(model: NonlinearModel, call: Callable[..., Any], parts: Any, u: Any, dtype: Any) -> Any:
     """Trace f and h with the arrays and floats in `parts` as arguments, or reuse that trace."""
+    tree: Any
     leaves, tree = jax.tree.flatten(parts)
     is_array = [
         isinstance(x, (jax.Array, float))

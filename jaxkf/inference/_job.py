@@ -68,12 +68,8 @@ class Job(NamedTuple):
     start: FilterState | None = None
 
 
-def prepare(
-    model: Model, method: Any, y: Any, u: Any, length: Any = None, start: Any = None
-) -> Job:
-    data = checked_record(
-        model, y, u, length, None if start is None else getattr(start, "mean", None)
-    )
+def prepare(model: Model, method: Any, data: Record, start: Any = None) -> Job:
+    data = checked_record(model, data, getattr(start, "mean", None))
     method = EKF() if method is None else method
     if not isinstance(method, Method):
         raise ValueError(
@@ -82,7 +78,9 @@ def prepare(
     method = method._for(model, data.y.dtype)
     if method.outliers is not None:
         if not isinstance(method.outliers, Outliers):
-            raise ValueError(f"outliers must be kf.Gate() or kf.StudentT(), but is {method.outliers!r}.")
+            raise ValueError(
+                f"outliers must be kf.Gate() or kf.StudentT(), but is {method.outliers!r}."
+            )
         method.outliers._check(model)
     if start is not None:
         _check_start(start, model, method)
@@ -121,7 +119,7 @@ class Timeline:
     """A job in tensors of one implementation. `room` is for states that a later pass adds."""
 
     def __init__(self, job: Job, room: int = 0) -> None:
-        (y, u, self.length), self.job = job.data, job
+        y, u, self.length, self.job = job.data.y, job.data.u, job.data.length, job
         self.states, steps = len(job.model.prior.mean), len(y)
         self.first_step = 0 if job.start is None else job.start.step
         model, first_noise = decorrelated(job.model, steps, y.dtype, self.first_step)
@@ -136,7 +134,7 @@ class Timeline:
         self.system = evolve(system, prior=prior)
         self.method = job.method._bound(model, self.system, convert)
 
-        gapless = is_concrete(y) and not np.isnan(y).any()
+        gapless = job.data.complete or (is_concrete(y) and not np.isnan(y).any())
         self._always = convert.tensor(np.ones(size_of(model.R, 0), bool)) if gapless else None
         next_u = u[np.minimum(np.arange(steps) + 1, steps - 1)] if extra and u is not None else None
         y, u, next_u = (convert.tensor(x, varying=True) for x in (y, u, next_u))

@@ -68,7 +68,8 @@ def kalman_bucy(
     """
     if not isinstance(model, ContinuousModel):
         raise ValueError(
-            f"kalman_bucy needs a ContinuousModel, but model is a {type(model).__name__}. Use kf.filter."
+            f"kalman_bucy needs a ContinuousModel, but model is a {type(model).__name__}. Use "
+            "kf.filter."
         )
     require_constant(model, "kalman_bucy")
     if isinstance(model.prior, Diffuse):
@@ -138,4 +139,5 @@ def _run(
     history = lax.scan(advance, (mean, P), (seen, held))[1]
     finite = jnp.isfinite(history[0]).all(1) & jnp.isfinite(history[1]).all((1, 2))
     status = first_fault([*faults, (Cause.NOT_FINITE, ~finite)])
-    return KalmanBucyResult(*blank_failed(history, status), status)
+    means, covs, gains = blank_failed(history, status)
+    return KalmanBucyResult(means, covs, gains, status)

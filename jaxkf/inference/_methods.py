@@ -143,7 +143,8 @@ class KF(Method):
     def _for(self, model: Model, dtype: Any) -> Method:
         if not isinstance(model, LinearModel):
             raise ValueError(
-                f"method {type(self).__name__}() needs a LinearModel. Use kf.EKF() or kf.UKF() here."
+                f"method {type(self).__name__}() needs a LinearModel. Use kf.EKF() or kf.UKF() "
+                "here."
             )
         return self
 

@@ -98,17 +98,13 @@ def _one_step(model: Model, state: Any, y: Any, u: Any, method: Any) -> Job:
         array = as_floats(name, value, dtype)
         if array.ndim > 1:
             raise ValueError(
-                f"{name} must be one step's vector, but has shape {array.shape}. For a record, use filter."
+                f"{name} must be one step's vector, but has shape {array.shape}. For a record, "
+                "use filter."
             )
         return array.reshape(1, -1)
 
-    return prepare(
-        model,
-        method,
-        row("y", y),
-        None if u is None else row("u", u),
-        start=False if state is None else state,
-    )
+    record = Record(row("y", y), None if u is None else row("u", u))
+    return prepare(model, method, record, start=False if state is None else state)
 
 
 @compiled
@@ -132,7 +128,7 @@ def _updated(job: Job) -> tuple[FilterState, FilterResult]:
     )
     state = timeline.state(done.filtered, row.k)._unless(~status.ok)
     status = evolve(status, step=jnp.where(status.ok, -1, row.k).astype(jnp.int32))
-    info = {
+    info: dict[str, Any] = {
         "log_likelihood": jnp.where(status.ok, term, -jnp.inf),
         "status": status,
         "state": state,

@@ -113,7 +113,7 @@ class Gate(Outliers):
         limits = scipy.special.chdtri(
             np.arange(len(innovation) + 1).clip(1), 1 - checked_level(self.level)
         )
-        kept, charge = reading.observed, 0.0
+        kept, charge = reading.observed, jnp.zeros((), innovation.dtype)
         for group in self._measure(belief, reading, innovation):
             limit = jnp.asarray(limits, innovation.dtype)[group.dof]
             outside = group.nis > limit
@@ -155,7 +155,7 @@ class StudentT(Outliers):
     ) -> tuple[Reading, Any]:
         nu, gammaln = jnp.asarray(self.dof, innovation.dtype), jax.scipy.special.gammaln
         nu = jnp.where(nu > 0, nu, jnp.nan)
-        scales, total = jnp.ones_like(innovation), 0.0
+        scales, total = jnp.ones_like(innovation), jnp.zeros_like(nu)
         for group in self._measure(belief, reading, innovation):
             d = group.dof.astype(nu.dtype)
             scales = jnp.where(group.members, (nu + group.nis) / (nu + d), scales)

@@ -73,7 +73,9 @@ class ParallelKF(KF):
 
     def _bound(self, model: Model, system: System, convert: Converter) -> Method:
         noise = getattr(system.observation.noise, "values", system.observation.noise)
-        convert.faults.append((Cause.NOISELESS, (getattr(noise, "weights", noise) == 0).any(-1)))
+        convert.faults.append(
+            (Cause.NOISELESS, jnp.any(getattr(noise, "weights", noise) == 0, axis=-1))
+        )
         return self
 
     def _all_predictions(self, system: System, rows: Any, start: Belief) -> Belief:

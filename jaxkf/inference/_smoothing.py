@@ -21,7 +21,7 @@ from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._conditioning import Reading
 from jaxkf.linalg._scan import scan
-from jaxkf.models._data import Model
+from jaxkf.models._data import Model, Record
 
 
 @pytree
@@ -57,7 +57,7 @@ def smooth(model: Model, y: Any, u: Any = None, *, method: Method | None = None)
         >>> kf.smooth(model, [0, jnp.nan, 4]).mean.ravel().tolist()
         [0.0, 2.0, 4.0]
     """
-    return finished(_smooth(prepare(model, method, y, u)), y)
+    return finished(_smooth(prepare(model, method, Record(y, u))), y)
 
 
 def sample_paths(
@@ -81,7 +81,9 @@ def sample_paths(
         ((5, 3, 1), [4.0, 4.0, 4.0, 4.0, 4.0])
     """
     check_key(key)
-    paths, status = _sample(key, prepare(model, method, y, u), count=checked_count("count", count))
+    paths, status = _sample(
+        key, prepare(model, method, Record(y, u)), count=checked_count("count", count)
+    )
     warn_if_failed(status)
     return paths
 

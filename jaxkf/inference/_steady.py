@@ -82,9 +82,10 @@ def _solve(
         gain = jnp.linalg.solve(product(C, P, C.T) + V, xp.matmul(C, P)).T
         kept = identity_like(A) - xp.matmul(gain, C)
         cov = symmetrized(product(kept, P, kept.T) + product(gain, V, gain.T))
-    return SteadyStateResult(
-        *(jnp.where(status.ok, x, jnp.nan) for x in (gain, feedback.T, cov, P)), status
+    gain, predictor_gain, cov, P = (
+        jnp.where(status.ok, x, jnp.nan) for x in (gain, feedback.T, cov, P)
     )
+    return SteadyStateResult(gain, predictor_gain, cov, P, status)
 
 
 def noise_faults(W: jax.Array, V: jax.Array) -> list[Fault]:

@@ -224,7 +224,7 @@ def is_small(model: Model, extra_states: int = 0) -> bool:
     """Whether the model's steps should be written out in scalars."""
     n, m, q = len(model.prior.mean) + extra_states, size_of(model.R, 0), size_of(model.Q, 0)
     R = model.R.values if _is_per_step(model.R) else model.R
-    joint = n + (m if _independent_variances(R) is None else 0)
+    joint = n + (m if _independent_variances(R) is None and _may_be_singular(R) else 0)
     products = n * n * (n + q) + m * (joint * joint + 20)
     if isinstance(model.prior, Diffuse):  # Each component then needs a factorisation.
         products += 8 * m * joint**3

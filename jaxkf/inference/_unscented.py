@@ -174,7 +174,8 @@ class GaussHermite(_SigmaPointMethod):
         if self.order**size > _MAX_POINTS:
             raise ValueError(
                 f"GaussHermite(order={self.order}) on {size} states and noise inputs needs "
-                f"{self.order}^{size} points, over the limit of {_MAX_POINTS}. Use kf.CKF() or kf.UKF()."
+                f"{self.order}^{size} points, over the limit of {_MAX_POINTS}. Use kf.CKF() or "
+                "kf.UKF()."
             )
         nodes, weights = np.polynomial.hermite_e.hermegauss(self.order)
         picks = np.indices((self.order,) * size).reshape(size, -1).T

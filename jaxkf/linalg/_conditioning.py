@@ -46,6 +46,12 @@ class Conditioned(NamedTuple):
 
 def condition(cov: Factored, reading: Reading, innovations: Tensor) -> Conditioned:
     """Use the reading, and apply its gain to the columns of `innovations`."""
+    if (
+        isinstance(reading.noise, Factored)
+        and reading.exact is None
+        and cov.size + len(reading.h) < xp.LARGE
+    ):
+        reading, innovations = _decorrelated(reading, innovations)
     size = cov.size + (len(reading.h) if isinstance(reading.noise, Factored) else 0)
     # QR cannot pass over a component that is certain, which only a failed run may ignore.
     at_once = not is_unrolled(reading.h) and size >= xp.LARGE and reading.least is None
@@ -75,6 +81,17 @@ def without_certain(cov: Factored, floors: Tensor, wanted: Tensor) -> Factored:
     """
     certain = xp.both(wanted, xp.less_equal(xp.absolute(covariance.variances(cov)), floors))
     return cov._replace(basis=xp.where(certain[:, None], 0.0, cov.basis))
+
+
+def _decorrelated(reading: Reading, innovations: Tensor) -> tuple[Reading, Tensor]:
+    """For a noise L D Lᵀ that is known to be positive definite: the reading L⁻¹ y."""
+    h, noise, observed = reading[:3]
+    identity = xp.eye(len(h), h)
+    noise = covariance.transform(xp.where(observed[None, :], identity, 0.0), noise)
+    lower, pivots, _ = covariance.axes(covariance.compress(noise))
+    lower = xp.once(lower)
+    h, innovations = (covariance.solve_unit_lower(lower, x) for x in (h, innovations))
+    return Reading(xp.once(h), xp.once(pivots), observed, None), innovations
 
 
 def as_scalars(cov: Factored, reading: Reading) -> tuple[Factored, Tensor, Tensor]:

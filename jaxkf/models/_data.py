@@ -1,11 +1,12 @@
 """Check a record (y, u) against a model."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxkf._inputs import as_floats, cast, checked_count, first_index, working_dtype
+from jaxkf._pytree import evolve, pytree, static
 from jaxkf._status import PrecisionWarning, warn
 from jaxkf._tracing import is_concrete
 from jaxkf.models._checks import input_count, size_of
@@ -21,22 +22,25 @@ TRANSITION_FIELDS = ("F", "B", "G", "Q", "state_offset", "cross_cov")
 OBSERVATION_FIELDS = ("H", "D", "R", "observation_offset")
 
 
-class Record(NamedTuple):
+@pytree
+class Record:
     """Checked data. With a `length`, the rows from there on are padding."""
 
     y: Any
     u: Any
     length: Any = None
+    complete: bool = static(False)  # It is known that y has no gap, even if y is traced.
 
 
-def checked_record(model: Model, y: Any, u: Any, length: Any = None, start: Any = None) -> Record:
+def checked_record(model: Model, data: Record, start: Any = None) -> Record:
     check_model(model)
+    y, u = data.y, data.u
     dtype = dtype_for(model, y, u, start)
     given, y = y, readings(y, size_of(model.R, 0), dtype)
     _warn_of_lost_digits(given, y)
     u = inputs(model, u, dtype, len(y))
     check_steps(model, len(y))
-    return Record(y, u, length)
+    return evolve(data, y=y, u=u)
 
 
 def _warn_of_lost_digits(given: Any, y: Any) -> None:
@@ -49,8 +53,9 @@ def _warn_of_lost_digits(given: Any, y: Any) -> None:
         if changes.any() and np.abs(after - before).mean() > 0.01 * np.median(changes[changes > 0]):
             warn(
                 f"y loses digits that it needs in float32: column {column} is near "
-                f"{np.abs(before).max():.3g}, but changes by about {np.median(changes[changes > 0]):.3g}. "
-                'Subtract an offset, or call jax.config.update("jax_enable_x64", True) and use float64.',
+                f"{np.abs(before).max():.3g}, but changes by about "
+                f"{np.median(changes[changes > 0]):.3g}. "
+                'Subtract an offset, or use float64: jax.config.update("jax_enable_x64", True).',
                 PrecisionWarning,
             )
             return
@@ -98,7 +103,8 @@ def readings(y: Any, outputs: int, dtype: Any) -> Any:
         if len(y) == outputs:
             advice = "Transpose it: time is the first axis. A single step is written [[...]]."
         raise ValueError(
-            f"y must have shape (T, {outputs}), as the model has {outputs} outputs, but has {y.shape}. {advice}"
+            f"y must have shape (T, {outputs}), as the model has {outputs} outputs, but has "
+            f"{y.shape}. {advice}"
         )
     reject_infinite_readings(y)
     return y
@@ -107,7 +113,8 @@ def readings(y: Any, outputs: int, dtype: Any) -> Any:
 def reject_infinite_readings(y: Any) -> None:
     if is_concrete(y) and np.any(infinite := np.isinf(y)):
         raise ValueError(
-            f"y holds Inf at {first_index(infinite)}, in {y.dtype}. Mark a missing reading with NaN."
+            f"y holds Inf at {first_index(infinite)}, in {y.dtype}. Mark a missing reading with "
+            "NaN."
         )
 
 

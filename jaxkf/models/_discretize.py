@@ -36,7 +36,7 @@ def discretize(model: ContinuousModel | ODEModel, dt: Any) -> Any:
 
     Example:
         >>> mass = kf.ContinuousModel(
-        ...     A=[[0, 1], [0, 0]], B=[[0], [1]], C=[[1, 0]], R=1, prior=kf.Gaussian([0, 0], jnp.eye(2))
+        ...     A=[[0, 1], [0, 0]], B=[[0], [1]], C=[[1, 0]], R=1, prior=kf.Diffuse(2)
         ... )
         >>> kf.discretize(mass, 0.5).B.tolist()
         [[0.125], [0.5]]

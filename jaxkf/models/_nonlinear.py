@@ -58,8 +58,8 @@ class NonlinearModel:
     params: Any = None
     G: Any = None
     additive: bool = static(True)
-    state_angles: tuple[int, ...] = static(())
-    observation_angles: tuple[int, ...] = static(())
+    state_angles: Any = static(())
+    observation_angles: Any = static(())
     cross_cov: Any = None
 
     def __post_init__(self) -> None:

@@ -31,7 +31,8 @@ class ODEModel:
 
     Example:
         >>> decay = kf.ODEModel(
-        ...     ode=lambda x, u, p, t: -x**3, h=lambda x, u, p, k: x, Q_density=0.1, R=1, prior=kf.Gaussian(1, 1)
+        ...     ode=lambda x, u, p, t: -x**3, h=lambda x, u, p, k: x,
+        ...     Q_density=0.1, R=1, prior=kf.Gaussian(1, 1)
         ... )
         >>> kf.filter(kf.discretize(decay, kf.intervals([0, 0.1, 0.5])), [1.0, 0.9, 0.7]).mean.shape
         (3, 1)
@@ -62,7 +63,8 @@ class ODEModel:
     def _check(self) -> None:
         if any(isinstance(x, PerStep) for x in (self.Q_density, self.G)):
             raise ValueError(
-                "Q_density and G must be constant. For uneven sampling, give discretize one dt per step."
+                "Q_density and G must be constant. For uneven sampling, give discretize one dt "
+                "per step."
             )
         checks.check_process_noise(
             self.Q_density, self.G, checks.check_prior(self.prior), "Q_density"

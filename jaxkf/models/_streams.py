@@ -80,7 +80,8 @@ def _stream(name: str, stream: Any) -> tuple[np.ndarray, np.ndarray]:
     )
     if values.ndim not in (1, 2) or len(values) != len(times):
         raise ValueError(
-            f"{name} has {len(times)} times, but values of shape {values.shape}. Give one row per time."
+            f"{name} has {len(times)} times, but values of shape {values.shape}. Give one row per "
+            "time."
         )
     return times, values[:, None] if values.ndim == 1 else values
 

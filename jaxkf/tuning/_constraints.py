@@ -118,7 +118,8 @@ class Bounded(Free):
         if is_concrete((value, low, high)) and not np.all((low < value) & (value < high)):
             raise ValueError(
                 f"{name} starts at {value}, which is not strictly between {low} and {high}. "
-                "Write Bounded(value, low, high), and start inside: the fit can still end on a bound."
+                "Write Bounded(value, low, high), and start inside: the fit can still end on a "
+                "bound."
             )
         return evolve(self, value=value, low=low, high=high)
 

@@ -37,7 +37,8 @@ class _MeanSquare(Objective):
         weights = np.asarray(self.weights or [1] * errors.shape[1], errors.dtype)
         if len(weights) != errors.shape[1]:
             raise ValueError(
-                f"weights must have {errors.shape[1]} entries, one per column, but has {len(weights)}."
+                f"weights must have {errors.shape[1]} entries, one per column, but has "
+                f"{len(weights)}."
             )
         counted = scored[:, None] & ~jnp.isnan(errors) & (weights > 0)[None, :]
         total = (weights[None, :] * jnp.where(counted, errors, 0) ** 2).sum()
@@ -79,13 +80,13 @@ class TruthError(_WithTruth, _MeanSquare):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        run = run_filter(prepare(model, method, *data))
+        run = run_filter(prepare(model, method, data))
         return self._squares(run, run.error(self.x), self._scored(data))
 
 
 @pytree
 class PredictionError(_MeanSquare):
-    """The mean over steps of  Σᵢ weights[i] (y[k, i] − ŷ[k, i])²,  with ŷ from `horizon` steps back.
+    """The mean over steps of  Σᵢ weights[i] (y[k, i] − ŷ[k, i])²,  for ŷ made `horizon` earlier.
 
     ŷ[k] runs the filter's prediction from step k − horizon on through the model, without noise.
 
@@ -105,7 +106,7 @@ class PredictionError(_MeanSquare):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        job, horizon = prepare(model, method, *data), checked_count("horizon", self.horizon)
+        job, horizon = prepare(model, method, data), checked_count("horizon", self.horizon)
         if horizon >= len(data.y):
             raise ValueError(
                 f"horizon is {horizon}, but the record has only {len(data.y)} steps. Shorten it."
@@ -183,7 +184,7 @@ class NISConsistency(_ChiSquare):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        run = run_filter(prepare(model, method, *data))
+        run = run_filter(prepare(model, method, data))
         return self._moments(run, *innovation_squares(run), data)
 
 
@@ -206,5 +207,5 @@ class NEESConsistency(_WithTruth, _ChiSquare):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        run = run_filter(prepare(model, method, *data))
+        run = run_filter(prepare(model, method, data))
         return self._moments(run, *error_squares(run, self.x), data)

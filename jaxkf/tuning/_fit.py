@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from jaxkf._inputs import checked_count
+from jaxkf._inputs import checked_count, to_jax
 from jaxkf._pytree import evolve
 from jaxkf._reuse import compile_reusing
 from jaxkf._status import Cause, warn, warn_if_failed
@@ -73,18 +73,17 @@ def fit(
         >>> def build(p):
         ...     return kf.LinearModel(F=1, H=1, Q=0, R=p["r"], prior=kf.Gaussian(p["level"], 0))
         >>> fit = kf.fit(build, {"level": 0.0, "r": kf.Positive(100.0)}, [1, 3, 1, 3])
-        >>> [round(x.item(), 3) for x in (fit.params["level"], fit.stderr["level"], fit.params["r"])]
-        [2.0, 0.5, 1.0]
+        >>> print(f"{fit.params['level']:.3f} ± {fit.stderr['level']:.3f}, {fit.status.message}")
+        2.000 ± 0.500, converged
     """
     if not callable(build):
         raise ValueError(
-            f"build must be a function from parameters to a model, but is a {type(build).__name__}. "
-            "Write def build(p): return kf.LinearModel(...)."
+            "build must be a function from parameters to a model, but is a "
+            f"{type(build).__name__}. Write def build(p): return kf.LinearModel(...)."
         )
     space = Space.of(params, y, u)
     recipe = _Recipe(build, method, log_prior, optimizer, batch_size, max_steps)
-    with jax.ensure_compile_time_eval():
-        first = space.rebuild([jnp.asarray(leaf.value) for leaf in space.leaves])
+    first = space.rebuild([to_jax(leaf.value) for leaf in space.leaves])
     objective, data = checked_objective(objective, *recipe.model_and_method(first), y, u)
     recipe = recipe.checked(data)
     if is_concrete(data.y) and np.isnan(data.y).all():
@@ -105,7 +104,7 @@ def fit(
     history = result.history
     if is_concrete(result.iterations):
         history = jax.tree.map(
-            lambda x: jnp.asarray(np.asarray(x)[: int(result.iterations) + 1]), history
+            lambda x: to_jax(np.asarray(x)[: int(result.iterations) + 1]), history
         )
     history = History(history.loss, history.params and space.rebuild(history.params))
     return evolve(result, params=params, stderr=stderr, model=build(params), history=history)
@@ -154,7 +153,8 @@ class _Recipe(NamedTuple):
     def checked(self, data: Any) -> "_Recipe":
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise ValueError(
-                f"optimizer must be an optax optimiser, such as optax.adam(0.05), but is {self.optimizer!r}."
+                "optimizer must be an optax optimiser, such as optax.adam(0.05), but is "
+                f"{self.optimizer!r}."
             )
         for name in ("batch_size", "max_steps"):
             if getattr(self, name) is not None:
@@ -211,8 +211,8 @@ class _Recipe(NamedTuple):
 def _run(recipe: _Recipe, task: _Task, points: jax.Array, progress: bool | None) -> Fit:
     """Advance all starts, round by round, until each has ended."""
     if is_staging():
-        advance = functools.partial(_advance, recipe, task)
-        states = lax.while_loop(_unfinished, advance, _start(recipe, task, points))
+        one_round = functools.partial(_advance, recipe, task)
+        states = lax.while_loop(_unfinished, one_round, _start(recipe, task, points))
         return _conclude(recipe, task, states)
 
     def compiled(function: Callable[..., Any], argument: Any) -> Callable[..., Any]:
@@ -298,11 +298,7 @@ def _scores(recipe: _Recipe, task: _Task, values: list[jax.Array]) -> tuple[jax.
 
     def loss(nudge: jax.Array) -> jax.Array:
         nudged = y + y * signs * nudge
-        data = (
-            evolve(task.data, y=nudged)
-            if isinstance(task.data, Sequences)
-            else task.data._replace(y=nudged)
-        )
+        data = evolve(task.data, y=nudged)
         return total_loss(objective, model, method, data)
 
     given, nudged = lax.map(loss, jnp.array([0, 4 * jnp.finfo(y.dtype).eps], y.dtype))
@@ -316,7 +312,8 @@ def _judge(
     """The status, and the standard errors and covariance of the entries."""
     z, code = state.z, state.code
     errors = jnp.full_like(z, jnp.nan)
-    names, on_bound, confounded = (), jnp.zeros(0, bool), jnp.zeros((0, 0), bool)
+    names: tuple[str, ...] = ()
+    on_bound, confounded = jnp.zeros(0, bool), jnp.zeros((0, 0), bool)
     covariance = jnp.zeros((0, 0), z.dtype)
     if state.local is not None and state.survey is not None:
         found = assess(space, z, state.local, state.survey)

@@ -117,7 +117,7 @@ def survey(problem: Problem, z: jax.Array, local: Curvature, wanted: jax.Array) 
         i = order[count]
         places = problem.low[i] + fractions * (problem.high[i] - problem.low[i])
         points = jnp.where((jnp.arange(len(z)) == i)[None, :], places[:, None], z[None, :])
-        values = jax.vmap(problem.loss)(points)
+        values = lax.map(problem.loss, points)
         values = jnp.where(jnp.isfinite(values), values, jnp.inf)
         best, harmless = jnp.argmin(values), values <= value + slack
         better = values[best] < found.best_value

@@ -59,7 +59,7 @@ class Likelihood(Objective):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        job = prepare(model, method, *data)
+        job = prepare(model, method, data)
         if not self.burn_in:
             return -run_likelihood(job)[0][None]
         total, terms = _step_terms(job)
@@ -101,12 +101,12 @@ def checked_objective(objective: Any, model: Model, method: Any, y: Any, u: Any)
             )
         objective = _Custom(lambda *args, function=objective: function(*args))
     if not isinstance(y, Sequences):
-        data = prepare(model, method, y, u).data
+        data = prepare(model, method, Record(y, u)).data
         return objective._for(model, data.y), data
     if u is not None:
         raise ValueError("u is given beside Sequences. Put the inputs inside: Sequences(y, u).")
     first = jax.tree.map(lambda x: np.asarray(x)[0] if is_concrete(x) else x[0], y)
-    prepare(_with_prior(model, first), method, first.y, first.u)
+    prepare(_with_prior(model, first), method, Record(first.y, first.u))
     return objective._for(model, y), y
 
 
@@ -125,7 +125,11 @@ def total_loss(
         def one(member: Any) -> jax.Array:
             objective, record = member
             return objective._sums(
-                _with_prior(model, record), method, Record(record.y, record.u, record.lengths)
+                _with_prior(model, record),
+                method,
+                Record(
+                    record.y, record.u, None if data._complete else record.lengths, data._complete
+                ),
             )
 
         members = (

@@ -155,7 +155,8 @@ class Fit:
     def summary(self, level: float = 0.95) -> str:
         """A table of the estimates with their error bars, then the scores and the status."""
         if self.loss.ndim or not is_concrete(self.loss):
-            return f"Fit of {', '.join(self._space.labels)}, batch {self.loss.shape}: {self.status.message}"
+            labels = ", ".join(self._space.labels)
+            return f"Fit of {labels}, batch {self.loss.shape}: {self.status.message}"
         trees = self.params, self.stderr, *self.interval(level)
         columns = [np.asarray(self._space.entries(self._space.values_of(tree))) for tree in trees]
         names, status = self.names, self.status

@@ -36,6 +36,7 @@ class Sequences:
     u: Any = None
     priors: Any = None
     lengths: Any = dataclasses.field(init=False, default=None)
+    _complete: bool = dataclasses.field(init=False, default=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         dtype = common_dtype([self.y, self.u])
@@ -52,6 +53,7 @@ class Sequences:
                     f"priors must be a list of {len(y)} Gaussians, one for each record."
                 )
             priors = jax.tree.map(lambda *parts: jnp.stack(parts), *priors)
+        assign(self, _complete=is_concrete(y) and not np.isnan(y).any())
         assign(self, y=y, u=u, priors=priors, lengths=to_jax(np.array(lengths)), _own_dtype=dtype)
 
 

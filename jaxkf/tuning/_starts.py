@@ -37,7 +37,8 @@ def starting_points(space: Space, starts: Any, key: jax.Array) -> jax.Array:
     if is_concrete(points) and not np.all(finite := np.isfinite(points)):
         start, entry = np.argwhere(~finite)[0]
         raise ValueError(
-            f"starts breaks the constraint on {space.names[entry]} in start {start}. Move it inside."
+            f"starts breaks the constraint on {space.names[entry]} in start {start}. Move it "
+            "inside."
         )
     return jnp.clip(points, *(limit[None] for limit in space.limits()))
 

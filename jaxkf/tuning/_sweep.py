@@ -55,7 +55,8 @@ def sweep(
     """
     if not callable(fn):
         raise ValueError(
-            f"fn must be a function of one member, but is a {type(fn).__name__}. Write sweep(fn, members)."
+            f"fn must be a function of one member, but is a {type(fn).__name__}. Write sweep(fn, "
+            "members)."
         )
     chunk_size = None if chunk_size is None else checked_count("chunk_size", chunk_size)
     grid = members if isinstance(members, Grid) else Grid((stacked("members", members),), ("",))

@@ -1,0 +1,94 @@
+"""The benchmark's models. In each, the process noise is q times a fixed matrix."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxkf as kf
+
+Q_TRUE = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    name: str
+    build: Callable[[Any], Any]  # q -> a jaxkf model. The peers are given the same matrices.
+    method: str = "KF"
+    swept: bool = True
+
+    def plain(self, dtype: Any) -> dict[str, Any]:
+        """NumPy matrices, with Q for q = 1 and a square root of it."""
+        model = jax.tree.map(np.asarray, self.build(1.0))
+
+        def full(cov: Any) -> np.ndarray:
+            return np.diag(cov.variances) if isinstance(cov, kf.Diagonal) else cov
+
+        root = np.linalg.cholesky(full(model.Q))
+        root = root if model.G is None else model.G @ root
+        arrays = {name: getattr(model, name, None) for name in "FBH"}
+        arrays |= {"Q": root @ root.T, "root": root, "R": full(model.R)}
+        arrays |= {"mean": model.prior.mean, "cov": full(model.prior.cov)}
+        return {name: None if x is None else np.asarray(x, dtype) for name, x in arrays.items()}
+
+    def record(self, steps: int) -> tuple[np.ndarray, np.ndarray | None]:
+        model = self.build(Q_TRUE)
+        driven = getattr(model, "B", None) is not None
+        u = np.asarray(kf.systems.square_wave(steps, 100, 0.05))[:, None] if driven else None
+        return np.asarray(kf.simulate(jax.random.key(0), model, u, steps=steps).y), u
+
+
+def dense(n: int) -> Case:
+    """Every matrix is full, R and Q included."""
+    rng, m = np.random.default_rng(n), max(1, n // 2)
+    F, H, a, b = (rng.normal(size=shape) for shape in ((n, n), (m, n), (n, n), (m, m)))
+    F *= 0.9 / np.abs(np.linalg.eigvals(F)).max()
+    Q, R = a @ a.T + np.eye(n), b @ b.T / m + np.eye(m)
+
+    def build(q: Any) -> kf.LinearModel:
+        F_, H_, Q_, R_, mean, cov = (
+            x.astype(np.result_type(q)) for x in (F, H, Q, R, np.zeros(n), np.eye(n))
+        )
+        return kf.LinearModel(F_, H_, q * Q_, R_, kf.Gaussian(mean, cov))
+
+    return Case(f"dense{n}", build, swept=n <= 8)
+
+
+def swing(x: Any, xp: Any = jnp) -> Any:
+    """A damped pendulum, by Euler steps of 10 ms."""
+    return xp.array([x[0] + 0.01 * x[1], 0.99 * x[1] - 0.0981 * xp.sin(x[0])])
+
+
+def sense(x: Any, xp: Any = jnp) -> Any:
+    return xp.sin(x[:1])
+
+
+def pendulum(q: Any) -> kf.NonlinearModel:
+    return kf.NonlinearModel(
+        f=lambda x, *_: swing(x),
+        h=lambda x, *_: sense(x),
+        G=[[0.001, 0], [0.05, 0.1]],
+        Q=kf.Diagonal([q, q]),
+        R=0.01,
+        prior=kf.Gaussian([0.5, 0], kf.Diagonal([0.01, 0.01])),
+    )
+
+
+def tracker(q: Any) -> kf.LinearModel:
+    prior = kf.Gaussian([0] * 4, kf.Diagonal([1] * 4))
+    return kf.systems.constant_velocity(q, 1, dt=0.1, axes=2, prior=prior)
+
+
+CASES = {
+    case.name: case
+    for case in (
+        Case("motor", kf.systems.dc_motor),
+        Case("tracker", tracker),
+        *map(dense, (2, 4, 8, 16, 32)),
+        Case("ekf", pendulum, "EKF"),
+        Case("ukf", pendulum, "UKF"),
+    )
+}
