@@ -52,7 +52,7 @@ def as_floats(name: str, value: Any, fallback: Any = None, exact: bool = False) 
     try:
         if is_pandas(value):
             value = _from_pandas(value)
-        array = np.ma.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        array: Any = np.ma.asarray(value) if is_concrete(value) else jnp.asarray(value)
         if array.dtype.kind in "cmMUS":
             raise TypeError(f"its dtype is {array.dtype}")
         array = array.astype(dtype)

@@ -107,7 +107,7 @@ def _snapshot(sources: Any) -> Snapshot:
     return snapshot
 
 
-def _describe(value: Any) -> tuple[Hashable, dict[Any, Any]]:
+def _describe(value: Any) -> tuple[Any, dict[Any, Any]]:
     """A token for `value` itself, and the values that it leads to."""
     if isinstance(value, jax.Array):
         return _Same(value), {}

@@ -42,13 +42,19 @@ class Staged:
         def literal(x: Literal) -> Any:
             return next(numbers) if _is_number(x) else literal_value(x)
 
-        return evaluate(self.program.jaxpr, self.consts, jax.tree.leaves(args), literal=literal)[0]
+        return evaluate(
+            self.program.jaxpr, [], jax.tree.leaves((self.consts, args)), literal=literal
+        )[0]
 
 
 def stage(function: Callable[..., Any], *shapes: Any) -> Staged:
     """Trace a function that returns one array."""
     closed = jax.make_jaxpr(function)(*shapes)
-    jaxpr = closed.jaxpr
+    # A jaxpr may hold on to its constants, which can be tracers. As arguments they stay out of it.
+    opened = jax.make_jaxpr(
+        lambda consts, *args: evaluate(closed.jaxpr, consts, jax.tree.leaves(args))
+    )
+    jaxpr = opened(closed.consts, *shapes).jaxpr if closed.consts else closed.jaxpr
     atoms = [*(x for eqn in jaxpr.eqns for x in eqn.invars), *jaxpr.outvars]
     numbers = [literal_value(x) for x in atoms if isinstance(x, Literal) and _is_number(x)]
     return Staged(list(closed.consts), numbers, _Program(jaxpr))

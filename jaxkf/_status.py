@@ -27,7 +27,7 @@ class Cause(enum.IntEnum):
 
     text: str
 
-    def __new__(cls, code: int, text: str) -> "Cause":
+    def __new__(cls, code: int, text: str = "") -> "Cause":
         cause = int.__new__(cls, code)
         cause._value_, cause.text = code, text
         return cause

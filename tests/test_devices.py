@@ -36,7 +36,8 @@ assert len(scores.sharding.device_set) == {total}
 
 ys = [np.arange(1.0, length) for length in range(2, 9)]
 fit = kf.fit(level, 0.0, kf.Sequences(ys))
-np.testing.assert_allclose([fit.params, fit.stderr], [np.concatenate(ys).mean(), 28**-0.5], rtol=1e-9)
+expected = np.concatenate(ys).mean(), 28**-0.5
+np.testing.assert_allclose([fit.params, fit.stderr], expected, rtol=1e-9)
 """
 
 
@@ -49,7 +50,8 @@ def test_sweeps_and_fits_on_three_devices():
 def test_sweeps_and_fits_across_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    join = f"jax.distributed.initialize({address!r}, 2, int(sys.argv[1]), coordinator_bind_address={address!r})"
+    arguments = f"{address!r}, 2, int(sys.argv[1]), coordinator_bind_address={address!r}"
+    join = f"jax.distributed.initialize({arguments})"
     program = PROGRAM.format(devices=2, total=4, join=join)
     processes = [subprocess.Popen([sys.executable, "-c", program, rank]) for rank in "01"]
     try:

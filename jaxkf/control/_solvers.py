@@ -63,9 +63,8 @@ def solve_discrete_lyapunov(A: Any, Q: Any) -> jax.Array:
         4.0
     """
     A, Q = _checked_pair(A, Q)
-    return _unless_failed(
-        *checked_stationary(A, Q, False), _UNSTABLE.format("inside the unit circle")
-    )
+    X, ok = checked_stationary(A, Q, False)
+    return _unless_failed(X, ok, _UNSTABLE.format("inside the unit circle"))
 
 
 def solve_continuous_lyapunov(A: Any, Q: Any) -> jax.Array:
@@ -78,9 +77,8 @@ def solve_continuous_lyapunov(A: Any, Q: Any) -> jax.Array:
         3.0
     """
     A, Q = _checked_pair(A, Q)
-    return _unless_failed(
-        *checked_stationary(A, -Q, True), _UNSTABLE.format("in the left half plane")
-    )
+    X, ok = checked_stationary(A, -Q, True)
+    return _unless_failed(X, ok, _UNSTABLE.format("in the left half plane"))
 
 
 _UNSTABLE = "A is not stable, so there is no stationary solution. Its eigenvalues must lie {}."

@@ -70,8 +70,11 @@ def _in_turn(cov: Factored, vague: Factored, reading: Reading, innovations: Tens
     (cov, vague, shift), rows = xp.fold(
         update, start, (h, noise, reading.observed, floors, innovations)
     )
+    precisions, residuals, vague_precisions = rows
     vague = without_certain(covariance.leading(vague, size), state_floors, True)
-    return Conditioned(covariance.leading(cov, size), shift[:size], *rows[:2], vague, rows[2])
+    return Conditioned(
+        covariance.leading(cov, size), shift[:size], precisions, residuals, vague, vague_precisions
+    )
 
 
 def limit(finite: Tensor, vague: Factored | None, floors: Tensor = 0.0) -> Tensor:

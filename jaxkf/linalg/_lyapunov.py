@@ -1,6 +1,7 @@
 """Lyapunov equations, by Smith's doubling, differentiated as the linear systems that they are."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,7 @@ def _solve(A: jax.Array, W: jax.Array, continuous: bool) -> jax.Array:
         count, power, _ = carry
         return (count < max_squarings(A.dtype) + 4) & (jnp.abs(power).max() > info.eps**2)
 
-    def double(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def double(carry: Any) -> Any:
         count, power, X = carry
         return count + 1, matmul(power, power), X + product(power, X, power.T)
 

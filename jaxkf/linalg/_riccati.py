@@ -78,7 +78,7 @@ def _solve(equation: _Equation, continuous: bool) -> tuple[jax.Array, jax.Array]
         )
         return jnp.abs(change / outer(scale, scale)).max()
 
-    def correct(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def correct(carry: Any) -> Any:
         count, X, _ = carry
         gain, weight, residual = equation.at(X, continuous)
         reach = symmetrized(matmul(equation.B, jnp.linalg.solve(weight, equation.B.T)))

@@ -1,5 +1,7 @@
 """The states that a linear system's outputs reveal."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -28,7 +30,7 @@ def revealed(A: jax.Array, C: jax.Array) -> tuple[jax.Array, jax.Array]:
     norm = _nonzero(jnp.linalg.norm(A, 2))
     tolerance = eps**0.6 + 10 * size * eps * jnp.abs(shift) / norm * (jnp.diagonal(A) != 0).any()
 
-    def grow(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def grow(step: int, carry: Any) -> Any:
         rank, unseen, rows = carry
         _, values, directions = jnp.linalg.svd(product(rows, unseen, unseen), full_matrices=False)
         new = matmul(jnp.where((values > tolerance)[:, None], directions, 0), unseen)

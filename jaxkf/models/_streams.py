@@ -24,7 +24,7 @@ def intervals(times: Any) -> Any:
         [0.5, 1.5, 1.5]
     """
     if not is_concrete(times):
-        steps = jnp.diff(jnp.asarray(times))
+        steps: Any = jnp.diff(jnp.asarray(times))
         return jnp.concatenate([steps, steps[-1:]])
     steps = np.diff(_stamps("times", times))
     steps = steps / np.timedelta64(1, "s") if steps.dtype.kind == "m" else steps.astype(float)

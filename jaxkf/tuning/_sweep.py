@@ -77,7 +77,9 @@ class _Plan:
         closed, result = jax.make_jaxpr(fn, return_shape=True)(one)
         self.jaxpr, self.consts, self.tree = closed.jaxpr, closed.consts, jax.tree.structure(result)
         self.shape, self.count = grid.shape, math.prod(grid.shape)
-        self.devices = jax.devices()[: self.count] if jax.process_count() == 1 else jax.devices()
+        self.devices = jax.devices()
+        if jax.sharding.get_abstract_mesh().manual_axes:  # Inside the caller's own shard_map.
+            self.devices = self.devices[:1]
         one_cpu = len(self.devices) == 1 and self.devices[0].platform == "cpu"
         self.threads = cores() if one_cpu else 1
         share = -(-self.count // len(self.devices))
@@ -104,18 +106,22 @@ class _Plan:
         indices = jnp.minimum(
             start + jnp.arange(len(self.devices) * chunks * self.chunk), self.count - 1
         )
-        if len(self.devices) == 1 or not jax.sharding.get_abstract_mesh().empty:
+        if len(self.devices) == 1:
             return on_device(consts, grid, indices)
-        mesh, split, whole = (
-            Mesh(self.devices, "members"),
-            PartitionSpec("members"),
-            PartitionSpec(),
-        )
-        results = jax.shard_map(
-            on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
-        )(consts, grid, indices)
-        # Every process then holds every result.
-        return lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+
+        def placed(tree: Any, *axes: str) -> Any:
+            mesh = Mesh(self.devices, "members")
+            return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(*axes)))
+
+        # With a copy of the constants on each device, a gradient sums across them only once.
+        axes = [None if is_concrete(x) else 0 for x in self.consts]
+        copies = [
+            x if axis is None else jnp.stack([x] * len(self.devices))
+            for x, axis in zip(consts, axes, strict=True)
+        ]
+        indices = placed(indices.reshape(len(self.devices), -1), "members")
+        results = placed(jax.vmap(on_device, (axes, None, 0))(copies, grid, indices), "members")
+        return placed([x.reshape(indices.size, *x.shape[2:]) for x in results])  # On every process.
 
     def in_pieces(self, grid: Grid, progress: bool | None) -> Any:
         """Run from the host, which lets a CPU's cores share the work and a bar show progress."""
