@@ -71,7 +71,8 @@ def cuthbert(case: Case, m: Plain) -> Runner | None:
         return None
     n, dtype = len(m["mean"]), m["mean"].dtype
     root = np.pad(m["root"], ((0, 0), (0, n - m["root"].shape[1])))
-    noise, none = np.linalg.cholesky(m["R"]), np.zeros(len(m["R"]), dtype)
+    m = {name: None if x is None else jnp.asarray(x) for name, x in m.items()}
+    noise, none = jnp.linalg.cholesky(m["R"]), jnp.zeros(len(m["R"]), dtype)
 
     def run(q: Any, y: Any, u: Any, history: bool) -> tuple[Any, Any]:
         def dynamics(row: Any) -> tuple[Any, Any, Any]:
@@ -168,7 +169,7 @@ def simdkalman(case: Case, m: Plain) -> Runner | None:
         total = -0.5 * y.size * np.log(2 * np.pi)
         for k, reading in enumerate(y):
             mean, cov, _, term = primitives._update(
-                mean, cov, m["H"][None], m["R"][None], reading[None, :, None], True
+                mean, cov, m["H"][None], m["R"][None], reading[None, :, None], log_likelihood=True
             )
             total = total + term
             rows += [(mean, cov)] * history

@@ -52,7 +52,7 @@ def whole_fit(libraries: list[str]) -> Iterator[Line]:
         from dynamax.linear_gaussian_ssm import LinearGaussianSSM
 
         model, one = (
-            LinearGaussianSSM(1, 1, has_dynamics_bias=False, has_emissions_bias=False),
+            LinearGaussianSSM(1, 1),
             jnp.eye(1),
         )
         given = (
@@ -64,7 +64,7 @@ def whole_fit(libraries: list[str]) -> Iterator[Line]:
         start, free = model.initialize(
             initial_mean=jnp.zeros(1), initial_covariance=10 * one, **dict.fromkeys(given, one)
         )
-        for fixed in (*free.initial, free.dynamics.weights, free.emissions.weights):
+        for fixed in (*free.initial, *free.dynamics[:2], *free.emissions[:2]):
             fixed.trainable = False
 
         @jax.jit
