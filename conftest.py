@@ -1,13 +1,22 @@
 import jax
 import jax.numpy as jnp
-import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
 import jaxkf as kf
 
-matplotlib.use("Agg")
+kf.configure_cpu(devices=1)
+plt.switch_backend("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Each compiled program holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
+    plt.close("all")
 
 
 @pytest.fixture(autouse=True)

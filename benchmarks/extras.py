@@ -67,8 +67,7 @@ def whole_fit(libraries: list[str]) -> Iterator[Line]:
         for fixed in (*free.initial, *free.dynamics[:2], *free.emissions[:2]):
             fixed.trainable = False
 
-        @jax.jit
-        def by_adam(y: Any) -> Any:
+        def by_adam(y: Any) -> Any:  # It cannot be put under jit, so each call compiles.
             found = model.fit_sgd(start, free, y, optimizer=optax.adam(0.3), num_epochs=100)[0]
             return found.dynamics.cov[0, 0], found.emissions.cov[0, 0]
 

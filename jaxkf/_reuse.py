@@ -32,7 +32,7 @@ _entries: collections.deque[tuple[Hashable, Snapshot, Any]] = collections.deque(
 
 
 class _NotReusableError(Exception):
-    """The functions reach too much to compare."""
+    """The functions reach too much to compare, or something that cannot be read."""
 
 
 class _Same:
@@ -59,12 +59,13 @@ def reuse(key: Hashable, sources: Any, make: Callable[[], T]) -> T:
         before = _snapshot(sources)
     except _NotReusableError:
         return make()
-    for known_key, snapshot, result in reversed(_entries):
+    for known_key, snapshot, result in reversed(list(_entries)):
         if known_key == key and snapshot.items() <= before.items():
             return result
     result = make()
     with contextlib.suppress(_NotReusableError):
-        unchanged = dict(before.items() & _snapshot(sources).items())
+        after = _snapshot(sources)
+        unchanged = {path: token for path, token in before.items() if after.get(path) == token}
         if _TRACED not in unchanged.values():
             _entries.append((key, unchanged, result))
     return result
@@ -101,7 +102,10 @@ def _snapshot(sources: Any) -> Snapshot:
             snapshot[path] = seen[_Same(value)]
         else:
             seen[_Same(value)] = path
-            token, parts = _describe(value)
+            try:
+                token, parts = _describe(value)
+            except Exception as error:  # An unknown object may refuse to be read in any way.
+                raise _NotReusableError from error
             snapshot[path] = token, tuple(parts)
             pending.extend(((*path, name), part) for name, part in parts.items())
     return snapshot

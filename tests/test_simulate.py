@@ -44,7 +44,9 @@ def test_angles_are_wrapped():
     model = kf.NonlinearModel(
         lambda x, *_: x + 2, lambda x, *_: -x, 0, 0, kf.Gaussian(0, 0), state_angles=[0]
     )
-    assert_allclose(kf.simulate(KEY, model, steps=3).x.ravel(), [0, 2, 4 - 2 * np.pi])
+    x, y = kf.simulate(KEY, model, steps=3)
+    assert_allclose(x.ravel(), [0, 2, 4 - 2 * np.pi])
+    assert_allclose(y, -x)
 
 
 def test_a_path_is_differentiable_in_its_noise():

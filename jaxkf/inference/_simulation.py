@@ -1,5 +1,6 @@
 """`simulate`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -27,7 +28,7 @@ from jaxkf.models._values import Diffuse
 
 @pytree
 class Simulation:
-    """What `simulate` returns.
+    """What `simulate` returns. It also unpacks, as x, y.
 
     Attributes:
         x: (T, n), the true states.
@@ -36,6 +37,9 @@ class Simulation:
 
     x: jax.Array
     y: jax.Array
+
+    def __iter__(self) -> Iterator[jax.Array]:
+        return iter((self.x, self.y))
 
 
 def simulate(

@@ -44,7 +44,12 @@ def checked_record(model: Model, data: Record, start: Any = None) -> Record:
 
 
 def _warn_of_lost_digits(given: Any, y: Any) -> None:
-    if y.dtype.itemsize > 4 or not is_concrete(y) or len(y) < 2 or isinstance(given, jax.Array):
+    if (
+        y.dtype.itemsize > 4
+        or not is_concrete(y)
+        or len(y) < 2
+        or getattr(given, "dtype", None) == y.dtype
+    ):
         return
     exact = as_floats("y", given, exact=True).reshape(y.shape)
     for column, (before, after) in enumerate(zip(exact.T, y.T, strict=True)):

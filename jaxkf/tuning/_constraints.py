@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import as_floats, cast
-from jaxkf._pytree import evolve, pytree
+from jaxkf._pytree import assign, evolve, pytree
 from jaxkf._tracing import is_concrete
 from jaxkf.linalg import _arrays as xp
 from jaxkf.models._checks import check_covariance
@@ -60,11 +60,14 @@ class Positive(Free):
     """A value above 0, such as a variance. It is fitted as exp(z).
 
     Args:
-        value: The starting value: a number or an array.
+        v: The starting value: a number or an array.
 
     Example:
         >>> params = {"q": kf.Positive(1e-3), "r": kf.Positive([1.0, 2.0])}
     """
+
+    def __init__(self, v: Any) -> None:
+        assign(self, value=v)
 
     def _checked(self, name: str, dtype: Any) -> Any:
         checked = Free._checked(self, name, dtype)
@@ -93,8 +96,8 @@ class Bounded(Free):
     """A value between two bounds. It is fitted as z = log(value − low) − log(high − value).
 
     Args:
-        value: The starting value, strictly inside the bounds: a number or an array.
-        low: A number, or an array like `value`. −inf drops its term.
+        v: The starting value, strictly inside the bounds: a number or an array.
+        low: A number, or an array like `v`. −inf drops its term.
         high: Likewise.
 
     Example:
@@ -103,6 +106,9 @@ class Bounded(Free):
 
     low: Any
     high: Any
+
+    def __init__(self, v: Any, low: Any, high: Any) -> None:
+        assign(self, value=v, low=low, high=high)
 
     def _checked(self, name: str, dtype: Any) -> Any:
         value = Free._checked(self, name, dtype).value
@@ -160,11 +166,14 @@ class Covariance(Free):
     It is fitted as log variances and a correlation matrix, so units do not matter.
 
     Args:
-        value: The starting matrix, of shape (n, n) and positive definite.
+        matrix: The starting matrix, of shape (n, n) and positive definite.
 
     Example:
         >>> params = {"R": kf.Covariance(jnp.eye(2))}
     """
+
+    def __init__(self, matrix: Any) -> None:
+        assign(self, value=matrix)
 
     def _checked(self, name: str, dtype: Any) -> Any:
         value = Free._checked(self, name, dtype).value

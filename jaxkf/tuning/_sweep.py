@@ -21,7 +21,7 @@ from jaxkf.tuning._progress import progress_bar
 _CHUNK_BYTES = 2**27  # What the members of one chunk may hold between them.
 _CPU_CHUNK = 64  # Long enough to fill vector registers, short enough to stay in the L1 cache.
 _CPU_LOOP_ENTRIES = 2**12 - 1  # Past this, XLA hands a loop's reductions to a slow library call.
-_ACCELERATOR_CHUNK = 2**16
+_ACCELERATOR_CHUNK, _ACCELERATOR_BYTES = 2**16, 2**30
 _CHUNKS_PER_PIECE = 64
 
 
@@ -116,7 +116,7 @@ class _Plan:
         # With a copy of the constants on each device, a gradient sums across them only once.
         axes = [None if is_concrete(x) else 0 for x in self.consts]
         copies = [
-            x if axis is None else jnp.stack([x] * len(self.devices))
+            x if axis is None else lax.broadcast(x, [len(self.devices)])
             for x, axis in zip(consts, axes, strict=True)
         ]
         indices = placed(indices.reshape(len(self.devices), -1), "members")
@@ -163,7 +163,7 @@ def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> I
 def _chunk_size(jaxpr: Any, platform: str) -> int:
     """The largest power of two that respects the limits above."""
     held, widest = _footprint(jaxpr)
-    limit = _CHUNK_BYTES // max(held, 1)
+    limit = (_CHUNK_BYTES if platform == "cpu" else _ACCELERATOR_BYTES) // max(held, 1)
     if platform == "cpu":
         limit = min(limit, _CPU_CHUNK, _CPU_LOOP_ENTRIES // widest)
     return 2 ** int(math.log2(max(1, min(limit, _ACCELERATOR_CHUNK))))
