@@ -38,9 +38,7 @@ def entry(name: str, thing: Any) -> str:
     members = inspect.getmembers(thing) if inspect.isclass(thing) else []
     for member, value in members:
         function = getattr(value, "fget", value)
-        ours = getattr(function, "__module__", "").startswith("jaxkf") and inspect.isfunction(
-            function
-        )
+        ours = inspect.isfunction(function) and function.__module__.startswith("jaxkf")
         if ours and member[0] != "_" and function.__doc__:
             label = member if isinstance(value, property) else heading(member, value)
             parts.append(f"`.{label}`: {' '.join(function.__doc__.split())}")

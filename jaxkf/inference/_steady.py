@@ -20,6 +20,7 @@ from jaxkf.linalg._covariance import Factored
 from jaxkf.linalg._doubling import identity_like, product, symmetrized
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._riccati import riccati
+from jaxkf.linalg._unrolled import is_unrolled
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._data import Model
 from jaxkf.models._linear import LinearModel
@@ -121,9 +122,8 @@ class SteadyState(KF):
         cov = self._tidy(covariance.factored(convert.noise(P, None)))
         equation, everything = system.observation, convert.tensor(np.ones(len(C), bool))
         reading = Reading(equation.matrix, equation.noise, everything, equation.exact)
-        return _FixedGain(
-            cov, condition(cov, reading, xp.eye(len(C), cov.basis)), outliers=self.outliers
-        )
+        full = condition(cov, reading, xp.eye(len(C), cov.basis)).with_log_peak(everything)
+        return _FixedGain(cov, full, outliers=self.outliers)
 
 
 @pytree
@@ -145,10 +145,15 @@ class _FixedGain(KF):
 
     def _gain(self, reading: Reading) -> Conditioned:
         observed, full = reading.observed, self.full
-        if self.outliers is None and len(observed) == 1:
-            none = Conditioned(self.cov, *(xp.zeros(x.shape, reading.h) for x in full[1:4]))
-            return xp.choose(observed[0], full, none)
-        afresh = functools.partial(condition, self.cov, reading, xp.eye(len(observed), reading.h))
+
+        def afresh() -> Conditioned:
+            return condition(self.cov, reading, xp.eye(len(observed), reading.h)).with_log_peak(
+                observed
+            )
+
         if self.outliers is not None:
             return afresh()
-        return xp.branch(xp.any_of(xp.logical_not(observed)), afresh, lambda: full)
+        if len(observed) > 1:
+            return xp.branch(xp.any_of(xp.logical_not(observed)), afresh, lambda: full)
+        blank = jax.tree.map(lambda x: xp.zeros(x.shape, x), full, is_leaf=is_unrolled)
+        return xp.choose(observed[0], full, blank._replace(cov=self.cov))

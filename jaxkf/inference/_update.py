@@ -88,8 +88,8 @@ def update(
     )
 
     residuals = result.residuals[:, 0]
-    log_densities = xp.log(xp.where(used, result.scales * (0.5 / math.pi), 1.0))
-    log_likelihood = 0.5 * (log_densities - residuals * (residuals * result.precisions)).sum(0)
+    misfit = (residuals * (residuals * result.precisions)).sum(0)
+    log_likelihood = result.with_log_peak(used).log_peak - 0.5 * misfit
     done = (
         belief,
         filtered,

@@ -1,5 +1,6 @@
 """Condition a factored covariance on a linear measurement y = H x + v."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -37,11 +38,19 @@ class Conditioned(NamedTuple):
     residuals: Tensor  # (m, r): the part of each row of E that earlier rows do not predict.
     vague: Factored | None = None
     vague_precisions: Tensor | None = None
+    log_peak: Tensor | None = None  # See `with_log_peak`.
 
     @property
     def scales(self) -> Tensor:
         """The precisions, with the finite factor of each that a vague prior makes 0."""
         return self.precisions if self.vague is None else self.precisions + self.vague_precisions
+
+    def with_log_peak(self, used: Tensor) -> "Conditioned":
+        """Fill in the log-density that the `used` components have at their prediction."""
+        if self.log_peak is not None:
+            return self
+        doubled = xp.log(xp.where(used, self.scales * (0.5 / math.pi), 1.0))
+        return self._replace(log_peak=0.5 * doubled.sum(0))
 
 
 def condition(cov: Factored, reading: Reading, innovations: Tensor) -> Conditioned:
