@@ -127,6 +127,8 @@ def test_the_dtype_follows_the_arrays(F, y, expected):
         (lambda: kf.filter(nonlinear(), Y, method=kf.UKF(kappa=-2)), "kappa=-2"),
         (lambda: nonlinear(f=lambda x: x), r"f is called as f\(x, u, params, k\)"),
         (lambda: nonlinear(additive=False), r"f\(x, u, params, k, w\)"),
+        (lambda: kf.rk4(lambda x, t: x, 0.1), r"ode is called as ode\(x, u, params, t\)"),
+        (lambda: kf.filter(nonlinear(f=lambda x, u, *_: x + u[0]), Y), "f seems to use u"),
         (lambda: nonlinear(h=I2), "h must be a function"),
         (lambda: nonlinear(state_angles=[2]), "state_angles must list indices from 0 to 1"),
         (lambda: kf.filter(nonlinear(h=lambda x, *_: x[0]), Y), r"h must return shape \(2,\)"),

@@ -36,9 +36,7 @@ def test_float32_with_a_vague_prior():
         **CV, Q=kf.Diagonal([1e-4] * 2), R=0.01, prior=kf.Gaussian([0, 0], kf.Diagonal([1e6] * 2))
     )
     run = kf.filter(model, np.float32([1, 2.1, 2.9, 4.2]))
-    assert {x.dtype for x in vars(run).values() if isinstance(x, jax.Array)} == {
-        np.dtype("float32")
-    }
+    assert {x.dtype.name for x in jax.tree.leaves(run) if x.dtype.kind == "f"} == {"float32"}
     assert_allclose(run.mean[-1], [4.110654, 1.040734], rtol=2e-6)
     assert_allclose(run.log_likelihood, -16.479608, rtol=2e-6)
 

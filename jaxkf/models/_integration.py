@@ -30,6 +30,7 @@ def rk4(ode: Callable[..., Any], dt: Any, *, substeps: int = 1) -> Callable[...,
         >>> round(f(jnp.ones(1), None, None, 0).item(), 6)
         0.367879
     """
+    check_signature("ode", ode, "x", "u", "params", "t")
     substeps = checked_count("substeps", substeps)
     dts = checked_intervals(dt, working_dtype(dt))
 

@@ -108,6 +108,10 @@ def call_checked(name: str, function: Callable[..., Any], size: int, *args: Any)
             f"{name} needs a Python value from a traced one, as `if`, float(), math.sin and list "
             "indices do. Use jnp.where for a branch, jax.numpy for math, and jnp arrays for tables."
         ) from error
+    except TypeError as error:
+        if args[1] is not None or "NoneType" not in str(error):
+            raise
+        raise ValueError(f"{name} seems to use u, but none was given. Pass u after y.") from error
     if result is None:
         raise ValueError(f"{name} returned None. Return an array of shape ({size},).")
     result = jnp.asarray(result, args[0].dtype)
@@ -134,7 +138,8 @@ def check_signature(name: str, function: Any, *arguments: str) -> None:
     try:
         signature.bind(*range(count))
     except TypeError:
+        hint = " Only with additive=False does f take the noise w." if name == "f" else ""
         raise ValueError(
             f"{name} is called as {wanted}, but takes {signature}. Accept all {count} arguments, "
-            "used or not. Only with additive=False does f take the noise w."
+            f"used or not.{hint}"
         ) from None
