@@ -82,6 +82,13 @@ def test_memory_does_not_grow_with_the_members():
     assert temporary_bytes(1_000_000) < temporary_bytes(1000) + 32 * 1_000_000
 
 
+def test_members_that_call_lapack_never_run_in_threads(monkeypatch):
+    monkeypatch.setattr("jaxkf.tuning._sweep.ThreadPoolExecutor", None)
+    values = np.arange(1.0, 300)
+    got = kf.sweep(lambda x: jnp.linalg.eigvalsh(x * jnp.eye(2))[0], values, chunk_size=4)
+    assert_allclose(got, values)
+
+
 def test_progress_is_shown_on_request_only(capsys):
     kf.sweep(jnp.square, np.arange(20_000.0))
     assert not capsys.readouterr().err

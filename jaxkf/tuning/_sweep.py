@@ -23,6 +23,9 @@ _CPU_CHUNK = 64  # Long enough to fill vector registers, short enough to stay in
 _CPU_LOOP_ENTRIES = 2**12 - 1  # Past this, XLA hands a loop's reductions to a slow library call.
 _ACCELERATOR_CHUNK, _ACCELERATOR_BYTES = 2**16, 2**30
 _CHUNKS_PER_PIECE = 64
+_CALLS_OUT = {"ffi_call"} | {
+    value.name for name, value in vars(lax.linalg).items() if name.endswith("_p")
+}
 
 
 def sweep(
@@ -78,10 +81,11 @@ class _Plan:
         self.jaxpr, self.consts, self.tree = closed.jaxpr, closed.consts, jax.tree.structure(result)
         self.shape, self.count = grid.shape, math.prod(grid.shape)
         self.devices = jax.devices()
-        if jax.sharding.get_abstract_mesh().manual_axes:  # Inside the caller's own shard_map.
+        on_cpu = self.devices[0].platform == "cpu"
+        alone = on_cpu and jax.process_count() == 1 and _calls_out(self.jaxpr)
+        if alone or jax.sharding.get_abstract_mesh().manual_axes:  # Or in the caller's shard_map.
             self.devices = self.devices[:1]
-        one_cpu = len(self.devices) == 1 and self.devices[0].platform == "cpu"
-        self.threads = cores() if one_cpu else 1
+        self.threads = cores() if on_cpu and len(self.devices) == 1 and not alone else 1
         share = -(-self.count // len(self.devices))
         self.chunk = min(chunk_size or _chunk_size(self.jaxpr, self.devices[0].platform), share)
         self.chunks = -(-share // self.chunk)  # On each device.
@@ -158,6 +162,20 @@ def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> I
         yield from pool.map(function, items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _calls_out(jaxpr: Any) -> bool:
+    """Whether a program calls LAPACK or Python, so that two copies must not run at once.
+
+    A batched LAPACK call holds one of XLA's threads while it waits for the others. With a copy
+    on every core, none is left, and the process hangs.
+    """
+    return any(
+        eqn.primitive.name in _CALLS_OUT
+        or eqn.primitive.name.endswith("callback")
+        or any(map(_calls_out, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def _chunk_size(jaxpr: Any, platform: str) -> int:
