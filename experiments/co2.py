@@ -41,7 +41,7 @@ def run(page: Page) -> None:
     later = y[-HELD_OUT:]
     page.compare(
         "Against statsmodels' UnobservedComponents, and the held-out years",
-        Check("log-likelihood, at the same variances", fit.log_likelihood, "-857.772"),
+        Check("log-likelihood, with theirs at our variances", fit.log_likelihood, "-857.772"),
         Check(
             "share of held-out weeks in the 95% interval", np.mean((low <= later) & (later <= high))
         ),

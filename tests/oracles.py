@@ -155,6 +155,8 @@ def exact_filter(F, H, Q, R, mean, cov, y):
         for k, reading in enumerate(np.asarray(y, float)):
             if k:
                 x, P = F * x, F * P * F.T + Q
+            if np.isnan(reading).all():
+                continue
             S, error = H * P * H.T + R, mpmath.matrix(reading.tolist()) - H * x
             inverse = S**-1
             total -= (

@@ -18,6 +18,7 @@ from experiments import NAMES, _data, co2, motor
 from experiments.__main__ import main
 from experiments._page import Check, Figure, Table
 from experiments._runner import run_one
+from tests.oracles import exact_filter
 
 REFERENCES = {
     "nile": 3, "motor": 19, "motor_tuning": 11, "tank": 2, "trackers": 9, "drift": 10, "co2": 1,
@@ -59,11 +60,14 @@ def test_the_co2_fit_is_at_least_as_good_as_statsmodels():
     peer = sm.tsa.UnobservedComponents(
         y, "lltrend", freq_seasonal=season, use_exact_diffuse=True
     ).fit(disp=False)
-    ours = kf.log_likelihood(
-        co2.build(dict(zip(("noise", "level", "slope", "season"), peer.params, strict=True))), y
-    )
-    assert_allclose(ours, peer.llf, rtol=1e-6)
     assert peer.llf <= -857.772  # What the experiment's fit reaches.
+
+    # statsmodels never leaves its diffuse phase on this model, which costs it the third decimal.
+    # So the likelihood itself is checked against a very wide prior at 60 digits.
+    model = co2.build(dict(zip(("noise", "level", "slope", "season"), peer.params, strict=True)))
+    matrices = model.F, model.H, np.diag(model.Q.variances), model.R
+    wide = exact_filter(*matrices, np.zeros(6), 1e25 * np.eye(6), y[:400, None])[2]
+    assert_allclose(kf.log_likelihood(model, y[:400]), wide + 3 * np.log(1e25), rtol=1e-9)
 
 
 def test_the_command_line(tmp_path, capsys):
