@@ -14,6 +14,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def dispatches_each_operation() -> bool:
+    """Whether XLA runs all but the smallest loops one operation at a time."""
+    old = jax.__version_info__ < (0, 12) and _THRESHOLD not in os.environ.get("XLA_FLAGS", "")
+    return old and jax.default_backend() == "cpu"
+
+
 def configure_cpu(devices: int | None = None) -> None:
     """Set JAX up for speed on a CPU. Call it first, before any array is made.
 

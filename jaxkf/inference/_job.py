@@ -7,17 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._pytree import evolve, pytree, static
-from jaxkf._status import Cause, Fault
+from jaxkf._setup import dispatches_each_operation
+from jaxkf._status import Cause
 from jaxkf._tracing import is_concrete
 from jaxkf.inference._functions import bind_functions
-from jaxkf.inference._methods import EKF, Method, Step
+from jaxkf.inference._methods import EKF, KF, Method, Step
 from jaxkf.inference._outliers import Outliers
 from jaxkf.inference._system import Belief, Converter, build_system, is_small, with_noise
+from jaxkf.inference._update import Update, update
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg._arrays import Tensor
 from jaxkf.models._checks import size_of
 from jaxkf.models._correlated import decorrelated
-from jaxkf.models._data import Model, Record, checked_record
+from jaxkf.models._data import Model, Record, checked_record, per_step_lengths
+from jaxkf.models._linear import LinearModel
+from jaxkf.models._matrices import COVARIANCE_FIELDS
+from jaxkf.models._values import Diffuse
+
+_MIN_SETTLING_STEPS = 256
+_MAX_DISPATCHED_ENTRIES = 10  # With a fuller F, scalar operations are too many to dispatch.
 
 
 @pytree
@@ -105,6 +113,25 @@ def _check_start(start: Any, model: Model, method: Method) -> None:
         )
 
 
+def _may_settle(job: Job) -> bool:
+    """Whether the covariance can settle: see `_settling`. With over √T gaps it seldom would."""
+    model, y = job.model, job.data.y
+    return (
+        isinstance(model, LinearModel)
+        and type(job.method) is KF
+        and job.method.outliers is None
+        and len(y) >= _MIN_SETTLING_STEPS
+        and model.cross_cov is None
+        and not isinstance(model.prior, Diffuse)
+        and per_step_lengths(model).keys().isdisjoint(COVARIANCE_FIELDS)
+        and not (is_concrete(y) and np.isnan(y).any(1).sum() ** 2 > len(y))
+    )
+
+
+def _nonzero_count(matrix: Any) -> int:
+    return int(np.count_nonzero(matrix)) if is_concrete(matrix) else matrix.size
+
+
 class Row(NamedTuple):
     """What a loop slices for one step."""
 
@@ -124,7 +151,11 @@ class Timeline:
         self.first_step = 0 if job.start is None else job.start.step
         model, first_noise = decorrelated(job.model, steps, y.dtype, self.first_step)
         extra = job.method._extra_states(model) + (0 if first_noise is None else len(first_noise))
+        settles = _may_settle(job)
         unrolled = job.method._may_unroll and is_small(model, extra + room)
+        if settles and dispatches_each_operation():
+            unrolled &= _nonzero_count(model.F) <= _MAX_DISPATCHED_ENTRIES
+        self.may_settle = settles and not unrolled
         self.convert = convert = Converter(y.dtype, steps, unrolled)
 
         system = build_system(model, convert)
@@ -141,10 +172,6 @@ class Timeline:
         self.rows = Row(system.varying, y, u, jnp.arange(steps) + self.first_step, next_u)
 
     @property
-    def faults(self) -> list[Fault]:
-        return [*self.convert.faults, *self.job.method._faults(self.job.model, self.convert.dtype)]
-
-    @property
     def first_row(self) -> Row:
         return jax.tree.map(lambda x: x[0], self.rows)
 
@@ -153,6 +180,14 @@ class Timeline:
 
     def observed(self, row: Row) -> Tensor:
         return xp.equal(row.y, row.y) if self._always is None else self._always
+
+    def advance(
+        self, method: Method, belief: Belief, row: Row, with_gain: bool
+    ) -> tuple[Belief, Update]:
+        """One whole step: the belief before the next reading, and the update on the way."""
+        step = self.step(row)
+        done = update(method, step, belief, row.y, self.observed(row), with_gain)
+        return method._predict(step, done.filtered), done
 
     def resumed(self) -> Belief:
         assert self.job.start is not None

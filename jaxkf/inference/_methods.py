@@ -8,7 +8,6 @@ import jax
 
 from jaxkf._inputs import checked_count
 from jaxkf._pytree import pytree, static
-from jaxkf._status import Fault
 from jaxkf.inference._system import Belief, Converter, Equation, System, with_noise, wrap
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
@@ -51,12 +50,8 @@ class Method(abc.ABC):
         """Check that this method suits the model, and return the one to run."""
         return KF(outliers=self.outliers) if isinstance(model, LinearModel) else self
 
-    def _faults(self, model: Model, dtype: Any) -> list[Fault]:
-        """What `_for` could not check because it is traced."""
-        return []
-
     def _bound(self, model: Model, system: System, convert: Converter) -> "Method":
-        """The method, with whatever it computes once before the loop."""
+        """The method, with whatever it computes or checks once before the loop."""
         return self
 
     @property

@@ -14,8 +14,8 @@ from jaxkf.inference import _update
 from jaxkf.inference._estimates import blank_failed
 from jaxkf.inference._filtering import FilterResult
 from jaxkf.inference._job import FilterState, Job, Timeline, prepare
-from jaxkf.inference._loop import verdict
 from jaxkf.inference._methods import KF, Method
+from jaxkf.inference._tally import verdict
 from jaxkf.linalg import _arrays as xp
 from jaxkf.models import _data as data
 from jaxkf.models._checks import size_of
@@ -122,7 +122,7 @@ def _updated(job: Job) -> tuple[FilterState, FilterResult]:
     step = timeline.step(row)
     done = _update.update(method, step, method._start(step), row.y, timeline.observed(row), True)
     term, cause = verdict(done, row)
-    status = first_fault([*timeline.faults, (cause, ~jnp.isfinite(term))])
+    status = first_fault([*timeline.convert.faults, (cause, ~jnp.isfinite(term))])
     fields = blank_failed(
         jax.tree.map(lambda x: x[None], xp.dense(done.described(timeline.states))), status
     )
@@ -147,4 +147,4 @@ def _predicted(job: Job) -> FilterState:
 
 
 def _unless_faulty(timeline: Timeline, state: FilterState) -> FilterState:
-    return state._unless(~first_fault(timeline.faults).ok)
+    return state._unless(~first_fault(timeline.convert.faults).ok)

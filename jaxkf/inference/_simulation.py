@@ -97,7 +97,7 @@ def _simulate(key: jax.Array, job: Job) -> Simulation:
         advance, start, (timeline.rows, *(convert.tensor(x, varying=True) for x in (w, v)))
     )[1]
     return Simulation(
-        *(jnp.where(first_fault(timeline.faults).ok, rows, jnp.nan) for rows in history)
+        *(jnp.where(first_fault(timeline.convert.faults).ok, rows, jnp.nan) for rows in history)
     )
 
 

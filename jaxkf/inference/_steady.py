@@ -10,23 +10,19 @@ import numpy as np
 from jaxkf._inputs import working_dtype
 from jaxkf._pytree import pytree
 from jaxkf._status import Cause, Fault, Status, first_fault, warn_if_failed
-from jaxkf.inference._methods import KF, Method, Step
-from jaxkf.inference._system import Belief, Converter, System
+from jaxkf.inference._fixed_gain import FixedGain
+from jaxkf.inference._methods import KF, Method
+from jaxkf.inference._system import Converter, System
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
-from jaxkf.linalg._arrays import Tensor
-from jaxkf.linalg._conditioning import Conditioned, Reading, condition
-from jaxkf.linalg._covariance import Factored
+from jaxkf.linalg._conditioning import Reading, condition
 from jaxkf.linalg._doubling import identity_like, product, symmetrized
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._riccati import riccati
-from jaxkf.linalg._unrolled import is_unrolled
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._data import Model
 from jaxkf.models._linear import LinearModel
-from jaxkf.models._matrices import matrices, require_constant
-
-_SHAPING = ("F", "G", "Q", "H", "C", "R")  # Inputs and offsets do not touch the covariance.
+from jaxkf.models._matrices import COVARIANCE_FIELDS, matrices, require_constant
 
 
 @pytree
@@ -61,7 +57,7 @@ def steady_state(model: LinearModel | ContinuousModel) -> SteadyStateResult:
         >>> steady.gain.item(), steady.predictor_gain.item()
         (0.75, 0.0)
     """
-    require_constant(model, "steady_state", _SHAPING)
+    require_constant(model, "steady_state", COVARIANCE_FIELDS)
     result = solve_steady_state(model, working_dtype(model))
     warn_if_failed(result.status)
     return result
@@ -112,7 +108,7 @@ class SteadyState(KF):
     """
 
     def _for(self, model: Model, dtype: Any) -> Method:
-        require_constant(model, "method SteadyState()", _SHAPING)
+        require_constant(model, "method SteadyState()", COVARIANCE_FIELDS)
         return self
 
     def _bound(self, model: Model, system: System, convert: Converter) -> Method:
@@ -123,37 +119,4 @@ class SteadyState(KF):
         equation, everything = system.observation, convert.tensor(np.ones(len(C), bool))
         reading = Reading(equation.matrix, equation.noise, everything, equation.exact)
         full = condition(cov, reading, xp.eye(len(C), cov.basis)).with_log_peak(everything)
-        return _FixedGain(cov, full, outliers=self.outliers)
-
-
-@pytree
-class _FixedGain(KF):
-    cov: Factored
-    full: Conditioned  # On all components, with the identity for innovations.
-
-    def _start(self, step: Step) -> Belief:
-        return Belief(step.system.prior.mean, self.cov)
-
-    def _predict(self, step: Step, belief: Belief) -> Belief:
-        return Belief(step.system.transition(belief.mean, step.u, step.k), self.cov)
-
-    def _condition(self, belief: Belief, reading: Reading, columns: Tensor) -> Conditioned:
-        now = self._gain(reading)
-        return now._replace(
-            shift=xp.matmul(now.shift, columns), residuals=xp.matmul(now.residuals, columns)
-        )
-
-    def _gain(self, reading: Reading) -> Conditioned:
-        observed, full = reading.observed, self.full
-
-        def afresh() -> Conditioned:
-            return condition(self.cov, reading, xp.eye(len(observed), reading.h)).with_log_peak(
-                observed
-            )
-
-        if self.outliers is not None:
-            return afresh()
-        if len(observed) > 1:
-            return xp.branch(xp.any_of(xp.logical_not(observed)), afresh, lambda: full)
-        blank = jax.tree.map(lambda x: xp.zeros(x.shape, x), full, is_leaf=is_unrolled)
-        return xp.choose(observed[0], full, blank._replace(cov=self.cov))
+        return FixedGain(cov, full, outliers=self.outliers)

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxkf._inputs import as_floats, cast, checked_count
 from jaxkf._pytree import pytree, static
-from jaxkf._status import Cause, Fault
+from jaxkf._status import Cause
 from jaxkf._tracing import is_concrete
 from jaxkf.inference._methods import KF, Linearization, Method, Step, as_function
 from jaxkf.inference._sigma_points import Angles, by_rule, unscented
-from jaxkf.inference._system import Belief, Equation, with_noise
+from jaxkf.inference._system import Belief, Converter, Equation, System, with_noise
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
@@ -109,10 +109,10 @@ class UKF(_SigmaPointMethod):
         spread = self.alpha**2 * (1 + self.kappa / len(model.prior.mean))
         return spread >= np.finfo(dtype).eps / _MAX_MAGNIFIED_ROUNDOFF
 
-    def _faults(self, model: Model, dtype: Any) -> list[Fault]:
-        if is_concrete((self.alpha, self.kappa)):
-            return []
-        return [(Cause.BAD_SPREAD, ~self._resolves(model, dtype))]
+    def _bound(self, model: Model, system: System, convert: Converter) -> Method:
+        if not is_concrete((self.alpha, self.kappa)):
+            convert.faults.append((Cause.BAD_SPREAD, ~self._resolves(model, convert.dtype)))
+        return self
 
     def _transform(
         self, function: Any, belief: Belief, args: Any, *angles: Angles

@@ -14,7 +14,7 @@ from jax import lax
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg._arrays import Tensor
 from jaxkf.linalg._tangents import attach
-from jaxkf.linalg._unrolled import Unrolled, is_unrolled, is_zero
+from jaxkf.linalg._unrolled import Unrolled, is_known, is_unrolled, is_zero
 
 
 class Factored(NamedTuple):
@@ -191,7 +191,10 @@ def _orthogonalize(rows: Tensor, weights: Tensor, floors: Tensor | None) -> tupl
         for j in range(size):
             products = xp.matmul(rows, rows[0] * weights)
             pivots.append(pivot_of(products[0], j))
-            below = products[1:] * xp.reciprocal(pivots[j]) if j < size - 1 else products[1:]
+            if (column := _lone_one(rows[0])) is not None and (floors is None or j == 0):
+                pivots[j], below = products[0], rows[1:, column]
+            else:
+                below = products[1:] * xp.reciprocal(pivots[j]) if j < size - 1 else products[1:]
             columns.append(xp.concatenate([xp.eye(j + 1, rows)[j], below]))
             done.append(rows[0])
             rows = rows[1:] - xp.outer(below, rows[0])
@@ -207,6 +210,13 @@ def _orthogonalize(rows: Tensor, weights: Tensor, floors: Tensor | None) -> tupl
 
     rows, (transposed, diagonal) = lax.scan(eliminate, rows, index)
     return transposed.T + xp.eye(size, rows), diagonal, rows
+
+
+def _lone_one(row: Unrolled) -> int | None:
+    """Where the 1 is, in a row known to be a unit vector. It is eliminated with no division."""
+    found = [i for i, entry in enumerate(row.entries) if not is_zero(entry)]
+    lone = len(found) == 1 and is_known(entry := row.entries[found[0]]) and entry == 1
+    return found[0] if lone else None
 
 
 def solve_unit_lower(lower: Tensor, right: Tensor) -> Tensor:

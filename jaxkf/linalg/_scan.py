@@ -1,5 +1,6 @@
 """`lax.scan` for carries that hold `Unrolled` arrays, with a bound on reverse-mode memory."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -26,23 +27,47 @@ def scan(body: Body, carry: Any, xs: Any, length: Any = None) -> tuple[Any, Any]
     steps = len(jax.tree.leaves(xs)[0])
     unrolled = any(map(is_unrolled, jax.tree.leaves(carry, is_leaf=is_unrolled)))
     if unrolled:
-        body, carry = _settle(body, carry, xs)
+        body, carry = _fix_pattern(body, carry, xs)
     carry_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry))
-    blocked = steps * carry_bytes > _CHECKPOINT_BYTES
-    if length is None and not blocked:
+    run = functools.partial(scan_up_to, body)
+    if steps * carry_bytes <= _CHECKPOINT_BYTES:
+        return run(carry, xs, length)
+    return scan_blocks(jax.checkpoint(run), carry, xs, length, math.isqrt(steps - 1) + 1)
+
+
+def scan_up_to(body: Body, carry: Any, xs: Any, length: Any) -> tuple[Any, Any]:
+    """One loop, whose carry stays as it is after `length` steps, if that is not None."""
+    if length is None:
         return lax.scan(body, carry, xs)
-    end = steps if length is None else length
 
     def step(counted: Any, row: Any) -> tuple[Any, Any]:
         k, carry = counted
         new, output = body(carry, row)
-        return (k + 1, jax.tree.map(lambda a, b: lax.select(k < end, a, b), new, carry)), output
+        kept = jax.tree.map(lambda a, b: b if a is b else lax.select(k < length, a, b), new, carry)
+        return (k + 1, kept), output
 
-    (_, carry), outputs = (_scan_in_blocks if blocked else lax.scan)(step, (0, carry), xs)
+    (_, carry), outputs = lax.scan(step, (0, carry), xs)
     return carry, outputs
 
 
-def _settle(body: Body, carry: Any, xs: Any) -> tuple[Body, Any]:
+def scan_blocks(
+    block: Callable[[Any, Any, Any], tuple[Any, Any]], carry: Any, xs: Any, length: Any, size: int
+) -> tuple[Any, Any]:
+    """Run `block(carry, rows, length left)` on `size` rows at a time. The last row pads."""
+    steps = len(jax.tree.leaves(xs)[0])
+    if length is None and steps % size:
+        length = steps
+
+    def cut(x: Any) -> jax.Array:
+        padding = [(0, -steps % size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(-1, size, *x.shape[1:])
+
+    left = None if length is None else length - jnp.arange(0, steps, size)
+    carry, outputs = lax.scan(lambda c, x: block(c, *x), carry, (jax.tree.map(cut, xs), left))
+    return carry, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:steps], outputs)
+
+
+def _fix_pattern(body: Body, carry: Any, xs: Any) -> tuple[Body, Any]:
     """Find the pattern of known entries that `body` maps into itself."""
     traced = jax.jit(body, inline=True)  # The last trial's trace is reused by the loop.
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
@@ -52,11 +77,11 @@ def _settle(body: Body, carry: Any, xs: Any) -> tuple[Body, Any]:
             break
         carry = widened
 
-    def settled(carry: Any, row: Any) -> tuple[Any, Any]:
+    def fixed(carry: Any, row: Any) -> tuple[Any, Any]:
         new, output = traced(carry, row)
         return _widen(new, carry), output
 
-    return settled, carry
+    return fixed, carry
 
 
 def _widen(tree: Any, other: Any) -> Any:
@@ -70,17 +95,3 @@ def _widen(tree: Any, other: Any) -> Any:
         return each(entry, a, b) if isinstance(a, Unrolled) else a
 
     return jax.tree.map(widen, tree, other, is_leaf=is_unrolled)
-
-
-def _scan_in_blocks(body: Body, carry: Any, xs: Any) -> tuple[Any, Any]:
-    """Two nested loops of about √T steps. The last block runs on over copies of the last row."""
-    steps = len(jax.tree.leaves(xs)[0])
-    size = math.isqrt(steps - 1) + 1
-
-    def cut(x: Any) -> jax.Array:
-        padding = [(0, -steps % size)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(-1, size, *x.shape[1:])
-
-    block = jax.checkpoint(lambda carry, rows: lax.scan(body, carry, rows))
-    carry, outputs = lax.scan(block, carry, jax.tree.map(cut, xs))
-    return carry, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:steps], outputs)

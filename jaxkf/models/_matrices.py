@@ -11,6 +11,8 @@ from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._values import Diagonal, PerStep, full_covariance
 
+COVARIANCE_FIELDS = ("F", "G", "Q", "H", "C", "R")  # Inputs and offsets move only means.
+
 
 class Matrices(NamedTuple):
     """Absent entries are zeros. In continuous time, W and V are spectral densities."""

@@ -136,6 +136,8 @@ class _Plan:
         size = chunks * self.chunk * len(self.devices)
         starts = range(0, self.count, size)
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        # Compile now, or each thread would do it for itself.
+        self._piece.lower(self.consts, grid, 0, chunks).compile()
 
         def run(start: int) -> list[jax.Array]:
             with jax.enable_x64(x64):  # A context manager's setting does not reach other threads.
