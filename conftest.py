@@ -20,5 +20,12 @@ def release_programs():
 
 
 @pytest.fixture(autouse=True)
+def optimization(request):
+    """Most tests run a program once or twice, so LLVM's passes cost more than they save."""
+    quick = request.node.get_closest_marker("optimized") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
+@pytest.fixture(autouse=True)
 def docstring_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, kf=kf)

@@ -1,5 +1,7 @@
 """Turn what users pass into floating arrays, and decide the dtype of a computation."""
 
+import dataclasses
+import statistics
 from collections.abc import Iterable
 from typing import Any
 
@@ -57,9 +59,17 @@ def as_floats(name: str, value: Any, fallback: Any = None, exact: bool = False) 
             raise TypeError(f"its dtype is {array.dtype}")
         array = array.astype(dtype)
     except (TypeError, ValueError) as error:
+        if dataclasses.is_dataclass(value):
+            raise ValueError(
+                f"{name} must be an array, but is a {type(value).__name__}. Pass the numbers "
+                "themselves, such as the readings y."
+            ) from error
+        advice = "Pass only numeric values, in equal rows."
+        if name == "dt":
+            advice = "Pass numbers. kf.intervals(times) makes them from dates."
         raise ValueError(
             f"{name} must be a rectangular array of real numbers, but this "
-            f"{type(value).__name__} is not: {error}. Pass only numeric values, in equal rows."
+            f"{type(value).__name__} is not: {str(error).rstrip('.')}. {advice}"
         ) from error
     return np.asarray(np.ma.filled(array, np.nan)) if isinstance(array, np.ndarray) else array
 
@@ -107,6 +117,11 @@ def checked_level(level: float) -> float:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {level!r}.")
     return level
+
+
+def normal_margin(level: float) -> float:
+    """The half width of the central interval of N(0, 1) that holds the share `level`."""
+    return statistics.NormalDist().inv_cdf(0.5 + checked_level(level) / 2)
 
 
 def check_key(key: Any) -> None:

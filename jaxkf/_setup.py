@@ -8,6 +8,7 @@ from jaxkf._inputs import checked_count
 
 _OPTIONS = "--xla_backend_extra_options="
 _THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
+_EMITTERS = "--xla_cpu_use_fusion_emitters"
 
 
 def cores() -> int:
@@ -25,7 +26,8 @@ def configure_cpu(devices: int | None = None) -> None:
 
     It splits the CPU into devices, so that sweeps use every core even inside `jit`, as do fits of
     `Sequences`. Before JAX 0.12, it also lets XLA compile a small loop as one function, where it
-    would otherwise dispatch every operation of every step.
+    would otherwise dispatch every operation of every step. On JAX 0.10, it also picks XLA's older
+    code generator, whose programs are as fast and take about a third less time to compile.
 
     Args:
         devices: The default is one for each core.
@@ -44,6 +46,8 @@ def configure_cpu(devices: int | None = None) -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if jax.__version_info__ < (0, 12) and _THRESHOLD not in flags:
         ours = f"{_OPTIONS}{_THRESHOLD}=200000"
-        os.environ["XLA_FLAGS"] = (
-            flags.replace(_OPTIONS, f"{ours},") if _OPTIONS in flags else f"{flags} {ours}".strip()
-        )
+        flags = flags.replace(_OPTIONS, f"{ours},") if _OPTIONS in flags else f"{flags} {ours}"
+    if jax.__version_info__ < (0, 11) and _EMITTERS not in flags:
+        flags = f"{flags} {_EMITTERS}=false"
+    if flags:
+        os.environ["XLA_FLAGS"] = flags.strip()

@@ -63,7 +63,8 @@ class Cause(enum.IntEnum):
         9,
         (
             "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the "
-            "start, a state outside the domain of f or h, or an unstable state that no output sees."
+            "start, a state where f or h has no value or no derivative (as sqrt at 0), or an "
+            "unstable state that no output sees."
         ),
     )
     BAD_START = (
@@ -78,7 +79,7 @@ class Cause(enum.IntEnum):
         12,
         (
             "not converged: no step improves the objective after iteration {step}, yet this is not "
-            "a minimum. Try other starting values, or float64."
+            "a minimum. Declare variances Positive, try other starting values, or leave float32."
         ),
     )
     DEGENERATE = (
@@ -117,7 +118,7 @@ class Status:
     Under `vmap` or `sweep` the attributes gain the batch axes.
 
     Attributes:
-        ok: True if nothing went wrong.
+        ok: True if nothing went wrong. It is also the status's own truth value.
         step: The first bad step, or -1.
         code: A number for the cause, 0 when ok. `message` puts it in words.
 
@@ -134,6 +135,9 @@ class Status:
     @property
     def ok(self) -> jax.Array:
         return self.code == Cause.NONE.value
+
+    def __bool__(self) -> bool:
+        return bool(self.ok)
 
     @property
     def message(self) -> str:

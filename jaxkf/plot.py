@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxkf.diagnostics._consistency import nees, nis, single, whiteness
+from jaxkf.diagnostics._consistency import Consistency, nees, nis, single, whiteness
 
 try:
     import matplotlib.pyplot as plt
@@ -72,6 +72,8 @@ def estimate(
         >>> run = kf.filter(kf.systems.random_walk(1, 1), [1, 2, 3])
         >>> ax = kf.plot.estimate(run, truth=[1, 2, 2])
     """
+    if np.ndim(state):
+        raise ValueError("state must be one index. Pass times as t=, and true states as truth=.")
     ax, mean = _axis(ax), np.asarray(single(run).mean)[:, state]
     t, margin = _times(ax, t, len(mean)), sigmas * np.sqrt(np.asarray(run.cov)[:, state, state])
     if truth is not None:
@@ -127,7 +129,7 @@ def gains(run: Any, *, t: Any = None, steady: Any = None, ax: Any = None, **styl
         >>> model = kf.systems.random_walk(1, 1)
         >>> ax = kf.plot.gains(kf.filter(model, [1, 2, 3]), steady=kf.steady_state(model))
     """
-    ax, gain = _axis(ax), np.asarray(single(run).gain)
+    ax, gain = _axis(ax), np.asarray(single(run, "gain").gain)
     t = _times(ax, t, len(gain))
     for i, j in np.ndindex(gain.shape[1:]):
         (line,) = ax.plot(t, gain[:, i, j], **{"label": f"K[{i}, {j}]", **style})
@@ -186,6 +188,8 @@ def heat_map(
         return back((padded[1:] + padded[:-1]) / 2)
 
     shown = np.ma.masked_invalid(np.asarray(values, float)).T
+    if log and not (shown > 0).any():
+        raise ValueError("log=True needs positive values. A log-likelihood is logarithmic already.")
     mesh = ax.pcolormesh(edges(x), edges(y), shown, **({"norm": LogNorm()} if log else {}) | style)
     ax.figure.colorbar(mesh, ax=ax, label=label)
     ax.set(xlabel=across, ylabel=up, xscale=_scale(x), yscale=_scale(y))
@@ -218,11 +222,14 @@ def consistency(
         >>> run = kf.filter(kf.systems.random_walk(1, 1), [1, 2, 3])
         >>> ax = kf.plot.consistency(kf.nis(run))
     """
+    if not isinstance(result, Consistency):
+        raise ValueError(
+            f"result must come from kf.nis(run) or kf.nees(run, x), but is a "
+            f"{type(result).__name__}."
+        )
     ax = _axis(ax)
-    t, label = (
-        _times(ax, t, len(result.values)),
-        f"mean {result.mean:.3g}, expected {result.expected:.3g}",
-    )
+    t = _times(ax, t, len(result.values))
+    label = f"mean {result.mean:.3g}, expected {result.expected:.3g}"
     band = f"χ² interval: {result.inside:.0%} inside"
     ax.fill_between(t, result.low, result.high, step="mid", color="0.85", linewidth=0, label=band)
     ax.plot(

@@ -20,6 +20,8 @@ from experiments._page import Check, Figure, Table
 from experiments._runner import run_one
 from tests.oracles import exact_filter
 
+pytestmark = pytest.mark.optimized
+
 REFERENCES = {
     "nile": 3, "motor": 19, "motor_tuning": 11, "tank": 2, "trackers": 9, "drift": 10, "co2": 1,
     "kalman_bucy": 2, "lqg": 3, "sinusoid": 1, "coverage": 4, "robot": 5, "pendulum": 4,

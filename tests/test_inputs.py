@@ -32,6 +32,16 @@ def nonlinear(**changes):
     return kf.NonlinearModel(**entries | changes)
 
 
+def filled(q):
+    matrix = np.eye(2)
+    matrix[0, 0] = q
+    return matrix
+
+
+def fit_q(noise):
+    return kf.fit(lambda q: linear(Q=noise(q)), kf.Positive(1), Y)
+
+
 @pytest.mark.parametrize(
     "y",
     [
@@ -134,6 +144,31 @@ def test_the_dtype_follows_the_arrays(F, y, expected):
         (lambda: kf.filter(nonlinear(h=lambda x, *_: x[0]), Y), r"h must return shape \(2,\)"),
         (lambda: kf.filter(nonlinear(f=lambda x, *_: np.sin(x)), Y), "f passes.*NumPy.*jax.numpy"),
         (lambda: kf.filter(nonlinear(f=lambda x, *_: x if x[0] else -x), Y), "f needs.*jnp.where"),
+        (lambda: kf.filter(nonlinear(f=lambda x, u, p, k: p["a"] * x), Y, Y[:, 1]), "use params"),
+        (lambda: kf.filter(nonlinear(f=lambda x, *_: filled(x[0])[0]), Y), "f writes.*NumPy"),
+        (lambda: kf.filter(nonlinear(f=lambda x, u, p, k: Y[k]), Y), r"asarray\(table\)"),
+        (lambda: fit_q(lambda q: np.diag([q, q])), "build passes.*NumPy"),
+        (lambda: fit_q(filled), "build writes.*NumPy"),
+        (lambda: fit_q(lambda q: max(q, 0) * I2), "build needs.*jnp.where"),
+        (lambda: kf.sweep(lambda q: np.exp(q), [1.0]), "fn passes.*NumPy"),
+        (lambda: kf.sweep(lambda q, r: q, kf.grid(q=[1], r=[1])), "member is a dict"),
+        (lambda: kf.fit(lambda q, r: linear(), 1.0, Y), "one pytree"),
+        (lambda: kf.fit(lambda q: q, 1.0, Y), "build must return a model"),
+        (lambda: kf.fit(lambda p: linear(), Y, {"q": 1.0}), "The order is"),
+        (lambda: kf.fit(lambda p: linear(), 1.0, [Y, Y[:2]]), "kf.Sequences"),
+        (lambda: linear(prior=kf.Gaussian(np.zeros((2, 1)), I2)), "flat, not columns"),
+        (lambda: linear(prior=kf.Gaussian(I2, [0, 0])), r"Gaussian\(mean, cov\)"),
+        (lambda: linear(B=[[0, 1]]), r"B must have shape \(2, 1\).*Transpose"),
+        (lambda: linear(Q=kf.Diagonal(I2)), "Diagonal takes a vector"),
+        (lambda: kf.filter(linear(), Y[:, :, None]), r"y\[:, :, 0\]"),
+        (lambda: kf.filter(linear(), Y, kf.UKF()), "method="),
+        (lambda: kf.simulate(jax.random.key(0), linear(), 20), "steps="),
+        (lambda: kf.smooth(linear(), kf.filter(linear(), Y)), "is a FilterResult.*readings"),
+        (lambda: kf.predict(linear(), (None, None)), "state, info = "),
+        (lambda: kf.plot.estimate(Y), "whole result"),
+        (lambda: kf.plot.estimate(kf.filter(linear(), Y), Y), "truth="),
+        (lambda: kf.plot.consistency(kf.filter(linear(), Y)), r"kf.nis\(run\)"),
+        (lambda: kf.plot.heat_map(kf.grid(a=[1, 2], b=[1, 2]), -I2, log=True), "positive values"),
         (lambda: kf.simulate(0, linear(), steps=3), "key must be a JAX random key"),
         (lambda: kf.simulate(jax.random.key(0), linear()), "steps is missing"),
     ],
@@ -141,6 +176,34 @@ def test_the_dtype_follows_the_arrays(F, y, expected):
 def test_refusals(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("run", [kf.filter, jax.jit(kf.filter)], ids=["eager", "jit"])
+def test_an_index_past_the_end_is_refused(run):
+    with pytest.raises(IndexError, match="Indices start at 0"):
+        run(nonlinear(h=lambda x, *_: jnp.array([x[1], x[2]])), Y)
+    assert not jax.config.jax_check_static_indices
+
+
+def test_a_misspelt_parameter_is_shown_beside_the_keys():
+    with pytest.raises(KeyError, match=r"keys \['Q'\]"):
+        kf.fit(lambda p: linear(Q=p["q"] * I2), {"Q": 1.0}, Y)
+
+
+def test_time_stamps_in_place_of_intervals_get_a_warning():
+    with pytest.warns(UserWarning, match="kf.intervals"):
+        kf.rk4(same, np.arange(5) * 0.1)
+
+
+def test_a_list_of_dicts_is_swept_member_by_member():
+    members = [{"q": 1.0, "r": 2.0}, {"q": 3.0, "r": 4.0}]
+    assert kf.sweep(lambda p: p["q"] * p["r"], members).tolist() == [2, 12]
+
+
+def test_a_status_is_true_only_if_ok():
+    status = jax.jit(lambda r: kf.filter(kf.LinearModel(1, 1, 0, r, kf.Gaussian(0, 0)), [1]).status)
+    assert status(1.0)
+    assert not status(0.0)
 
 
 def test_under_a_trace_bad_members_fail_alone():

@@ -15,6 +15,8 @@ from tests.oracles import (
     random_problem,
 )
 
+pytestmark = pytest.mark.optimized
+
 CV = {"F": [[1, 1], [0, 1]], "H": [[1, 0]]}
 I2 = np.eye(2)
 STANDARD = kf.Gaussian([0, 0], I2)

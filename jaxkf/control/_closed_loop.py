@@ -13,7 +13,7 @@ from jaxkf._status import warn
 from jaxkf._tracing import is_concrete
 from jaxkf.control._design import Controller
 from jaxkf.control._solvers import check_weights
-from jaxkf.inference._simulation import simulate
+from jaxkf.inference._simulation import require_drawable, simulate
 from jaxkf.linalg._arrays import matmul
 from jaxkf.linalg._doubling import identity_like, product
 from jaxkf.linalg._lyapunov import checked_stationary
@@ -170,10 +170,7 @@ def simulate_closed_loop(
             "dt must be one number for a ContinuousModel, and None for a LinearModel, but is "
             f"{dt!r}."
         )
-    if not all(isinstance(x.prior, Gaussian) for x in (plant, controller.model)):
-        raise ValueError(
-            "prior is Diffuse, which cannot be drawn from. Simulate with a Gaussian prior."
-        )
+    require_drawable(plant, controller.model)
     (size, width), outputs, dtype = loop.dynamics.shape, len(loop.V), loop.W.dtype
 
     # One autonomous model over [z; v], whose readings are not used.

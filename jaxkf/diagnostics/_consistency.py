@@ -9,14 +9,13 @@ import numpy as np
 import scipy.special
 from jax import lax
 
-from jaxkf._inputs import checked_count, checked_level
+from jaxkf._inputs import checked_count, checked_level, normal_margin
 from jaxkf._pytree import pytree
 from jaxkf.inference._filtering import FilterResult
 from jaxkf.linalg._arrays import matmul, outer
 
-_TABULATED = (
-    2000  # Above this many degrees of freedom, Wilson and Hilferty's cube root is exact to 1e-5.
-)
+# Above this many degrees of freedom, Wilson and Hilferty's cube root is exact to 1e-5.
+_TABULATED = 2000
 
 
 @pytree
@@ -64,7 +63,7 @@ def nis(run: FilterResult, *, level: float = 0.95, burn_in: int = 0) -> Consiste
         >>> kf.nis(run).values.tolist(), kf.nis(run).dof.tolist()
         ([4.0, nan], [1, 0])
     """
-    return _judged(run, *innovation_squares(single(run)), level, burn_in)
+    return _judged(run, *innovation_squares(single(run, "innovation")), level, burn_in)
 
 
 def nees(run: Any, x: Any, *, level: float = 0.95, burn_in: int = 0) -> Consistency:
@@ -81,11 +80,17 @@ def nees(run: Any, x: Any, *, level: float = 0.95, burn_in: int = 0) -> Consiste
     return _judged(run, *error_squares(single(run), x), level, burn_in)
 
 
-def single(run: Any) -> Any:
-    if getattr(getattr(run, "mean", None), "ndim", None) != 2:
+def single(run: Any, field: str = "cov") -> Any:
+    """Check that `run` is one result, with that field."""
+    if not hasattr(run, field) or callable(getattr(run, "mean", len)):
         raise ValueError(
-            "run must be the result of one filter call. For a batch, call this inside vmap or "
-            "sweep."
+            f"run must be a result with a {field}, as kf.filter returns, but is a "
+            f"{type(run).__name__}. Pass the whole result of kf.filter."
+        )
+    if run.mean.ndim != 2:
+        raise ValueError(
+            f"run must be the result of one filter call, but its mean has shape {run.mean.shape}. "
+            "For a batch, call this inside vmap or sweep."
         )
     return run
 
@@ -184,7 +189,7 @@ def whiteness(
         >>> bool(kf.whiteness(kf.filter(kf.systems.random_walk(1e-4, 1), y)).ok)
         False
     """
-    z = single(run).standardized_innovation
+    z = single(run, "innovation").standardized_innovation
     seen = ~jnp.isnan(z) & _after(burn_in, len(z))[:, None]
     z, seen = jnp.where(seen, z, 0), seen.astype(z.dtype)
 
@@ -206,7 +211,7 @@ def whiteness(
     ok = run.status.ok & (outputs > 0) & ~(p_value * outputs < alpha).any()
     return Whiteness(
         r,
-        statistics.NormalDist().inv_cdf(1 - alpha / 2) * jnp.sqrt(variances),
+        normal_margin(level) * jnp.sqrt(variances),
         statistic,
         p_value,
         ok,

@@ -1,13 +1,12 @@
 """`forecast`."""
 
-import statistics
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import checked_level
+from jaxkf._inputs import normal_margin
 from jaxkf._pytree import pytree, static
 from jaxkf._status import Status
 from jaxkf.inference._estimates import Estimates, finished
@@ -48,7 +47,7 @@ class Forecast(Estimates):
 
 
 def _interval(mean: jax.Array, cov: jax.Array, level: float) -> tuple[jax.Array, jax.Array]:
-    factor = statistics.NormalDist().inv_cdf(0.5 + checked_level(level) / 2)
+    factor = normal_margin(level)
     margin = factor * jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
     return mean - margin, mean + margin
 

@@ -97,9 +97,12 @@ def prepare(model: Model, method: Any, data: Record, start: Any = None) -> Job:
 
 def _check_start(start: Any, model: Model, method: Method) -> None:
     if not isinstance(start, FilterState):
+        advice = "Pass run.state, or kf.initial_state(model)."
+        if isinstance(start, tuple):
+            advice = "update returns a pair: write state, info = kf.update(...)."
         raise ValueError(
             f"the state to start from must be a FilterState, but is a {type(start).__name__}. "
-            "Pass run.state, or kf.initial_state(model)."
+            + advice
         )
     if start.mean.shape != model.prior.mean.shape:
         raise ValueError(

@@ -98,8 +98,8 @@ def _one_step(model: Model, state: Any, y: Any, u: Any, method: Any) -> Job:
         array = as_floats(name, value, dtype)
         if array.ndim > 1:
             raise ValueError(
-                f"{name} must be one step's vector, but has shape {array.shape}. For a record, "
-                "use filter."
+                f"{name} must be one step's flat vector, but has shape {array.shape}. Pass "
+                "jnp.ravel of a column. For a record, use filter."
             )
         return array.reshape(1, -1)
 

@@ -63,14 +63,18 @@ def simulate(
     """
     check_key(key)
     data.check_model(model)
-    if isinstance(model.prior, Diffuse):
-        raise ValueError(
-            "prior is Diffuse, which cannot be drawn from. Simulate with a Gaussian prior."
-        )
+    require_drawable(model)
     dtype = data.dtype_for(model, u)
     steps, u = data.steps_and_inputs(model, u, dtype, steps)
     y = np.zeros((steps, size_of(model.R, 0)), dtype)
     return _simulate(key, Job(bind_functions(model, u, dtype), KF(), Record(y, u)))
+
+
+def require_drawable(*models: Any) -> None:
+    if any(isinstance(model.prior, Diffuse) for model in models):
+        raise ValueError(
+            "prior is Diffuse, which cannot be drawn from. Simulate with a Gaussian prior."
+        )
 
 
 @compiled

@@ -78,6 +78,8 @@ def check_prior(prior: Gaussian | Diffuse) -> int:
         return prior.n
     if any(isinstance(part, PerStep) for part in (prior.mean, prior.cov)):
         raise ValueError("prior describes the state at y[0] alone, but holds a PerStep. Remove it.")
+    if len(step_shape(prior.mean)) > len(step_shape(prior.cov)) == 1:
+        raise ValueError("prior has a matrix for its mean. The order is Gaussian(mean, cov).")
     size = max(int(np.prod(step_shape(prior.mean))), 1)
     check_array("prior.mean", prior.mean, (size,), "as a vector of states", required=True)
     check_covariance("prior.cov", prior.cov, size, f"as prior.mean has {size} states")
@@ -114,6 +116,8 @@ def check_linear(model: Any, dynamics: str, output: str, noise: str) -> tuple[in
     check_array(dynamics, getattr(model, dynamics), (n, n), states, required=True)
     check_array(output, H, (m, n), f"{states} and {noise} {m} outputs", required=True)
     check_covariance(noise, R, m, outputs)
+    if len(B := step_shape(model.B)) == 2 and B[0] != n == B[1]:  # Transposed.
+        p = B[0]
     check_array("B", model.B, (n, p), states)
     check_array("D", model.D, (m, p), f"{outputs} and there are {p} inputs")
     check_array("state_offset", model.state_offset, (n,), states)
@@ -137,13 +141,13 @@ def _check_shape(name: str, value: Any, shape: tuple[int, ...], reason: str, rem
         if np.ndim(getattr(value.values, "variances", value.values)) == 0:
             raise ValueError(f"{name} is a PerStep with no time axis. Give it one entry per step.")
         name = f"{name}, at each step,"
-    elif len(found) > len(shape):
-        remedy = (
-            f"If its first axis is time, write {name}=kf.PerStep(...). "
-            "For a batch of models, use jax.vmap or kf.sweep."
-            if found[1:] == shape or found[1:] == (1,) * len(shape)
-            else remedy
-        )
+    elif found == (*shape, 1) and len(shape) == 1:
+        remedy = "Vectors are flat, not columns: pass jnp.ravel of it."
+    elif found[1:] in (shape, (1,) * len(shape)):
+        remedy = "Diagonal takes a vector of variances. " * isinstance(value, Diagonal)
+        if not name.startswith("prior"):
+            remedy += f"If its first axis is time, write {name}=kf.PerStep(...). "
+        remedy += "For a batch of models, use jax.vmap or kf.sweep."
     if found != shape:
         raise ValueError(f"{name} must have shape {shape}, {reason}, but has {found}. {remedy}")
 

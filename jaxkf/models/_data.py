@@ -72,6 +72,8 @@ def check_model(model: Any) -> None:
         advice = "Call it on parameters first." if callable(model) else "Pass the model first."
         if isinstance(model, (ContinuousModel, ODEModel)):
             advice = "Sample it first, with kf.discretize(model, dt)."
+        elif hasattr(model, "stderr"):
+            advice = "Pass fit.model."
         raise ValueError(
             f"model must be a LinearModel or a NonlinearModel, but is a {type(model).__name__}. "
             + advice
@@ -93,6 +95,8 @@ def as_rows(name: str, value: Any, dtype: Any) -> Any:
     array = cast(as_floats(name, value, dtype), dtype)
     if array.ndim not in (1, 2):
         advice = "For a batch of records, use jax.vmap." if array.ndim else f"Write [{name}]."
+        if array.shape[2:] == (1,):
+            advice = f"If each row is a column vector, pass {name}[:, :, 0]. {advice}"
         raise ValueError(
             f"{name} must have one row per step, but has shape {array.shape}. {advice}"
         )
@@ -125,11 +129,17 @@ def reject_infinite_readings(y: Any) -> None:
 
 def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
     columns = None if isinstance(model, NonlinearModel) else input_count(model)
+    if type(u) is int or hasattr(u, "outliers"):
+        keyword = "steps" if type(u) is int else "method"
+        raise ValueError(
+            f"u must have one row per step, but is {u!r}. If that is the {keyword}, name it: "
+            f"{keyword}=..."
+        )
     if u is None:
         if columns:
             raise ValueError(
                 f"u is missing, but the model's B or D takes {columns} inputs. "
-                f"Pass u with shape (T, {columns}), or leave B and D out."
+                f"Pass {columns} for each step, or leave B and D out."
             )
         return None
     if columns == 0:

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxkf._calling import check_signature
 from jaxkf._inputs import cast, checked_count, working_dtype
 from jaxkf.linalg._arrays import matmul
-from jaxkf.models._nonlinear import NonlinearModel, call_checked, check_signature
+from jaxkf.models._nonlinear import NonlinearModel, call_checked
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._streams import checked_intervals
 from jaxkf.models._values import PerStep

@@ -1,18 +1,22 @@
 """The nonlinear state-space model."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxkf._calling import check_signature, explaining
 from jaxkf._inputs import checked_indices
 from jaxkf._pytree import assign, pytree, static
 from jaxkf.models import _checks as checks
 from jaxkf.models._values import Gaussian, store
 
 _ARGUMENTS = ("x", "u", "params", "k", "w")
+_ABSENT = (
+    "u, which was not given (pass it after y)",
+    "params, which is None (give the model params=...)",
+)
 
 
 @pytree
@@ -66,8 +70,10 @@ class NonlinearModel:
         checks.require_prior(self.prior)
         store(self, prior=0, Q=2, R=2, G=2, cross_cov=2)
         self._check()
-        check_signature("f", self.f, *_ARGUMENTS[: 4 if self.additive else 5])
-        check_signature("h", self.h, *_ARGUMENTS[:4])
+        for name, count in (("f", 4 if self.additive else 5), ("h", 4)):
+            function, hint = getattr(self, name), "Only f takes the noise w, with additive=False."
+            hint = hint if callable(function) else "For matrices, use LinearModel."
+            check_signature(name, function, *_ARGUMENTS[:count], hint=hint)
         states, outputs = len(self.prior.mean), checks.size_of(self.R, 0)
         assign(
             self,
@@ -98,20 +104,14 @@ class NonlinearModel:
 def call_checked(name: str, function: Callable[..., Any], size: int, *args: Any) -> jax.Array:
     """Call f or h, and return a vector of `size` entries in the dtype of the state."""
     try:
-        result = function(*args)
-    except jax.errors.TracerArrayConversionError as error:
-        raise ValueError(
-            f"{name} passes a traced value to NumPy. Use jax.numpy inside it: jnp.sin, jnp.array."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise ValueError(
-            f"{name} needs a Python value from a traced one, as `if`, float(), math.sin and list "
-            "indices do. Use jnp.where for a branch, jax.numpy for math, and jnp arrays for tables."
-        ) from error
-    except TypeError as error:
-        if args[1] is not None or "NoneType" not in str(error):
-            raise
-        raise ValueError(f"{name} seems to use u, but none was given. Pass u after y.") from error
+        with explaining(name, args[2]):
+            result = function(*args)
+    except (TypeError, AttributeError) as error:
+        absent = [text for text, x in zip(_ABSENT, args[1:3], strict=True) if x is None]
+        if absent and "NoneType" in str(error):
+            raise ValueError(f"{name} seems to use {', or '.join(absent)}.") from error
+        error.add_note(f"This is in {name}. There, x and u are vectors: one input is u[0].")
+        raise
     if result is None:
         raise ValueError(f"{name} returned None. Return an array of shape ({size},).")
     result = jnp.asarray(result, args[0].dtype)
@@ -122,24 +122,3 @@ def call_checked(name: str, function: Callable[..., Any], size: int, *args: Any)
             "Return one flat vector, and note that x and u are vectors even with one entry."
         )
     return result.reshape(size)
-
-
-def check_signature(name: str, function: Any, *arguments: str) -> None:
-    wanted, count = f"{name}({', '.join(arguments)})", len(arguments)
-    if not callable(function):
-        raise ValueError(
-            f"{name} must be a function {wanted}, but is a {type(function).__name__}. "
-            "For matrices, use LinearModel."
-        )
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):  # Some built-in callables have no signature to read.
-        return
-    try:
-        signature.bind(*range(count))
-    except TypeError:
-        hint = " Only with additive=False does f take the noise w." if name == "f" else ""
-        raise ValueError(
-            f"{name} is called as {wanted}, but takes {signature}. Accept all {count} arguments, "
-            f"used or not.{hint}"
-        ) from None

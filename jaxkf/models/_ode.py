@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxkf._calling import check_signature
 from jaxkf._inputs import checked_count
 from jaxkf._pytree import assign, pytree, static
 from jaxkf.models import _checks as checks
-from jaxkf.models._nonlinear import check_signature
 from jaxkf.models._values import Gaussian, PerStep, store
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import as_floats, cast, first_index, is_pandas
+from jaxkf._status import warn
 from jaxkf._tracing import is_concrete
 from jaxkf.models._values import PerStep
 
@@ -124,6 +125,12 @@ def checked_intervals(dt: Any, dtype: Any, positive: bool = False) -> Any:
         place = first_index(~valid)
         raise ValueError(
             f"dt{place or ''} is {dts[tuple(place)]}, but must be finite and "
-            f"{'above 0' if positive else 'not negative'}. Sort the readings by time."
+            f"{'above 0' if positive else 'not negative'}. Sort the readings by time, and pass "
+            "kf.intervals(times)."
+        )
+    if dts.size > 3 and dts[0] == 0 and np.all(np.diff(dts) > 0):
+        warn(
+            "dt starts at 0 and only rises, like time stamps. For those, pass kf.intervals(times).",
+            UserWarning,
         )
     return dts

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import lax
 
+from jaxkf._calling import check_signature
 from jaxkf._inputs import to_jax
 from jaxkf._pytree import evolve
 from jaxkf._reuse import compile_reusing
@@ -21,7 +22,7 @@ from jaxkf.tuning._objectives import checked_objective, total_loss
 from jaxkf.tuning._progress import progress_bar
 from jaxkf.tuning._recipe import Recipe, Task
 from jaxkf.tuning._result import Fit, History
-from jaxkf.tuning._search import RUNNING, Progress, select
+from jaxkf.tuning._search import RUNNING, Progress
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._starts import starting_points
 
@@ -75,11 +76,11 @@ def fit(
         >>> print(f"{fit.params['level']:.3f} ± {fit.stderr['level']:.3f}, {fit.status.message}")
         2.000 ± 0.500, converged
     """
-    if not callable(build):
-        raise ValueError(
-            "build must be a function from parameters to a model, but is a "
-            f"{type(build).__name__}. Write def build(p): return kf.LinearModel(...)."
-        )
+    check_signature(
+        "build", build, "params", hint="It takes all parameters as one pytree, and returns a model."
+    )
+    if isinstance(y, dict):
+        raise ValueError("y is a dict. The order is fit(build, params, y, u).")
     space = Space.of(params, y, u)
     recipe = Recipe(build, method, log_prior, optimizer, batch_size, max_steps)
     first = space.rebuild([to_jax(leaf.value) for leaf in space.leaves])
@@ -163,7 +164,7 @@ def _start(recipe: Recipe, task: Task, points: jax.Array) -> Progress:
 
 def _advance(recipe: Recipe, task: Task, states: Progress) -> Progress:
     def one(state: Progress) -> Progress:
-        return select(
+        return optax.tree.where(
             state.code == RUNNING, recipe.search(task).advance(recipe.problem(task), state), state
         )
 

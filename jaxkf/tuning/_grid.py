@@ -78,7 +78,7 @@ def stacked(name: str, tree: Any) -> Any:
     def is_array(value: Any) -> bool:
         if not isinstance(value, (list, tuple)) or hasattr(value, "_fields"):
             return False
-        return all(np.isscalar(x) or getattr(x, "ndim", 1) == 0 for x in jax.tree.leaves(value))
+        return all(is_array(x) or np.isscalar(x) or getattr(x, "ndim", 1) == 0 for x in value)
 
     def convert(value: Any) -> jax.Array:
         if isinstance(value, jax.Array):

@@ -100,6 +100,8 @@ def checked_objective(objective: Any, model: Model, method: Any, y: Any, u: Any)
                 f"(model, y, u) -> loss, but is {objective!r}."
             )
         objective = _Custom(lambda *args, function=objective: function(*args))
+    if isinstance(y, (list, tuple)) and len({len(x) for x in y if getattr(x, "ndim", 0)}) > 1:
+        raise ValueError("y is a list of records of unequal lengths. Pass kf.Sequences(y, u).")
     if not isinstance(y, Sequences):
         data = prepare(model, method, Record(y, u)).data
         return objective._for(model, data.y), data

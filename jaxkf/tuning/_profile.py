@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 
-from jaxkf._inputs import as_floats, cast, checked_level
+from jaxkf._inputs import as_floats, cast, normal_margin
 from jaxkf._pytree import pytree
 from jaxkf._status import Cause, Status, warn_if_failed
 from jaxkf.models._data import Model
@@ -41,7 +40,7 @@ class Profile:
         values, scores = np.asarray(self.values), np.asarray(self.log_likelihood)
         # The root of the drop is nearly linear in the value, so it interpolates well.
         distance = np.sqrt(2 * (scores.max() - scores))
-        limit = np.sqrt(scipy.special.chdtri(1, 1 - checked_level(level)))
+        limit = normal_margin(level)
         within = np.flatnonzero(distance <= limit)
 
         def crossing(inner: int, outer: int) -> float:

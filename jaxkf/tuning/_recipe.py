@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxkf._calling import explaining
 from jaxkf._inputs import checked_count
 from jaxkf._tracing import is_concrete
 from jaxkf.models._data import Model
@@ -69,7 +70,14 @@ class Recipe(NamedTuple):
 
     def model_and_method(self, params: Any) -> tuple[Model, Any]:
         tuned = callable(self.method) and not isinstance(self.method, type)
-        return self.build(params), self.method(params) if tuned else self.method
+        with explaining("build", params):
+            model = self.build(params)
+        if isinstance(model, (jax.Array, float)) or model is None:
+            raise ValueError(
+                f"build must return a model, but returns {model!r:.60}. For a loss of your own, "
+                "pass objective=."
+            )
+        return model, self.method(params) if tuned else self.method
 
     def loss(self, task: Task, z: jax.Array, picks: Any = None) -> jax.Array:
         low, high = task.space.limits()

@@ -1,13 +1,12 @@
 """What `fit` returns."""
 
-import statistics
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import checked_level
+from jaxkf._inputs import normal_margin
 from jaxkf._pytree import pytree, static
 from jaxkf._status import Cause, Status
 from jaxkf._tracing import is_concrete
@@ -135,7 +134,7 @@ class Fit:
         They are symmetric in the fitted coordinate, such as log q, so they respect constraints.
         They are NaN where `stderr` is not finite.
         """
-        factor = statistics.NormalDist().inv_cdf(0.5 + checked_level(level) / 2)
+        factor = normal_margin(level)
 
         def limits(space: Space, values: list[Any], errors: list[Any]) -> Any:
             margins = [jnp.where(jnp.isfinite(e), factor * e, jnp.nan) for e in errors]

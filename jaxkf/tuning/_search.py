@@ -60,10 +60,6 @@ class Progress(NamedTuple):
         return self._replace(steps=self.steps + 1)
 
 
-def select(flag: jax.Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(flag, x, y), a, b)
-
-
 def _first_of(*cases: tuple[jax.Array, int]) -> jax.Array:
     flags, codes = zip(*cases, strict=True)
     return jnp.select(list(flags), [np.int32(code) for code in codes], np.int32(RUNNING))
@@ -107,7 +103,9 @@ class Preconditioned:
             (~state.has_steps, Cause.OUT_OF_STEPS),
         )
         stalled = ~settled & ~(descended.value < local.value - 1e-3 * negligible)
-        state = select(settled, select(jump & state.has_steps, jumped, state), descended)
+        state = optax.tree.where(
+            settled, optax.tree.where(jump & state.has_steps, jumped, state), descended
+        )
         return state._replace(code=code, survey=survey, memory=stalled)
 
     def conclude(self, problem: Problem, state: Progress) -> Progress:
@@ -191,7 +189,7 @@ class Plain(NamedTuple):
                 z=jnp.clip(z + step, problem.low, problem.high), optimizer=memory
             )
             failed = state._replace(code=jnp.where(state.steps == 0, *failure))
-            return select(sound, state._replace(memory=walk).stepped(), failed)
+            return optax.tree.where(sound, state._replace(memory=walk).stepped(), failed)
 
         state = lax.while_loop(
             lambda s: (s.code == RUNNING) & s.has_steps & (s.steps < last), iterate, state
@@ -200,7 +198,7 @@ class Plain(NamedTuple):
         value = problem.loss(walk.z)
         state = state.logged(walk.z, value).offered(walk.z, value)
         improved = state.value < walk.mark - 1e-3 * problem.negligible(state.value)
-        walk = select(improved, walk._replace(mark=state.value, marked=state.steps), walk)
+        walk = optax.tree.where(improved, walk._replace(mark=state.value, marked=state.steps), walk)
         code = _first_of(
             (state.steps - walk.marked >= _PATIENCE, Cause.NONE),
             (~state.has_steps, Cause.OUT_OF_STEPS),

@@ -11,6 +11,7 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxkf._calling import check_signature, explaining
 from jaxkf._inputs import checked_count
 from jaxkf._reuse import reuse
 from jaxkf._setup import cores
@@ -56,15 +57,16 @@ def sweep(
         >>> kf.sweep(score, kf.grid(q=[0.1, 1.0, 10.0], r=[0.5, 2.0])).shape
         (3, 2)
     """
-    if not callable(fn):
-        raise ValueError(
-            f"fn must be a function of one member, but is a {type(fn).__name__}. Write sweep(fn, "
-            "members)."
-        )
+    check_signature("fn", fn, "member", hint="Write sweep(fn, members). A grid's member is a dict.")
     chunk_size = None if chunk_size is None else checked_count("chunk_size", chunk_size)
     grid = members if isinstance(members, Grid) else Grid((stacked("members", members),), ("",))
     leaves, tree = jax.tree.flatten(grid)
-    member = fn if grid is members else lambda picked: fn(picked[""])
+
+    def member(picked: Any) -> Any:
+        picked = picked if grid is members else picked[""]
+        with explaining("fn", picked):
+            return fn(picked)
+
     key = "sweep", tree, tuple(map(jax.typeof, leaves)), chunk_size, grid is members
     plan = reuse(key, fn, lambda: _Plan(member, grid, chunk_size))
     if is_staging() or not is_concrete((grid, plan.consts)):

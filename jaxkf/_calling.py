@@ -1,0 +1,74 @@
+"""Call a user's function, and put what goes wrong inside it in the user's terms."""
+
+import contextlib
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+_NUMPY_REMEDY = (
+    "Use jax.numpy inside it: jnp.sin, jnp.diag, jnp.array([a, b]) in place of filling an array, "
+    "and jnp.asarray(table)[k] for a lookup."
+)
+
+
+def check_signature(name: str, function: Any, *arguments: str, hint: str = "") -> None:
+    """`hint` is added to either refusal."""
+    wanted = f"{name}({', '.join(arguments)})"
+    if not callable(function):
+        found = type(function).__name__
+        raise ValueError(f"{name} must be a function {wanted}, but is a {found}. {hint}".strip())
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # Some built-in callables have no signature to read.
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise ValueError(
+            f"{name} is called as {wanted}, but takes {signature}. Accept just these arguments, "
+            f"used or not. {hint}".strip()
+        ) from None
+
+
+@contextlib.contextmanager
+def explaining(name: str, params: Any = None) -> Iterator[None]:
+    """Around a call of the function `name`, which reads `params`."""
+    try:
+        with _checking_indices():
+            yield
+    except jax.errors.TracerArrayConversionError as error:
+        raise ValueError(f"{name} passes a traced value to NumPy. {_NUMPY_REMEDY}") from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise ValueError(
+            f"{name} needs a Python value from a traced one, as `if`, max(), float(), math.sin "
+            "and list indices do. Use jnp.where for a branch, jax.numpy for math, and jnp arrays "
+            "for tables."
+        ) from error
+    except ValueError as error:
+        if "setting an array element with a sequence" in str(error) and isinstance(
+            error.__cause__, jax.errors.JAXTypeError
+        ):
+            raise ValueError(f"{name} writes a traced value into NumPy. {_NUMPY_REMEDY}") from error
+        raise
+    except IndexError as error:
+        error.add_note(f"This is in {name}. Indices start at 0.")
+        raise
+    except KeyError as error:
+        if isinstance(params, dict):
+            error.add_note(f"This is in {name}, whose parameters have the keys {list(params)}.")
+        raise
+
+
+@contextlib.contextmanager
+def _checking_indices() -> Iterator[None]:
+    """JAX otherwise reads x[n] as x[n − 1]."""
+    if jax.config.jax_check_static_indices:  # type: ignore[attr-defined]
+        yield
+        return
+    jax.config.update("jax_check_static_indices", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_check_static_indices", False)
