@@ -189,3 +189,31 @@ def test_small_models_accept_any_jax_code():
         run = call(model, np.full((4, 2), np.nan))
         assert_allclose(run.mean[-1], x, rtol=1e-12)
         assert_allclose(run.cov[-1], P, rtol=1e-10, atol=1e-14)
+
+
+def test_the_jacobian_of_hypot_survives_recomputation():
+    rng = np.random.default_rng(0)
+    marks, y = 5 * rng.normal(size=(2, 17)), rng.uniform(1, 5, (50, 17))
+
+    def run(norm):
+        def h(x, u, params, k):
+            ahead = x[:2] + 0.3 * jnp.array([jnp.cos(x[2]), jnp.sin(x[2])])
+            return 1.1 * norm(*(marks - 0.7 * ahead[:, None]))
+
+        noises = kf.Diagonal([0.1] * 3), kf.Diagonal([10] * 17)
+        model = kf.NonlinearModel(lambda x, *_: x, h, *noises, kf.Gaussian([0, 1, 2], np.eye(3)))
+        return jax.jit(lambda y: kf.filter(model, y).gain)(y)
+
+    assert_allclose(run(jnp.hypot), run(lambda a, b: jnp.sqrt(a * a + b * b)), atol=1e-10)
+
+
+def test_max_and_min_keep_their_values_and_share_a_tie():
+    def f(x, u, params, k):
+        return jnp.array([jnp.maximum(x[0], x[1]), jnp.clip(x[1], -jnp.inf, 0.5)])
+
+    model = kf.NonlinearModel(
+        f, lambda x, *_: x[0], np.zeros((2, 2)), 1, kf.Gaussian([1, 1], np.eye(2))
+    )
+    run = kf.filter(model, [np.nan] * 2)
+    assert_allclose(run.mean[1], [1, 0.5])
+    assert_allclose(run.cov[1], [[0.5, 0], [0, 0]])
