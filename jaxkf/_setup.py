@@ -15,10 +15,14 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def has_old_xla() -> bool:
+    return jax.__version_info__ < (0, 12)
+
+
 def dispatches_each_operation() -> bool:
     """Whether XLA runs all but the smallest loops one operation at a time."""
-    old = jax.__version_info__ < (0, 12) and _THRESHOLD not in os.environ.get("XLA_FLAGS", "")
-    return old and jax.default_backend() == "cpu"
+    lifted = _THRESHOLD in os.environ.get("XLA_FLAGS", "")
+    return has_old_xla() and not lifted and jax.default_backend() == "cpu"
 
 
 def configure_cpu(devices: int | None = None) -> None:
@@ -44,7 +48,7 @@ def configure_cpu(devices: int | None = None) -> None:
             "imports, before any array or model is made."
         ) from error
     flags = os.environ.get("XLA_FLAGS", "")
-    if jax.__version_info__ < (0, 12) and _THRESHOLD not in flags:
+    if has_old_xla() and _THRESHOLD not in flags:
         ours = f"{_OPTIONS}{_THRESHOLD}=200000"
         flags = flags.replace(_OPTIONS, f"{ours},") if _OPTIONS in flags else f"{flags} {ours}"
     if jax.__version_info__ < (0, 11) and _EMITTERS not in flags:

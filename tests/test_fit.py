@@ -320,7 +320,7 @@ def test_progress_is_shown_on_request_only(capsys):
     ("call", "words"),
     [
         (lambda: kf.fit(constant(0), 0.0, [1]), "build must be a function"),
-        (lambda: kf.fit(lambda p: None, 0.0, [1]), "model must be"),
+        (lambda: kf.fit(lambda p: None, 0.0, [1]), "build must return a model"),
         (lambda: kf.fit(constant, {}, [1]), "nothing to fit"),
         (lambda: kf.fit(nile, variances(0, 1), [1]), "q is Positive, but starts at 0"),
         (lambda: kf.fit(nile, {"q": -1.0, "r": 2.0}, [1]), "Q is not.*Positive"),

@@ -164,7 +164,7 @@ WALK = kf.systems.random_walk(1, 1)
             lambda: kf.update(CASES["KF"][0], kf.initial_state(WALK), [1, 2], [1, 2]),
             "mean of shape",
         ),
-        (lambda: kf.update(WALK, kf.initial_state(WALK), [[1], [2]]), "one step's vector"),
+        (lambda: kf.update(WALK, kf.initial_state(WALK), [[1], [2]]), "one step's flat vector"),
         (lambda: kf.initial_state(kf.systems.random_walk(kf.PerStep([1]), 1)), "Q is a PerStep"),
         (lambda: dataclasses.replace(WALK, cross_cov=2), "cross_cov.*semi-definite"),
         (lambda: dataclasses.replace(kf.systems.growth(), prior=kf.Diffuse(1)), "wide Gaussian"),

@@ -81,7 +81,6 @@ def _entrywise(name: str, dtype: Any = None) -> Callable[..., Tensor]:
 
 absolute, log, rint, sqrt = map(_entrywise, ("absolute", "log", "rint", "sqrt"))
 equal, less, less_equal = (_entrywise(name, bool) for name in ("equal", "less", "less_equal"))
-maximum = _entrywise("maximum")
 isfinite, logical_not = _entrywise("isfinite", bool), _entrywise("logical_not", bool)
 
 

@@ -10,10 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxkf._setup import dispatches_each_operation, has_old_xla
+from jaxkf.linalg._arrays import LARGE
 from jaxkf.linalg._unrolled import Entry, Unrolled, each, is_known, is_unrolled
 
 # Past this many bytes of carries, reverse mode stores √T of them and recomputes the others.
 _CHECKPOINT_BYTES = 2**23
+# Where XLA dispatches each operation, it is twice as fast if no array of the loop is over 512 bytes.
+_MANY_OPERATIONS, _SHORT_BLOCK = 400, 32
 
 Body = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -26,13 +30,29 @@ def scan(body: Body, carry: Any, xs: Any, length: Any = None) -> tuple[Any, Any]
     """
     steps = len(jax.tree.leaves(xs)[0])
     unrolled = any(map(is_unrolled, jax.tree.leaves(carry, is_leaf=is_unrolled)))
+    operations = 0
     if unrolled:
-        body, carry = _fix_pattern(body, carry, xs)
+        body, carry, operations = _fix_pattern(body, carry, xs)
+    if _recomputing_is_faster(carry, unrolled):
+        body = jax.checkpoint(body, prevent_cse=False)
     carry_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry))
     run = functools.partial(scan_up_to, body)
+    if operations > _MANY_OPERATIONS and steps > 8 * _SHORT_BLOCK and dispatches_each_operation():
+        run = functools.partial(scan_blocks, run, size=_SHORT_BLOCK)
     if steps * carry_bytes <= _CHECKPOINT_BYTES:
         return run(carry, xs, length)
     return scan_blocks(jax.checkpoint(run), carry, xs, length, math.isqrt(steps - 1) + 1)
+
+
+def _recomputing_is_faster(carry: Any, unrolled: bool) -> bool:
+    """Whether reverse mode should do each step again, in place of storing what it needs of it.
+
+    Every stored value is a kernel of its own, to compile and to run. That outweighs a second pass
+    unless the step is in LAPACK's hands, or is scalar code under the newer XLA.
+    """
+    if unrolled:
+        return has_old_xla()
+    return all(size < LARGE for x in jax.tree.leaves(carry) for size in x.shape)
 
 
 def scan_up_to(body: Body, carry: Any, xs: Any, length: Any) -> tuple[Any, Any]:
@@ -67,8 +87,8 @@ def scan_blocks(
     return carry, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:steps], outputs)
 
 
-def _fix_pattern(body: Body, carry: Any, xs: Any) -> tuple[Body, Any]:
-    """Find the pattern of known entries that `body` maps into itself."""
+def _fix_pattern(body: Body, carry: Any, xs: Any) -> tuple[Body, Any, int]:
+    """Find the pattern of known entries that `body` maps into itself, and count its operations."""
     traced = jax.jit(body, inline=True)  # The last trial's trace is reused by the loop.
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
     while True:
@@ -81,7 +101,7 @@ def _fix_pattern(body: Body, carry: Any, xs: Any) -> tuple[Body, Any]:
         new, output = traced(carry, row)
         return _widen(new, carry), output
 
-    return fixed, carry
+    return fixed, carry, len(traced.trace(carry, row).jaxpr.eqns)
 
 
 def _widen(tree: Any, other: Any) -> Any:
