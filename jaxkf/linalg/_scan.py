@@ -16,7 +16,7 @@ from jaxkf.linalg._unrolled import Entry, Unrolled, each, is_known, is_unrolled
 
 # Past this many bytes of carries, reverse mode stores √T of them and recomputes the others.
 _CHECKPOINT_BYTES = 2**23
-# Where XLA dispatches each operation, it is twice as fast if no array of the loop is over 512 bytes.
+# Where XLA dispatches each operation, a loop is twice as fast with no array over 512 bytes.
 _MANY_OPERATIONS, _SHORT_BLOCK = 400, 32
 
 Body = Callable[[Any, Any], tuple[Any, Any]]
