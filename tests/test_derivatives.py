@@ -1,5 +1,6 @@
 """Derivatives of every order equal finite differences, at singular covariances too."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
+from jaxkf.linalg._arrays import matmul
 from tests.oracles import as_nonlinear, finite_difference, linear_model, random_problem
 
 COVARIANCES = ("Q", "R", "cov")
@@ -145,3 +147,17 @@ def test_all_orders_of_transformation_agree():
     outside = jax.jacrev(jax.grad(lambda qs: jax.vmap(score)(qs).sum()))(qs)
     assert_allclose(outside, np.diag(inside), rtol=1e-10, atol=1e-12)
     assert_allclose(inside[0], finite_difference(jax.grad(score), 0.5), rtol=1e-7)
+
+
+@pytest.mark.parametrize("count", [3, 200])
+def test_small_products_under_vmap_in_either_form(count):
+    rng = np.random.default_rng(0)
+    a, bs = rng.normal(size=(5, 6)), rng.normal(size=(6, count, 4))
+
+    def slopes(product):
+        def total(a, bs):
+            return jnp.sin(jax.vmap(lambda b: product(product(a, b), b[0]), 1)(bs)).sum()
+
+        return jax.jit(jax.value_and_grad(total, (0, 1)))(a, bs)
+
+    chex.assert_trees_all_close(slopes(matmul), slopes(jnp.matmul), rtol=1e-9, atol=1e-11)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxkf.linalg._product import small_product
 from jaxkf.linalg._unrolled import Entry, Unrolled, each, is_known, is_unrolled
 
 Tensor = Any  # A JAX array or an `Unrolled`. The operands of one call are of one kind.
@@ -172,11 +173,12 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     """a @ b for vectors and matrices, at full precision."""
     if not is_unrolled(a) and max(*a.shape, *b.shape) >= LARGE:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    if b.ndim == 1:
-        return (a * (b[None, :] if a.ndim == 2 else b)).sum(a.ndim - 1)
-    if a.ndim == 1:
-        return (a[:, None] * b).sum(0)
-    return (a[:, :, None] * b[None, :, :]).sum(1)
+    left, right = a if a.ndim == 2 else a[None, :], b if b.ndim == 2 else b[:, None]
+    if is_unrolled(a):
+        product = (left[:, :, None] * right[None, :, :]).sum(1)
+    else:
+        product = small_product(*(jnp.asarray(x, jnp.result_type(a, b)) for x in (left, right)))
+    return product[slice(None) if a.ndim == 2 else 0, slice(None) if b.ndim == 2 else 0]
 
 
 def symmetric_product(a: Tensor, b: Tensor) -> Tensor:

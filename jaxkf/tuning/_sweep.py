@@ -16,12 +16,12 @@ from jaxkf._inputs import checked_count
 from jaxkf._reuse import reuse
 from jaxkf._setup import cores
 from jaxkf._tracing import evaluate, is_concrete, is_staging
+from jaxkf.linalg._product import FUSED_TERMS, product_p, terms
 from jaxkf.tuning._grid import Grid, stacked
 from jaxkf.tuning._progress import progress_bar
 
 _CHUNK_BYTES = 2**27  # What the members of one chunk may hold between them.
 _CPU_CHUNK = 64  # Long enough to fill vector registers, short enough to stay in the L1 cache.
-_CPU_LOOP_ENTRIES = 2**12 - 1  # Past this, XLA hands a loop's reductions to a slow library call.
 _ACCELERATOR_CHUNK, _ACCELERATOR_BYTES = 2**16, 2**30
 _CHUNKS_PER_PIECE = 64
 _CALLS_OUT = {"ffi_call"} | {
@@ -187,7 +187,7 @@ def _chunk_size(jaxpr: Any, platform: str) -> int:
     held, widest = _footprint(jaxpr)
     limit = (_CHUNK_BYTES if platform == "cpu" else _ACCELERATOR_BYTES) // max(held, 1)
     if platform == "cpu":
-        limit = min(limit, _CPU_CHUNK, _CPU_LOOP_ENTRIES // widest)
+        limit = min(limit, _CPU_CHUNK, (FUSED_TERMS - 1) // widest)
     return 2 ** int(math.log2(max(1, min(limit, _ACCELERATOR_CHUNK))))
 
 
@@ -198,6 +198,8 @@ def _footprint(jaxpr: Any, in_loop: bool = False) -> tuple[int, int]:
         name = eqn.primitive.name
         if in_loop and name == "reduce_sum":
             widest = max(widest, eqn.invars[0].aval.size)
+        if in_loop and eqn.primitive is product_p:
+            widest = max(widest, terms(*(x.aval for x in eqn.invars)))
         if name == "scan":
             held += sum(x.aval.size * x.aval.dtype.itemsize for x in eqn.outvars)
         for inner in jaxprs_in_params(eqn.params):
