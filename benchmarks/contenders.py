@@ -38,11 +38,9 @@ def dynamax(case: Case, m: Plain) -> Runner:
         if case.method == "KF":
             u = jnp.zeros((len(y), 0), y.dtype) if u is None else jnp.roll(u, 1, 0)
             B = jnp.zeros((len(mean), 0), y.dtype) if m["B"] is None else jnp.asarray(m["B"])
-            D, F, H = (
-                jnp.zeros((len(R), B.shape[1]), y.dtype),
-                jnp.asarray(m["F"]),
-                jnp.asarray(m["H"]),
-            )
+            D = jnp.zeros((len(R), B.shape[1]), y.dtype)
+            F = jnp.asarray(m["F"])
+            H = jnp.asarray(m["H"])
             params = linear.make_lgssm_params(mean, cov, F, Q, H, R, 0 * mean, B, 0 * R[0], D)
             result = linear.lgssm_filter(params, y, u)
         elif case.method == "EKF":
@@ -87,7 +85,8 @@ def cuthbert(case: Case, m: Plain) -> Runner | None:
             spread = jnp.where(row[0], 0, jnp.sqrt(q) * root)
             return lambda x: (jnp.where(row[0], x, swing(x)), spread), state.mean
 
-        start = jnp.asarray(m["mean"]), jnp.sqrt(m["cov"])
+        # Its likelihood is NaN for a singular prior.
+        start = jnp.asarray(m["mean"]), jnp.sqrt(m["cov"] + 1e-30 * jnp.eye(n, dtype=dtype))
         if case.method == "KF":
             made = kalman.build_filter(*start, dynamics, lambda row: (m["H"], none, noise, row[2]))
         else:

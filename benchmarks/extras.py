@@ -51,10 +51,8 @@ def whole_fit(libraries: list[str]) -> Iterator[Line]:
     if "dynamax" in libraries:
         from dynamax.linear_gaussian_ssm import LinearGaussianSSM
 
-        model, one = (
-            LinearGaussianSSM(1, 1),
-            jnp.eye(1),
-        )
+        model = LinearGaussianSSM(1, 1)
+        one = jnp.eye(1)
         given = (
             "dynamics_weights",
             "dynamics_covariance",
@@ -123,8 +121,27 @@ def fixed_gain(_: list[str]) -> Iterator[Line]:
 def plain_vmap(_: list[str]) -> Iterator[Line]:
     ys = jnp.tile(CASES["dense8"].record(500)[0], (256, 1, 1))
     run = jax.jit(jax.vmap(lambda y: _likelihood("dense8", Q_TRUE, [y])))
-    for who, data in (("no gaps", ys), ("one gap", ys.at[0, 0].set(np.nan))):
+    for who, data in (("no gaps", ys), ("gaps", ys.at[:, ::7, 0].set(np.nan))):
         yield _line("jax.vmap over 256 × 500 steps of dense8", who, partial(run, data))
+
+
+def unsettled(_: list[str]) -> Iterator[Line]:
+    """With frequent gaps, the covariance is propagated at every step."""
+    for name in ("dense8", "dense16", "dense32"):
+        y = jnp.asarray(CASES[name].record(10_000)[0]).at[::7, 0].set(np.nan)
+        for who, wrap in (("likelihood", lambda f: f), ("gradient", jax.grad)):
+            run = jax.jit(wrap(partial(_likelihood, name)))
+            yield _line(f"{name}, 10,000 steps with gaps", who, partial(run, Q_TRUE, [y]))
+
+
+def record_length(_: list[str]) -> Iterator[Line]:
+    """For the compile times."""
+    for name in ("motor", "dense8"):
+        record = CASES[name].record(1_000_000)
+        for steps in (100, 10_000, 1_000_000):
+            data = jax.device_put([None if x is None else x[:steps] for x in record])
+            slope = jax.jit(jax.grad(partial(_likelihood, name)))
+            yield _line(f"{name}, gradient", f"{steps:,} steps", partial(slope, Q_TRUE, data))
 
 
 def scale(_: list[str]) -> Iterator[Line]:
@@ -136,9 +153,8 @@ def scale(_: list[str]) -> Iterator[Line]:
             partial(kf.sweep, member, jnp.logspace(-4, 0, count)),
         )
     slope = jax.jit(jax.grad(partial(_likelihood, "motor")))
-    for steps in (1_000_000, 10_000_000):
-        data = jax.device_put(CASES["motor"].record(steps))
-        yield _line("motor, gradient", f"{steps:,} steps", partial(slope, Q_TRUE, data))
+    data = jax.device_put(CASES["motor"].record(10_000_000))
+    yield _line("motor, gradient", "10,000,000 steps", partial(slope, Q_TRUE, data))
 
 
-EXTRAS = (whole_fit, online_step, fixed_gain, plain_vmap, scale)
+EXTRAS = (whole_fit, online_step, fixed_gain, plain_vmap, unsettled, record_length, scale)

@@ -15,6 +15,11 @@ from tests.oracles import linear_model, random_problem, statsmodels_smoother
 STEPS, N = 700, 5
 
 
+@pytest.fixture(autouse=True)
+def however_little_work(monkeypatch):
+    monkeypatch.setattr("jaxkf.inference._job._MIN_SETTLING_WORK", 0)
+
+
 def problem(n=N, m=3):
     """Two gaps, far enough apart for the covariance to settle before and after each."""
     entries, y, u = random_problem(0, n, m, steps=STEPS, gaps=0)

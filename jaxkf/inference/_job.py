@@ -24,7 +24,8 @@ from jaxkf.models._linear import LinearModel
 from jaxkf.models._matrices import COVARIANCE_FIELDS
 from jaxkf.models._values import Diffuse
 
-_MIN_SETTLING_STEPS = 256
+# Below these steps, and steps × states³, watching a covariance settle is not worth its compilation.
+_MIN_SETTLING_STEPS, _MIN_SETTLING_WORK = 256, 10**6
 _MAX_DISPATCHED_ENTRIES = 10  # With a fuller F, scalar operations are too many to dispatch.
 
 
@@ -119,11 +120,12 @@ def _check_start(start: Any, model: Model, method: Method) -> None:
 def _may_settle(job: Job) -> bool:
     """Whether the covariance can settle: see `_settling`. With over √T gaps it seldom would."""
     model, y = job.model, job.data.y
+    work = _MIN_SETTLING_WORK / (5 if dispatches_each_operation() else 1)
     return (
         isinstance(model, LinearModel)
         and type(job.method) is KF
         and job.method.outliers is None
-        and len(y) >= _MIN_SETTLING_STEPS
+        and len(y) >= max(_MIN_SETTLING_STEPS, work / len(model.prior.mean) ** 3)
         and model.cross_cov is None
         and not isinstance(model.prior, Diffuse)
         and per_step_lengths(model).keys().isdisjoint(COVARIANCE_FIELDS)
