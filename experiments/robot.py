@@ -126,10 +126,8 @@ def run(page: Page) -> None:
     scores = {}
     for name, result in runs.items():
         truth = np.pad(x, [(0, 0), (0, result.mean.shape[1] - 3)], constant_values=np.nan)
-        misses, nees = (
-            np.hypot(*np.asarray(result.error(truth)).T[:2]),
-            np.asarray(kf.nees(result, truth).values),
-        )
+        misses = np.hypot(*np.asarray(result.error(truth)).T[:2])
+        nees = np.asarray(kf.nees(result, truth).values)
         scores[name] = np.ravel(
             [(np.nanmean(misses[s] ** 2) ** 0.5, np.nanmean(nees[s])) for s in PARTS.values()]
         )

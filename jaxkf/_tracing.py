@@ -16,6 +16,11 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def numpy_for(tree: Any) -> Any:
+    """NumPy if `tree` is concrete, so that what is made from it stays so. Else `jax.numpy`."""
+    return np if is_concrete(tree) else jax.numpy
+
+
 def is_staging() -> bool:
     """Whether operations are being recorded for compilation, as inside `jit` or `scan`."""
     return not is_concrete(jax.lax.neg(np.float32(0)))

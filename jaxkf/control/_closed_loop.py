@@ -161,10 +161,8 @@ def simulate_closed_loop(
         >>> kf.simulate_closed_loop(jax.random.key(0), plant, controller, steps=100, dt=0.1).u.shape
         (100, 1)
     """
-    loop, continuous = (
-        _connect(plant, controller, "simulate_closed_loop"),
-        isinstance(plant, ContinuousModel),
-    )
+    loop = _connect(plant, controller, "simulate_closed_loop")
+    continuous = isinstance(plant, ContinuousModel)
     if continuous == (dt is None) or np.ndim(dt):
         raise ValueError(
             "dt must be one number for a ContinuousModel, and None for a LinearModel, but is "

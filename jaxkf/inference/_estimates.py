@@ -49,13 +49,9 @@ class Estimates:
                 "first."
             )
         n = self.mean.shape[1]
-        names = (
-            [names]
-            if isinstance(names, str)
-            else [f"x{i}" for i in range(n)]
-            if names is None
-            else list(names)
-        )
+        if names is None:
+            names = [f"x{i}" for i in range(n)]
+        names = [names] if isinstance(names, str) else list(names)
         if len(names) != n:
             raise ValueError(f"names must have {n} entries, one per state, but has {len(names)}.")
         values = np.concatenate([self.mean, np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))], 1)

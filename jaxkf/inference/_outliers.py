@@ -63,10 +63,8 @@ class Outliers(abc.ABC):
 
     def _measure(self, belief: Belief, reading: Reading, innovation: jax.Array) -> Iterator[_Group]:
         h, count = reading.h, len(innovation)
-        spread, seen = (
-            covariance.add(covariance.transform(h, belief.cov), reading.noise),
-            reading.observed,
-        )
+        spread = covariance.add(covariance.transform(h, belief.cov), reading.noise)
+        seen = reading.observed
         if belief.vague is not None:  # Nothing is surprising about what is still unknown.
             vague = covariance.variances(covariance.transform(h, belief.vague))
             seen &= vague <= xp.matmul(h * h, vague_floors(belief.vague))
@@ -75,9 +73,8 @@ class Outliers(abc.ABC):
             lower, pivots, _ = covariance.axes(
                 covariance.triangularize(covariance.transform(pick, spread))
             )
-            residuals = covariance.solve_unit_lower(lower, xp.matmul(pick, innovation)[:, None])[
-                :, 0
-            ]
+            picked = xp.matmul(pick, innovation)
+            residuals = covariance.solve_unit_lower(lower, picked[:, None])[:, 0]
             live = pivots > 0
             pivots = jnp.where(live, pivots, 1)
             nis = jnp.where(live, residuals**2 / pivots, 0).sum()

@@ -192,14 +192,9 @@ def _null_limits(inputs: Any, blanks: Any, tangents: Any) -> Any:
     def bend(x: jax.Array, args: Any, axis: jax.Array, other: jax.Array) -> jax.Array:
         return jax.jvp(lambda x: slope(x, args, axis), (x,), (other,))[1]
 
-    revised = (
-        xp.unknown(xp.map_rows(lambda axis: lift(slope, mean, args, axis), lower.T)),
-        blanks[1],
-    )
-    if dremainder is None:
-        return revised, (None, None)
-    growth = xp.matmul(lower, dremainder)
-    return revised, (
-        None,
-        0.5 * xp.map_rows(lambda *axes: lift(bend, mean, args, *axes), lower.T, growth.T),
-    )
+    slopes = xp.unknown(xp.map_rows(lambda axis: lift(slope, mean, args, axis), lower.T))
+    dbends = None
+    if dremainder is not None:
+        growth = xp.matmul(lower, dremainder)
+        dbends = 0.5 * xp.map_rows(lambda *axes: lift(bend, mean, args, *axes), lower.T, growth.T)
+    return (slopes, blanks[1]), (None, dbends)

@@ -89,20 +89,17 @@ def _simulate(key: jax.Array, job: Job) -> Simulation:
         row, w, v = numbers
         now, u, k, _ = timeline.step(row)
         y = now.observation.output(x, u, k, _scaled(now.observation.noise, v))
-        return now.transition.output(x, u, k, _scaled(now.transition.noise, w)), xp.dense(
-            (x[: timeline.states], y)
-        )
+        following = now.transition.output(x, u, k, _scaled(now.transition.noise, w))
+        return following, xp.dense((x[: timeline.states], y))
 
     start = wrap(
         system.prior.mean + _scaled(system.prior.cov, convert.tensor(first)),
         system.transition.angles,
     )
-    history = scan(
-        advance, start, (timeline.rows, *(convert.tensor(x, varying=True) for x in (w, v)))
-    )[1]
-    return Simulation(
-        *(jnp.where(first_fault(timeline.convert.faults).ok, rows, jnp.nan) for rows in history)
-    )
+    draws = (convert.tensor(x, varying=True) for x in (w, v))
+    _, history = scan(advance, start, (timeline.rows, *draws))
+    ok = first_fault(convert.faults).ok
+    return Simulation(*(jnp.where(ok, rows, jnp.nan) for rows in history))
 
 
 def _scaled(noise: Noise, standard: Tensor) -> Tensor:

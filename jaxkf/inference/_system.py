@@ -10,7 +10,7 @@ import numpy as np
 from jaxkf._inputs import cast
 from jaxkf._pytree import evolve, pytree, static
 from jaxkf._status import Cause, Fault
-from jaxkf._tracing import is_concrete
+from jaxkf._tracing import is_concrete, numpy_for
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
@@ -163,9 +163,8 @@ class Converter:
             return None
         array = cast(array, bool if array.dtype == bool else self.dtype)
         if varying and len(array) < self.steps:  # The step after the last is never used.
-            pad = np.pad if is_concrete(array) else jnp.pad
             widths = [(0, 1)] + [(0, 0)] * (array.ndim - 1)
-            array = pad(array, widths, mode="edge" if len(array) else "constant")
+            array = numpy_for(array).pad(array, widths, mode="edge" if len(array) else "constant")
         if not self.unrolled:
             return jnp.asarray(array)
         return Unrolled.of_steps(array) if varying else Unrolled.of(array)

@@ -61,10 +61,9 @@ def update(
         innovation = wrap(
             xp.where(observed, xp.where(observed, y, 0.0) - value, 0.0), equation.angles
         )
-        # h need not be defined for what was not measured.
-        return innovation, slope if equation.function is None else xp.where(
-            observed[:, None], slope, 0.0
-        )
+        if equation.function is not None:  # h need not be defined for what was not measured.
+            slope = xp.where(observed[:, None], slope, 0.0)
+        return innovation, slope
 
     value, slope, noise = method._expect(step, belief)
     innovation, h = against(value, slope)
@@ -90,15 +89,15 @@ def update(
     residuals = result.residuals[:, 0]
     misfit = (residuals * (residuals * result.precisions)).sum(0)
     log_likelihood = result.with_log_peak(used).log_peak - 0.5 * misfit
-    done = (
-        belief,
-        filtered,
-        observed,
-        used,
-        wrap(value, equation.angles),
-        innovation,
-        slope,
-        noise,
-        result,
+    return Update(
+        predicted=belief,
+        filtered=filtered,
+        observed=observed,
+        used=used,
+        expected=wrap(value, equation.angles),
+        innovation=innovation,
+        slope=slope,
+        noise=noise,
+        conditioned=result,
+        log_likelihood=log_likelihood + adjustment,
     )
-    return Update(*done, log_likelihood + adjustment)

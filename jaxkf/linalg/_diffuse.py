@@ -60,11 +60,8 @@ def _in_turn(cov: Factored, vague: Factored, reading: Reading, innovations: Tens
             covariance.add(kept, covariance.transform(pinning[:, None], r[None]))
         )
         residual = innovation - xp.matmul(h, shift)
-        return (cov, vague, shift + xp.outer(gain + pinning, residual)), (
-            precision,
-            residual,
-            vague_precision,
-        )
+        shift = shift + xp.outer(gain + pinning, residual)
+        return (cov, vague, shift), (precision, residual, vague_precision)
 
     start = cov, vague, xp.zeros((cov.size, innovations.shape[1]), h)
     (cov, vague, shift), rows = xp.fold(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf._tracing import is_concrete
+from jaxkf._tracing import is_concrete, numpy_for
 
 
 def factorize(matrix: Any, given_dtype: Any) -> tuple[Any, Any, Any]:
@@ -17,28 +17,28 @@ def factorize(matrix: Any, given_dtype: Any) -> tuple[Any, Any, Any]:
     A concrete matrix is factored by NumPy, so that its zeros stay known under a trace.
     """
     concrete = is_concrete(matrix)
-    xp: Any = np if concrete else jnp
+    numpy = numpy_for(matrix)
     matrix = np.asarray(matrix) if concrete else lax.stop_gradient(matrix)
     size, eps = matrix.shape[-1], float(jnp.finfo(given_dtype).eps)
     identity = np.eye(size, dtype=bool)
-    variances = xp.diagonal(matrix, axis1=-2, axis2=-1)
-    largest = xp.max(xp.abs(variances), axis=-1, keepdims=True)
+    variances = numpy.diagonal(matrix, axis1=-2, axis2=-1)
+    largest = numpy.max(numpy.abs(variances), axis=-1, keepdims=True)
     # Among equally good pivots, the largest variance goes first.
-    preference = 1 + 0.01 * variances / xp.where(largest > 0, largest, 1)
-    scale = xp.where(variances > 0, variances, xp.inf)
+    preference = 1 + 0.01 * variances / numpy.where(largest > 0, largest, 1)
+    scale = numpy.where(variances > 0, variances, numpy.inf)
 
     def eliminate(rest: Any, _: Any) -> tuple[Any, tuple[Any, Any]]:
-        left = xp.diagonal(rest, axis1=-2, axis2=-1) / scale
-        chosen = xp.argmax(left * preference, axis=-1)[..., None, None]
-        row = xp.take_along_axis(rest, chosen, axis=-2)[..., 0, :]
-        pivot = xp.take_along_axis(row, chosen[..., 0], axis=-1)
-        live = xp.take_along_axis(left, chosen[..., 0], axis=-1) > 2 * size * eps
-        column = xp.where(live, row / xp.where(live, pivot, 1), 0)
+        left = numpy.diagonal(rest, axis1=-2, axis2=-1) / scale
+        chosen = numpy.argmax(left * preference, axis=-1)[..., None, None]
+        row = numpy.take_along_axis(rest, chosen, axis=-2)[..., 0, :]
+        pivot = numpy.take_along_axis(row, chosen[..., 0], axis=-1)
+        live = numpy.take_along_axis(left, chosen[..., 0], axis=-1) > 2 * size * eps
+        column = numpy.where(live, row / numpy.where(live, pivot, 1), 0)
         rest = rest - column[..., :, None] * row[..., None, :]
-        return rest, (column, xp.where(live, pivot, 0)[..., 0])
+        return rest, (column, numpy.where(live, pivot, 0)[..., 0])
 
     with np.errstate(all="ignore"):
-        transposed = xp.swapaxes(matrix, -1, -2)
+        transposed = numpy.swapaxes(matrix, -1, -2)
         rest = 0.5 * matrix + 0.5 * transposed
         if concrete:
             found = []
@@ -50,11 +50,13 @@ def factorize(matrix: Any, given_dtype: Any) -> tuple[Any, Any, Any]:
             rest, (columns, pivots) = lax.scan(eliminate, rest, length=size)
 
         # Cancellation can leave a variance that should be 0 just below it.
-        coupled = xp.any(
+        coupled = numpy.any(
             (matrix != 0) & ~identity.reshape((1,) * (matrix.ndim - 2) + identity.shape), -1
         )
-        slack = xp.sqrt(eps**0.5 * xp.abs(variances) + xp.where(coupled, size * eps * largest, 0))
+        slack = numpy.sqrt(
+            eps**0.5 * numpy.abs(variances) + numpy.where(coupled, size * eps * largest, 0)
+        )
         allowed = slack[..., :, None] * slack[..., None, :]
-        error = xp.maximum(xp.abs(rest), xp.abs(matrix - transposed))
-        valid = xp.all(error <= allowed, axis=(-2, -1))
-    return xp.moveaxis(columns, 0, -1), xp.moveaxis(pivots, 0, -1), valid
+        error = numpy.maximum(numpy.abs(rest), numpy.abs(matrix - transposed))
+        valid = numpy.all(error <= allowed, axis=(-2, -1))
+    return numpy.moveaxis(columns, 0, -1), numpy.moveaxis(pivots, 0, -1), valid

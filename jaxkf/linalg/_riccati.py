@@ -151,6 +151,5 @@ def _limit(flow: Flow) -> jax.Array:
     def unfinished(carry: tuple[jax.Array, Flow]) -> jax.Array:
         return (carry[0] < limit) & (jnp.abs(carry[1].A).max() > eps**2)
 
-    return lax.while_loop(unfinished, lambda c: (c[0] + 1, c[1].doubled()), (jnp.int32(0), flow))[
-        1
-    ].H
+    start = jnp.int32(0), flow
+    return lax.while_loop(unfinished, lambda c: (c[0] + 1, c[1].doubled()), start)[1].H

@@ -62,10 +62,9 @@ def merge_streams(*streams: Any) -> tuple[np.ndarray, np.ndarray]:
 
     columns = []
     for place, block in zip(places, blocks, strict=True):
+        rows = first_row[place] + np.arange(len(place)) - np.searchsorted(place, place)
         columns.append(np.full((repeats.sum(), block.shape[1]), np.nan, block.dtype))
-        columns[-1][first_row[place] + np.arange(len(place)) - np.searchsorted(place, place)] = (
-            block
-        )
+        columns[-1][rows] = block
     return np.repeat(distinct, repeats), np.concatenate(columns, axis=1)
 
 
@@ -75,10 +74,8 @@ def _stream(name: str, stream: Any) -> tuple[np.ndarray, np.ndarray]:
             f"{name} must be (times, values) or a pandas object, but is a {type(stream).__name__}."
         )
     times, values = (stream.index, stream) if is_pandas(stream) else stream
-    times, values = (
-        _stamps(f"times of {name}", times),
-        as_floats(f"values of {name}", values, exact=True),
-    )
+    times = _stamps(f"times of {name}", times)
+    values = as_floats(f"values of {name}", values, exact=True)
     if values.ndim not in (1, 2) or len(values) != len(times):
         raise ValueError(
             f"{name} has {len(times)} times, but values of shape {values.shape}. Give one row per "

@@ -17,7 +17,7 @@ from jaxkf._inputs import (
     to_jax,
 )
 from jaxkf._pytree import assign, evolve, pytree, static
-from jaxkf._tracing import is_concrete
+from jaxkf._tracing import numpy_for
 from jaxkf.linalg._arrays import matmul, symmetric_product
 
 
@@ -91,9 +91,8 @@ class Diffuse:
 
     def _placed(self, rows: Any) -> Any:
         """The rows of `rest` in their places, with zeros between."""
-        xp: Any = np if is_concrete(rows) else jnp
         order = np.argsort([*np.setdiff1d(np.arange(self.n), self.only), *self.only])
-        return xp.pad(rows, [(0, len(self.only))] + [(0, 0)] * (rows.ndim - 1))[order]
+        return numpy_for(rows).pad(rows, [(0, len(self.only))] + [(0, 0)] * (rows.ndim - 1))[order]
 
 
 @pytree

@@ -50,9 +50,8 @@ def _scores(recipe: Recipe, task: Task, values: list[jax.Array]) -> tuple[jax.Ar
     objective = task.objective if isinstance(task.objective, Likelihood) else Likelihood()
     model, method = recipe.model_and_method(task.space.rebuild(values))
     y = jnp.asarray(task.data.y)
-    signs = jnp.where(jnp.arange(y.size).reshape(y.shape) // y.shape[-1] % 2 == 0, 1, -1).astype(
-        y.dtype
-    )
+    odd = jnp.arange(y.size).reshape(y.shape) // y.shape[-1] % 2 == 1
+    signs = jnp.where(odd, -1, 1).astype(y.dtype)
 
     def loss(nudge: jax.Array) -> jax.Array:
         nudged = y + y * signs * nudge
@@ -77,11 +76,9 @@ def _judge(
         found = assess(space, z, state.local, state.survey)
         code = jnp.where((code == 0) & found.saddle, np.int32(Cause.STALLED), code)
         converged = code == 0
-        names, on_bound, confounded = (
-            space.names,
-            converged & found.on_bound,
-            converged & found.confounded,
-        )
+        names = space.names
+        on_bound = converged & found.on_bound
+        confounded = converged & found.confounded
         flat = jnp.diagonal(confounded)
         code = jnp.where(flat.any(), np.int32(Cause.UNIDENTIFIED), code)
         sound = converged & is_likelihood & ~flat & ~on_bound

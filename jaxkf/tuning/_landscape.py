@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.linalg import _arrays as xp
+from jaxkf.linalg._doubling import symmetrized
 from jaxkf.tuning._space import decades
 
 Loss = Callable[[jax.Array], jax.Array]
@@ -56,7 +57,7 @@ def curvature(loss: Loss, z: jax.Array) -> Curvature:
         return value, gradient, change
 
     values, gradients, hessian = lax.map(column, jnp.eye(len(z), dtype=z.dtype))
-    return Curvature(values[0], gradients[0], (hessian + hessian.T) / 2)
+    return Curvature(values[0], gradients[0], symmetrized(hessian))
 
 
 def newton_basis(problem: Problem, local: Curvature) -> jax.Array:

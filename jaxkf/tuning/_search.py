@@ -80,10 +80,8 @@ class Preconditioned:
         local = landscape.curvature(problem.loss, z)
         state = state._replace(value=local.value, local=local).logged(z, local.value)
         basis = landscape.newton_basis(problem, local)
-        gain, negligible = (
-            landscape.expected_gain(problem, z, local, basis),
-            problem.negligible(local.value),
-        )
+        gain = landscape.expected_gain(problem, z, local, basis)
+        negligible = problem.negligible(local.value)
         # Aim well past the tolerance, and settle for it once rounding stops the progress.
         settled = (gain <= 1e-3 * negligible) | stalled | ~state.has_steps | ~local.is_finite
         running = state.code == RUNNING
@@ -130,10 +128,8 @@ def _descend(
         step, memory = optimizer.update(
             gradient, memory, w, value=value, grad=gradient, value_fn=scaled
         )
-        w, (new_value, gradient) = (
-            w + step,
-            (optax.tree.get(memory, name) for name in ("value", "grad")),
-        )
+        w = w + step
+        new_value, gradient = (optax.tree.get(memory, name) for name in ("value", "grad"))
         z, loss = jnp.clip(place(w), problem.low, problem.high), new_value * scale
         state = state.stepped().logged(z, loss).offered(z, loss, gradient)
         useful = (value - new_value) * scale > 1e-4 * problem.negligible(loss)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxkf._inputs import common_dtype, to_jax, working_dtype
 from jaxkf._pytree import assign, pytree
-from jaxkf._tracing import is_concrete
+from jaxkf._tracing import is_concrete, numpy_for
 from jaxkf.models._data import as_rows, reject_infinite_readings, reject_non_finite_inputs
 from jaxkf.models._values import Gaussian
 
@@ -71,13 +71,12 @@ def padded(name: str, records: Any, dtype: Any, mode: str) -> tuple[jax.Array, l
             f"{name} has records of {sorted(widths)} columns. Give them all the same columns, "
             "with time as the first axis."
         )
-    xp: Any = np if is_concrete(arrays) else jnp
+    numpy = numpy_for(arrays)
     lengths = [len(array) for array in arrays]
     fill = {"constant_values": np.nan} if mode == "constant" else {}
     longest = max(lengths)
-    return to_jax(
-        xp.stack([xp.pad(x, [(0, longest - len(x)), (0, 0)], mode, **fill) for x in arrays])
-    ), lengths
+    filled = [numpy.pad(x, [(0, longest - len(x)), (0, 0)], mode, **fill) for x in arrays]
+    return to_jax(numpy.stack(filled)), lengths
 
 
 def require_lengths(name: str, found: list[int], wanted: Any) -> None:
