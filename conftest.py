@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -9,6 +11,7 @@ kf.configure_cpu(devices=1)
 plt.switch_backend("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(50_000)  # Tracing makes many objects, and by default a tenth of it is collecting.
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -69,6 +69,8 @@ def test_configure_cpu_says_when_it_is_too_late():
 def programs(n):
     entries, y, u = jax.tree.map(np.float32, random_problem(0, n, 2))
 
+    full = np.nan_to_num(y)
+
     def build(scale):
         return linear_model(entries | {"Q": scale * entries["Q"]})
 
@@ -80,6 +82,9 @@ def programs(n):
         "gradient": jax.grad(lambda q: kf.log_likelihood(build(q), y, u)),
         "sweep": lambda q: kf.sweep(
             lambda q: kf.log_likelihood(build(q), y, u), q * jnp.ones(300, q.dtype)
+        ),
+        "settling": jax.grad(
+            lambda q: kf.log_likelihood(build(q), *(np.tile(x, (40, 1)) for x in (full, u)))
         ),
         "fit": lambda q: kf.fit(build, kf.Positive(q), y, u).stderr,
     }

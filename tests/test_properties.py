@@ -2,6 +2,7 @@
 
 import pickle
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,8 +118,7 @@ def test_models_and_results_print_and_pickle():
         kf.systems.sinusoid(1, 1, prior=kf.Gaussian([0, 0], np.eye(2))),
     ):
         copy = pickle.loads(pickle.dumps(thing))
-        assert jax.tree.structure(copy) == jax.tree.structure(thing)
-        jax.tree.map(assert_allclose, copy, thing)
+        chex.assert_trees_all_equal(copy, thing)
     assert "R=[[2.]]" in repr(model)
     assert "status=Status('ok')" in repr(run)
     assert "mean=float64[500, 1]" in repr(kf.filter(model, np.ones(500)))
