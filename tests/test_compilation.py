@@ -3,6 +3,7 @@
 import contextlib
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,17 +69,14 @@ def test_a_gradient_through_a_closure_compiles_once():
 
 
 def test_f_is_traced_once_for_any_params():
-    calls = []
-
+    @chex.assert_max_traces(n=1)
     def f(x, u, params, k):
-        calls.append(k)
         return params["rate"] * x[: params["size"]] if params["mode"] == "decay" else x
 
     for rate in (0.5, 0.25):
         params = {"rate": rate, "size": 1, "mode": "decay"}
         model = kf.NonlinearModel(f, lambda x, *_: x, 0, 1, kf.Gaussian(1, 0), params)
         assert kf.filter(model, Y).mean[1] == rate
-    assert len(calls) == 1
 
 
 RATE = 0.5

@@ -123,7 +123,7 @@ def _errors_ahead(job: Job, run: FilterResult, *, horizon: int) -> jax.Array:
     steps, dtype = len(job.data.y), job.data.y.dtype
     convert = Converter(dtype, steps, unrolled=False)
     system, y = build_system(job.model, convert), jnp.asarray(job.data.y)
-    rows = (system.varying, convert.tensor(job.data.u))
+    rows = system.varying, convert.tensor(job.data.u)
     calm = jnp.zeros(size_of(job.model.Q, 0), dtype)
 
     def at(k: jax.Array) -> tuple[Any, Any]:
