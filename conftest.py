@@ -1,4 +1,5 @@
 import gc
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +7,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxkf as kf
+
+MAPS = Path("/proc/self/maps")
 
 kf.configure_cpu(devices=1)
 plt.switch_backend("Agg")
@@ -16,16 +19,20 @@ gc.set_threshold(50_000)  # Tracing makes many objects, and by default a tenth o
 
 @pytest.fixture(autouse=True, scope="module")
 def release_programs():
-    """Each compiled program holds memory maps, of which a process may have only so many."""
+    """Each compiled program holds memory maps, of which Linux allows a process only so many."""
     yield
-    jax.clear_caches()
+    if not MAPS.exists() or MAPS.read_text().count("\n") > 12_000:
+        jax.clear_caches()
     plt.close("all")
 
 
 @pytest.fixture(autouse=True)
-def optimization(request):
+def optimization(request, monkeypatch):
     """Most tests run a program once or twice, so LLVM's passes cost more than they save."""
     quick = request.node.get_closest_marker("optimized") is None
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))  # For child processes.
+    if jax.config.read("jax_disable_most_optimizations") and not quick:
+        jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", quick)
 
 

@@ -20,15 +20,14 @@ from experiments._page import Check, Figure, Table
 from experiments._runner import run_one
 from tests.oracles import exact_filter
 
-pytestmark = pytest.mark.optimized
-
 REFERENCES = {
     "nile": 3, "motor": 19, "motor_tuning": 11, "tank": 2, "trackers": 9, "drift": 10, "co2": 1,
     "kalman_bucy": 2, "lqg": 3, "sinusoid": 1, "coverage": 4, "robot": 5, "pendulum": 4,
 }  # fmt: skip
+LONG_RUNS = dict.fromkeys(("robot", "coverage", "neural", "co2"), pytest.mark.optimized)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=LONG_RUNS.get(x, ())) for x in NAMES])
 def test_experiment(name, tmp_path):
     data = os.environ.get("JAXKF_DATA")
     if name in ("robot", "pendulum") and not data:

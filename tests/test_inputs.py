@@ -192,7 +192,7 @@ def test_a_misspelt_parameter_is_shown_beside_the_keys():
 
 def test_time_stamps_in_place_of_intervals_get_a_warning():
     with pytest.warns(UserWarning, match="kf.intervals"):
-        kf.rk4(same, np.arange(5) * 0.1)
+        kf.rk4(same, np.arange(20) * 0.1)
 
 
 def test_a_list_of_dicts_is_swept_member_by_member():

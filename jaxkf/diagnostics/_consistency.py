@@ -1,5 +1,6 @@
 """Are a filter's errors as large as it says, and are its innovations white?"""
 
+import functools
 import statistics
 from typing import Any
 
@@ -101,9 +102,11 @@ def innovation_squares(run: FilterResult) -> tuple[jax.Array, jax.Array]:
 
 
 def error_squares(run: Any, x: Any) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(_mahalanobis)(run.error(x), run.cov)
+    return _mahalanobis(run.error(x), run.cov)
 
 
+@jax.jit
+@jax.vmap
 def _mahalanobis(error: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
     """eᵀ P⁺ e over the known components, and the rank of P there."""
     variances = lax.stop_gradient(jnp.diagonal(cov))
@@ -121,9 +124,17 @@ def _mahalanobis(error: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array
 
 
 def _judged(run: Any, values: jax.Array, dof: jax.Array, level: float, burn_in: int) -> Consistency:
-    dof = jnp.where(_after(burn_in, len(dof)), dof, 0)
-    tested, tail = dof > 0, (1 - checked_level(level)) / 2
-    count = jnp.where(run.status.ok, tested.sum().astype(values.dtype), jnp.nan)
+    counted = _after(burn_in, len(dof))
+    return _consistency(values, dof, counted, run.status.ok, float(checked_level(level)))
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _consistency(
+    values: jax.Array, dof: jax.Array, counted: jax.Array, ok: jax.Array, level: float
+) -> Consistency:
+    dof = jnp.where(counted, dof, 0)
+    tested, tail = dof > 0, (1 - level) / 2
+    count = jnp.where(ok, tested.sum().astype(values.dtype), jnp.nan)
     low, high, sum_low, sum_high = (
         chi2_quantile(p, d, values.dtype) for d in (dof, dof.sum()) for p in (tail, 1 - tail)
     )
@@ -190,11 +201,19 @@ def whiteness(
         False
     """
     z = single(run, "innovation").standardized_innovation
-    seen = ~jnp.isnan(z) & _after(burn_in, len(z))[:, None]
+    settings = checked_count("lags", lags), float(checked_level(level))
+    return _ljung_box(z, _after(burn_in, len(z)), run.status.ok, *settings)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _ljung_box(
+    z: jax.Array, counted: jax.Array, ok: jax.Array, lags: int, level: float
+) -> Whiteness:
+    seen = ~jnp.isnan(z) & counted[:, None]
     z, seen = jnp.where(seen, z, 0), seen.astype(z.dtype)
 
     def lagged(x: jax.Array) -> jax.Array:
-        padded = jnp.pad(x, ((0, checked_count("lags", lags)), (0, 0)))
+        padded = jnp.pad(x, ((0, lags), (0, 0)))
         return lax.map(
             lambda lag: (x * lax.dynamic_slice_in_dim(padded, lag, len(x))).sum(0),
             jnp.arange(lags + 1),
@@ -205,14 +224,8 @@ def whiteness(
     tested = pairs[1:] > 0
     r = jnp.where(tested, sums[1:] / sums[:1], jnp.nan)
     statistic = jnp.where(tested, r**2 / variances, 0).sum(0)
-    dof, alpha = tested.sum(0).astype(z.dtype), 1 - checked_level(level)
+    dof, alpha = tested.sum(0).astype(z.dtype), 1 - level
     p_value = jnp.where(dof > 0, jax.scipy.stats.chi2.sf(statistic, dof), jnp.nan)
     outputs = (dof > 0).sum().astype(z.dtype)
-    ok = run.status.ok & (outputs > 0) & ~(p_value * outputs < alpha).any()
-    return Whiteness(
-        r,
-        normal_margin(level) * jnp.sqrt(variances),
-        statistic,
-        p_value,
-        ok,
-    )
+    ok = ok & (outputs > 0) & ~(p_value * outputs < alpha).any()
+    return Whiteness(r, normal_margin(level) * jnp.sqrt(variances), statistic, p_value, ok)

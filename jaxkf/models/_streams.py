@@ -125,7 +125,7 @@ def checked_intervals(dt: Any, dtype: Any, positive: bool = False) -> Any:
             f"{'above 0' if positive else 'not negative'}. Sort the readings by time, and pass "
             "kf.intervals(times)."
         )
-    if dts.size > 3 and dts[0] == 0 and np.all(np.diff(dts) > 0):
+    if dts.size >= 10 and dts[0] == 0 and np.all(np.diff(dts) > 0):
         warn(
             "dt starts at 0 and only rises, like time stamps. For those, pass kf.intervals(times).",
             UserWarning,
