@@ -175,3 +175,18 @@ def test_it_runs_with_jit_disabled():
     with jax.disable_jit():
         stepped = jax.value_and_grad(lambda q: kf.log_likelihood(level(q), Y))(0.5)
     assert_allclose(stepped, jax.value_and_grad(lambda q: kf.log_likelihood(level(q), Y))(0.5))
+
+
+def test_short_blocks_change_no_result(monkeypatch):
+    y = np.random.default_rng(0).normal(size=300)
+    monkeypatch.setattr("jaxkf.linalg._scan._MANY_OPERATIONS", 0)
+
+    def results(in_blocks):
+        def score(a):
+            run = kf.filter(closure(a, 0.1), y)
+            return run.log_likelihood + run.mean.sum() + run.state.mean.sum()
+
+        monkeypatch.setattr("jaxkf.linalg._scan.dispatches_each_operation", lambda: in_blocks)
+        return jax.jit(jax.value_and_grad(score))(0.5)
+
+    assert_allclose(results(True), results(False), rtol=1e-12)

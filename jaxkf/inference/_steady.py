@@ -96,7 +96,7 @@ def noise_faults(W: jax.Array, V: jax.Array) -> list[Fault]:
 class SteadyState(KF):
     """The fixed-gain filter: the KF, with the covariance of `steady_state` before every reading.
 
-    No covariance is propagated, so a step is much cheaper. The prior's covariance is ignored.
+    No covariance is propagated, so a step costs only its mean. The prior's covariance is ignored.
     At a gap, the measured components are used with the gain that suits them, and with none the
     mean is only predicted. The next step is back at the steady covariance, so for a while
     after a gap it understates the error.
