@@ -20,7 +20,7 @@ def check_signature(name: str, function: Any, *arguments: str, hint: str = "") -
         found = type(function).__name__
         raise ValueError(f"{name} must be a function {wanted}, but is a {found}. {hint}".strip())
     try:
-        signature = inspect.signature(function)
+        signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # Some built-in callables have no signature to read.
         return
     try:

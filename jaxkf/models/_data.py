@@ -129,7 +129,7 @@ def reject_infinite_readings(y: Any) -> None:
 
 def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
     columns = None if isinstance(model, NonlinearModel) else input_count(model)
-    if type(u) is int or hasattr(u, "outliers"):
+    if type(u) is int or hasattr(type(u), "outliers"):
         keyword = "steps" if type(u) is int else "method"
         raise ValueError(
             f"u must have one row per step, but is {u!r}. If that is the {keyword}, name it: "
