@@ -45,7 +45,13 @@ def working_dtype(*values: Any) -> np.dtype:
     return common_dtype(values) or np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def as_floats(name: str, value: Any, fallback: Any = None, exact: bool = False) -> Any:
+def as_floats(
+    name: str,
+    value: Any,
+    fallback: Any = None,
+    exact: bool = False,
+    advice: str = "Pass only numeric values, in equal rows.",
+) -> Any:
     """A NumPy array, or a JAX array if traced. Masked entries and pandas' NA become NaN.
 
     A value with no dtype of its own takes `fallback`. With `exact`, all become float64.
@@ -64,9 +70,6 @@ def as_floats(name: str, value: Any, fallback: Any = None, exact: bool = False) 
                 f"{name} must be an array, but is a {type(value).__name__}. Pass the numbers "
                 "themselves, such as the readings y."
             ) from error
-        advice = "Pass only numeric values, in equal rows."
-        if name == "dt":
-            advice = "Pass numbers. kf.intervals(times) makes them from dates."
         raise ValueError(
             f"{name} must be a rectangular array of real numbers, but this "
             f"{type(value).__name__} is not: {str(error).rstrip('.')}. {advice}"

@@ -84,3 +84,14 @@ def evaluate(
     for eqn in jaxpr.eqns:
         values.update(zip(eqn.outvars, apply(eqn, read(eqn.invars)), strict=True))
     return read(jaxpr.outvars)
+
+
+def through_jit(apply: Callable[[Any, list[Any]], Sequence[Any]]) -> Any:
+    """An `apply` for `evaluate` that also reaches the equations inside each `jit`."""
+
+    def reaching(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
+        if eqn.primitive.name != "jit":
+            return apply(eqn, inputs)
+        return evaluate(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, inputs, reaching)
+
+    return reaching

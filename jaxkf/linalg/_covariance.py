@@ -190,10 +190,11 @@ def _orthogonalize(rows: Tensor, weights: Tensor, floors: Tensor | None) -> tupl
         columns, pivots, done = [], [], []
         for j in range(size):
             products = xp.matmul(rows, rows[0] * weights)
-            pivots.append(pivot_of(products[0], j))
             if (column := _lone_one(rows[0])) is not None and (floors is None or j == 0):
-                pivots[j], below = products[0], rows[1:, column]
+                pivots.append(products[0])
+                below = rows[1:, column]
             else:
+                pivots.append(pivot_of(products[0], j))
                 below = products[1:] * xp.reciprocal(pivots[j]) if j < size - 1 else products[1:]
             columns.append(xp.concatenate([xp.eye(j + 1, rows)[j], below]))
             done.append(rows[0])

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkf._tracing import bind, evaluate
+from jaxkf._tracing import bind, evaluate, through_jit
 from jaxkf.linalg._arrays import once
 from jaxkf.linalg._unrolled import Entry, Unrolled, each, is_known, is_unrolled
 
@@ -81,10 +81,8 @@ def _split(value: Any) -> Unrolled:
     return value if is_unrolled(value) else Unrolled.of(value)
 
 
+@through_jit
 def _apply(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
-    name, params = eqn.primitive.name, eqn.params
-    if name == "jit":
-        return evaluate(params["jaxpr"].jaxpr, params["jaxpr"].consts, inputs, _apply)
     if all(_is_small(atom.aval) for atom in [*eqn.invars, *eqn.outvars]):
         outputs = _apply_unrolled(eqn, inputs)
         if outputs is not None:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf._tracing import bind, evaluate
+from jaxkf._tracing import bind, evaluate, through_jit
 
 
 def with_sound_extremes(function: Callable[[], Any]) -> Any:
@@ -21,10 +21,9 @@ def with_sound_extremes(function: Callable[[], Any]) -> Any:
     return jax.tree.structure(result).unflatten(evaluate(closed.jaxpr, closed.consts, [], _apply))
 
 
+@through_jit
 def _apply(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
     name = eqn.primitive.name
-    if name == "jit":
-        return evaluate(eqn.params["jaxpr"].jaxpr, eqn.params["jaxpr"].consts, inputs, _apply)
     if name not in ("max", "min") or not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
         return bind(eqn, inputs)
     a, b = (jnp.broadcast_to(x, eqn.outvars[0].aval.shape) for x in inputs)

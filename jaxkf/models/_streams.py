@@ -110,7 +110,9 @@ def _stamps(name: str, times: Any) -> np.ndarray:
 
 def checked_intervals(dt: Any, dtype: Any, positive: bool = False) -> Any:
     """One interval or a vector of them. Under a trace, a wrong one becomes NaN."""
-    dts = cast(as_floats("dt", dt.values if isinstance(dt, PerStep) else dt, dtype), dtype)
+    given = dt.values if isinstance(dt, PerStep) else dt
+    advice = "Pass numbers. kf.intervals(times) makes them from dates."
+    dts = cast(as_floats("dt", given, dtype, advice=advice), dtype)
     if dts.ndim > 1 or dts.size == 0:
         raise ValueError(
             f"dt must be a number, or a vector with one per step, but has shape {dts.shape}."
