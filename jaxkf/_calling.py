@@ -13,14 +13,16 @@ _NUMPY_REMEDY = (
 )
 
 
-def check_signature(name: str, function: Any, *arguments: str, hint: str = "") -> None:
-    """`hint` is added to either refusal."""
+def check_signature(
+    name: str, function: Any, *arguments: str, hint: str = "", unwrap: bool = True
+) -> None:
+    """`hint` is added to either refusal. Without `unwrap`, a decorator may supply arguments."""
     wanted = f"{name}({', '.join(arguments)})"
     if not callable(function):
         found = type(function).__name__
         raise ValueError(f"{name} must be a function {wanted}, but is a {found}. {hint}".strip())
     try:
-        signature = inspect.signature(function, follow_wrapped=False)
+        signature = inspect.signature(function, follow_wrapped=unwrap)
     except (TypeError, ValueError):  # Some built-in callables have no signature to read.
         return
     try:

@@ -136,6 +136,8 @@ def test_the_dtype_follows_the_arrays(F, y, expected):
         (lambda: kf.filter(nonlinear(), Y, method=kf.KF()), "KF.*needs a LinearModel"),
         (lambda: kf.filter(nonlinear(), Y, method=kf.UKF(kappa=-2)), "kappa=-2"),
         (lambda: nonlinear(f=lambda x: x), r"f is called as f\(x, u, params, k\)"),
+        (lambda: nonlinear(f=jax.jit(lambda x: x)), r"f is called as f\(x, u, params, k\)"),
+        (lambda: kf.rk4(same, np.timedelta64(1, "s")), "dt must be.*kf.intervals"),
         (lambda: nonlinear(additive=False), r"f\(x, u, params, k, w\)"),
         (lambda: kf.rk4(lambda x, t: x, 0.1), r"ode is called as ode\(x, u, params, t\)"),
         (lambda: kf.filter(nonlinear(f=lambda x, u, *_: x + u[0]), Y), "f seems to use u"),

@@ -77,7 +77,11 @@ def fit(
         2.000 ± 0.500, converged
     """
     check_signature(
-        "build", build, "params", hint="It takes all parameters as one pytree, and returns a model."
+        "build",
+        build,
+        "params",
+        hint="It takes all parameters as one pytree, and returns a model.",
+        unwrap=False,
     )
     if isinstance(y, dict):
         raise ValueError("y is a dict. The order is fit(build, params, y, u).")

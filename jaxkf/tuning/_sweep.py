@@ -57,7 +57,13 @@ def sweep(
         >>> kf.sweep(score, kf.grid(q=[0.1, 1.0, 10.0], r=[0.5, 2.0])).shape
         (3, 2)
     """
-    check_signature("fn", fn, "member", hint="Write sweep(fn, members). A grid's member is a dict.")
+    check_signature(
+        "fn",
+        fn,
+        "member",
+        hint="Write sweep(fn, members). A grid's member is a dict.",
+        unwrap=False,
+    )
     chunk_size = None if chunk_size is None else checked_count("chunk_size", chunk_size)
     grid = members if isinstance(members, Grid) else Grid((stacked("members", members),), ("",))
     leaves, tree = jax.tree.flatten(grid)
