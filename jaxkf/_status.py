@@ -106,6 +106,14 @@ class Cause(enum.IntEnum):
         ),
     )
     NOISELESS = 17, "R is singular, but this method needs its inverse. Give every output noise."
+    LOST_DIGITS = (
+        18,
+        (
+            "digits were lost at step {step}: rounding error in the estimate is as large as its "
+            "standard deviation. Use float64, subtract an offset from the states and readings, or "
+            "start again from a Diffuse prior after a long gap in an unstable model."
+        ),
+    )
 
 
 Fault = tuple[Any, Any]  # A `Cause`, and where it applies: one flag, or one for each step.

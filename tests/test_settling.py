@@ -17,7 +17,7 @@ STEPS, N = 700, 5
 
 @pytest.fixture(autouse=True)
 def however_little_work(monkeypatch):
-    monkeypatch.setattr("jaxkf.inference._job._MIN_SETTLING_WORK", 0)
+    monkeypatch.setattr("jaxkf.inference._timeline._MIN_SETTLING_WORK", 0)
 
 
 def problem(n=N, m=3):

@@ -10,8 +10,9 @@ from jaxkf._status import Status, warn_if_failed
 from jaxkf._tracing import compiled, in_any_member, is_batched
 from jaxkf.inference import _loop as loop
 from jaxkf.inference._estimates import Estimates, blank_failed, finished
-from jaxkf.inference._job import FilterState, Job, Timeline, prepare
+from jaxkf.inference._job import FilterState, Job, prepare
 from jaxkf.inference._methods import Method
+from jaxkf.inference._timeline import Timeline
 from jaxkf.models._data import Model, Record, per_step_lengths
 from jaxkf.models._linear import LinearModel
 

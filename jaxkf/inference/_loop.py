@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf._status import Status, first_fault
-from jaxkf.inference._job import Row, Timeline
 from jaxkf.inference._settling import scan_settling
 from jaxkf.inference._system import Belief
 from jaxkf.inference._tally import Tally, verdict
+from jaxkf.inference._timeline import Row, Timeline
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg._scan import scan

@@ -13,9 +13,10 @@ from jaxkf._tracing import compiled
 from jaxkf.inference import _update
 from jaxkf.inference._estimates import blank_failed
 from jaxkf.inference._filtering import FilterResult
-from jaxkf.inference._job import FilterState, Job, Timeline, prepare
+from jaxkf.inference._job import FilterState, Job, prepare
 from jaxkf.inference._methods import KF, Method
 from jaxkf.inference._tally import verdict
+from jaxkf.inference._timeline import Timeline
 from jaxkf.linalg import _arrays as xp
 from jaxkf.models import _data as data
 from jaxkf.models._checks import size_of

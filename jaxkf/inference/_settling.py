@@ -15,9 +15,9 @@ from jax import lax
 
 from jaxkf._tracing import in_any_member
 from jaxkf.inference._fixed_gain import FixedGain
-from jaxkf.inference._job import Row, Timeline
 from jaxkf.inference._system import Belief
 from jaxkf.inference._tally import Tally, verdict
+from jaxkf.inference._timeline import Row, Timeline
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance

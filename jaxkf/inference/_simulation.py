@@ -12,9 +12,10 @@ from jaxkf._pytree import pytree
 from jaxkf._status import first_fault
 from jaxkf._tracing import compiled
 from jaxkf.inference._functions import bind_functions
-from jaxkf.inference._job import Job, Timeline
+from jaxkf.inference._job import Job
 from jaxkf.inference._methods import KF
 from jaxkf.inference._system import wrap
+from jaxkf.inference._timeline import Timeline
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor

@@ -41,6 +41,11 @@ class Belief(NamedTuple):
     def marginal(self, size: int) -> "Belief":
         return self.mapped(lambda mean: mean[:size], lambda cov: covariance.marginal(cov, size))
 
+    def unless(self, failed: jax.Array) -> "Belief":
+        """NaN if `failed`. For JAX arrays only."""
+        mean, weights = (jnp.where(failed, jnp.nan, x) for x in (self.mean, self.cov.weights))
+        return self._replace(mean=mean, cov=self.cov._replace(weights=weights))
+
     def dense(self) -> "Belief":
         return self.mapped(xp.dense, covariance.dense)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._status import Cause
-from jaxkf.inference._job import Row
+from jaxkf.inference._timeline import Row
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _arrays as xp
 

@@ -13,8 +13,9 @@ from jaxkf._tracing import compiled, is_concrete
 from jaxkf.diagnostics._consistency import check_burn_in
 from jaxkf.inference import _loop as loop
 from jaxkf.inference._filtering import run_likelihood
-from jaxkf.inference._job import Job, Timeline, prepare
+from jaxkf.inference._job import Job, prepare
 from jaxkf.inference._methods import Method
+from jaxkf.inference._timeline import Timeline
 from jaxkf.models._data import Model, Record
 from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._sweep import sweep
