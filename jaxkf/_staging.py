@@ -35,6 +35,7 @@ class Staged:
     consts: list[Any]
     numbers: list[Any]
     program: _Program = static()
+    result: Any = static()  # The structure of what it returns.
 
     def __call__(self, *args: Any) -> Any:
         numbers = iter(self.numbers)
@@ -42,14 +43,14 @@ class Staged:
         def literal(x: Literal) -> Any:
             return next(numbers) if _is_number(x) else literal_value(x)
 
-        return evaluate(
-            self.program.jaxpr, [], jax.tree.leaves((self.consts, args)), literal=literal
-        )[0]
+        inputs = jax.tree.leaves((self.consts, args))
+        return self.result.unflatten(evaluate(self.program.jaxpr, [], inputs, literal=literal))
 
 
 def stage(function: Callable[..., Any], *shapes: Any) -> Staged:
-    """Trace a function that returns one array."""
-    closed = jax.make_jaxpr(function)(*shapes)
+    """Trace a function of pytrees like `shapes`. It may return any pytree."""
+    # JAX keeps traces by a function's identity, so only a new function is sure to be run.
+    closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
     # A jaxpr may hold on to its constants, which can be tracers. As arguments they stay out of it.
     opened = jax.make_jaxpr(
         lambda consts, *args: evaluate(closed.jaxpr, consts, jax.tree.leaves(args))
@@ -57,7 +58,7 @@ def stage(function: Callable[..., Any], *shapes: Any) -> Staged:
     jaxpr = opened(closed.consts, *shapes).jaxpr if closed.consts else closed.jaxpr
     atoms = [*(x for eqn in jaxpr.eqns for x in eqn.invars), *jaxpr.outvars]
     numbers = [literal_value(x) for x in atoms if isinstance(x, Literal) and _is_number(x)]
-    return Staged(list(closed.consts), numbers, _Program(jaxpr))
+    return Staged(list(closed.consts), numbers, _Program(jaxpr), jax.tree.structure(result))
 
 
 def _is_number(literal: Literal) -> bool:
