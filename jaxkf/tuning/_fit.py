@@ -13,7 +13,7 @@ from jax import lax
 from jaxkf._calling import check_signature
 from jaxkf._inputs import to_jax
 from jaxkf._pytree import evolve
-from jaxkf._reuse import compile_reusing
+from jaxkf._staging import Staged, stage
 from jaxkf._status import warn, warn_if_failed
 from jaxkf._tracing import is_concrete, is_staging
 from jaxkf.models._data import Model
@@ -134,9 +134,8 @@ def _run(recipe: Recipe, task: Task, points: jax.Array, progress: bool | None) -
         return conclude(recipe, task, states)
 
     def compiled(function: Callable[..., Any], argument: Any) -> Callable[..., Any]:
-        return compile_reusing(
-            functools.partial(function, recipe), function, recipe, task, argument
-        )
+        staged = stage(functools.partial(function, recipe), task, argument)
+        return functools.partial(_call, staged)
 
     states = compiled(_start, points)(task, points)
     advance = compiled(_advance, states)
@@ -149,6 +148,11 @@ def _run(recipe: Recipe, task: Task, points: jax.Array, progress: bool | None) -
     if not is_concrete(states):  # Under vmap, the host cannot tell when all have ended.
         states = lax.while_loop(_unfinished, functools.partial(advance, task), states)
     return compiled(conclude, states)(task, states)
+
+
+@jax.jit
+def _call(function: Staged, *args: Any) -> Any:
+    return function(*args)
 
 
 def _unfinished(states: Progress) -> jax.Array:
