@@ -1,5 +1,6 @@
 """The one time loop: update on y[k], then predict with u[k]."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jaxkf._status import Status, first_fault
 from jaxkf.inference._settling import scan_settling
 from jaxkf.inference._system import Belief
 from jaxkf.inference._tally import Tally, verdict
-from jaxkf.inference._timeline import Row, Timeline
+from jaxkf.inference._timeline import Row, Timeline, traced_once
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg._scan import scan
@@ -23,9 +24,41 @@ class Outcome(NamedTuple):
     last: Belief  # Predicted for the step after the last.
 
 
+def _nothing(_: Update) -> None:
+    return None
+
+
 def run(
-    timeline: Timeline, record: Callable[[Update], Any] = lambda _: None, with_gain: bool = False
+    timeline: Timeline, record: Callable[[Update], Any] = _nothing, with_gain: bool = False
 ) -> Outcome:
+    """`record` keys the loop's trace, so it is best a module's function, and not a closure."""
+    return _run(timeline, record, with_gain)
+
+
+def run_with_fields(timeline: Timeline) -> Outcome:
+    """The history is the fields of a `FilterResult`."""
+    return run(timeline, _Fields(timeline.states), with_gain=True)
+
+
+def run_with_terms(timeline: Timeline) -> Outcome:
+    """The history is each step's log-likelihood."""
+    return run(timeline, _term)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fields:
+    states: int
+
+    def __call__(self, done: Update) -> dict[str, Any]:
+        return done.described(self.states)
+
+
+def _term(done: Update) -> Any:
+    return done.log_likelihood
+
+
+@traced_once
+def _run(timeline: Timeline, record: Callable[[Update], Any], with_gain: bool) -> Outcome:
     method = timeline.method
 
     def advance(belief: Belief, row: Row) -> tuple[Belief, tuple[jax.Array, jax.Array], Any]:

@@ -1,5 +1,6 @@
 """A model in the form that the time loop reads: two equations, with factored noise."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,6 +38,11 @@ class Belief(NamedTuple):
 
     def matrix(self) -> Tensor:
         return limit(covariance.matrix(self.cov), self.vague)
+
+    @property
+    def estimate(self) -> Tensor:
+        """The mean to report."""
+        return self.mean
 
     def marginal(self, size: int) -> "Belief":
         return self.mapped(lambda mean: mean[:size], lambda cov: covariance.marginal(cov, size))
@@ -156,12 +162,14 @@ def wrap(values: Tensor, angles: tuple[int, ...]) -> Tensor:
     return values - turns * xp.constant(turn, values)
 
 
+@pytree
 class Converter:
     """Converts arrays to one dtype and one implementation, and collects what is wrong with them."""
 
-    def __init__(self, dtype: Any, steps: int, unrolled: bool) -> None:
-        self.dtype, self.steps, self.unrolled = dtype, steps, unrolled
-        self.faults: list[Fault] = []
+    dtype: Any = static()
+    steps: int = static()
+    unrolled: bool = static()
+    faults: list[Fault] = dataclasses.field(default_factory=list)
 
     def tensor(self, array: Any, varying: bool = False) -> Tensor:
         if array is None:

@@ -1,18 +1,20 @@
 """A job laid out step by step, for the loop."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._pytree import evolve
+from jaxkf._pytree import assign, evolve, is_plain_function, pytree, static
 from jaxkf._setup import dispatches_each_operation
 from jaxkf._status import Cause
 from jaxkf._tracing import is_concrete
 from jaxkf.inference._job import FilterState, Job
 from jaxkf.inference._methods import KF, Method, Step
-from jaxkf.inference._system import Belief, Converter, build_system, is_small, with_noise
+from jaxkf.inference._system import Belief, Converter, System, build_system, is_small, with_noise
 from jaxkf.inference._update import Update, update
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg._arrays import Tensor
@@ -22,6 +24,8 @@ from jaxkf.models._data import per_step_lengths
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._matrices import COVARIANCE_FIELDS
 from jaxkf.models._values import Diffuse
+
+T = TypeVar("T")
 
 # Below these steps, and steps × states³, watching a covariance settle is not worth its compilation.
 _MIN_SETTLING_STEPS, _MIN_SETTLING_WORK = 256, 10**6
@@ -58,34 +62,59 @@ class Row(NamedTuple):
     next_u: Tensor
 
 
+@pytree
 class Timeline:
-    """A job in tensors of one implementation. `room` is for states that a later pass adds."""
+    """A job in tensors of one implementation. `room` is for states that a later pass adds.
+
+    Its structure holds all that is known while tracing, and its leaves all other numbers.
+    """
+
+    system: System
+    method: Method
+    rows: Row
+    length: Any  # The rows from here on are padding.
+    first_step: Any
+    convert: Converter
+    start: Belief | None  # As it was stored, with any states that the method adds.
+    always_observed: Tensor | None
+    states: int = static()
+    may_settle: bool = static()
 
     def __init__(self, job: Job, room: int = 0) -> None:
-        y, u, self.length, self.job = job.data.y, job.data.u, job.data.length, job
-        self.states, steps = len(job.model.prior.mean), len(y)
-        self.first_step = 0 if job.start is None else job.start.step
-        model, first_noise = decorrelated(job.model, steps, y.dtype, self.first_step)
+        y, u, steps, states = job.data.y, job.data.u, len(job.data.y), len(job.model.prior.mean)
+        first_step = 0 if job.start is None else job.start.step
+        model, first_noise = decorrelated(job.model, steps, y.dtype, first_step)
         extra = job.method._extra_states(model) + (0 if first_noise is None else len(first_noise))
         settles = _may_settle(job)
         unrolled = job.method._may_unroll and is_small(model, extra + room)
         if settles and dispatches_each_operation():
             unrolled &= _nonzero_count(model.F) <= _MAX_DISPATCHED_ENTRIES
-        self.may_settle = settles and not unrolled
-        self.convert = convert = Converter(y.dtype, steps, unrolled)
+        convert = Converter(y.dtype, steps, unrolled)
 
         system = build_system(model, convert)
-        prior = system.prior if job.start is None else self.resumed().marginal(self.states)
+        start = None if job.start is None else convert.belief(job.start._belief)
+        prior = system.prior if start is None else start.marginal(states)
         if first_noise is not None:
             prior = with_noise(prior, convert.noise(first_noise, Cause.BAD_Q))
-        self.system = evolve(system, prior=prior)
-        self.method = job.method._bound(model, self.system, convert)
+        system = evolve(system, prior=prior)
 
         gapless = job.data.complete or (is_concrete(y) and not np.isnan(y).any())
-        self._always = convert.tensor(np.ones(size_of(model.R, 0), bool)) if gapless else None
+        always = convert.tensor(np.ones(size_of(model.R, 0), bool)) if gapless else None
         next_u = u[np.minimum(np.arange(steps) + 1, steps - 1)] if extra and u is not None else None
         y, u, next_u = (convert.tensor(x, varying=True) for x in (y, u, next_u))
-        self.rows = Row(system.varying, y, u, jnp.arange(steps) + self.first_step, next_u)
+        assign(
+            self,
+            system=system,
+            method=job.method._bound(model, system, convert),
+            rows=Row(system.varying, y, u, jnp.arange(steps) + first_step, next_u),
+            length=job.data.length,
+            first_step=first_step,
+            convert=convert,
+            start=start,
+            always_observed=always,
+            states=states,
+            may_settle=settles and not unrolled,
+        )
 
     @property
     def first_row(self) -> Row:
@@ -95,7 +124,7 @@ class Timeline:
         return Step(self.system.at_step(row.entries), row.u, row.k, row.next_u)
 
     def observed(self, row: Row) -> Tensor:
-        return xp.equal(row.y, row.y) if self._always is None else self._always
+        return xp.equal(row.y, row.y) if self.always_observed is None else self.always_observed
 
     def advance(
         self, method: Method, belief: Belief, row: Row, with_gain: bool
@@ -106,8 +135,25 @@ class Timeline:
         return method._predict(step, done.filtered), done
 
     def resumed(self) -> Belief:
-        assert self.job.start is not None
-        return self.convert.belief(self.job.start._belief)
+        assert self.start is not None
+        return self.start
 
     def state(self, belief: Belief, step: Any) -> FilterState:
         return FilterState(jnp.asarray(step, self.rows.k.dtype), belief.dense(), self.states)
+
+
+def traced_once(loop: Callable[..., T]) -> Callable[..., T]:
+    """Keep the trace of `loop(timeline, *settings)`, for timelines that differ only in numbers.
+
+    A user's function is traced on every call. This makes the filter inside it cheap to trace.
+    """
+    jitted = jax.jit(lambda timeline, settings: loop(timeline, *settings), static_argnums=1)
+
+    @functools.wraps(loop)
+    def call(timeline: Timeline, *settings: Any) -> T:
+        equations = timeline.system.transition, timeline.system.observation
+        if any(is_plain_function(x.function) for x in equations):  # It may close over anything.
+            return loop(timeline, *settings)
+        return jitted(xp.pattern_only(timeline), settings)
+
+    return call

@@ -46,6 +46,18 @@ def unknown(x: Tensor) -> Tensor:
     return each(lambda e: jnp.asarray(e, x.dtype) if is_known(e) else e, x)
 
 
+def pattern_only(tree: Any) -> Any:
+    """The same values, with only the zeros and ones known, so that one trace serves all others."""
+
+    def forget(x: Any) -> Any:
+        def entry(e: Entry) -> Entry:
+            return np.asarray(e, x.dtype) if is_known(e) and e not in (0, 1, -1) else e
+
+        return each(entry, x) if is_unrolled(x) else x
+
+    return jax.tree.map(forget, tree, is_leaf=is_unrolled)
+
+
 def once(tree: Any) -> Any:
     """The same values, computed once.
 

@@ -72,7 +72,11 @@ def matrix(noise: Noise) -> Tensor:
     """P itself, exactly symmetric."""
     basis, weights, proxy = factored(noise)
     value = xp.lower(xp.symmetric_product(basis * weights[None, :], basis))
-    return xp.mirror(attach(lambda _, __, tangents: tangents[0], value, (proxy,)))
+    return xp.mirror(attach(_proxy_tangent, value, (proxy,)))
+
+
+def _proxy_tangent(_: Any, __: Any, tangents: Any) -> Tensor | None:
+    return tangents[0]
 
 
 def variances(cov: Factored) -> Tensor:

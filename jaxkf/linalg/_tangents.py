@@ -5,6 +5,7 @@ through `scan` inlines it and forgets its rule, so Hessians are silently wrong. 
 batched where an output's tangent depends on the batch while its value does not.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,7 +28,7 @@ def attach(rule: Callable[..., Any], outputs: Any, inputs: tuple[Any, ...]) -> A
     is traced only under differentiation, and the outputs that it sees carry the same rule, so
     higher derivatives follow. It gets None for each tensor whose tangent is zero throughout.
     """
-    return attach_revising(lambda xs, ys, dxs: (ys, rule(xs, ys, dxs)), outputs, inputs)
+    return attach_revising(_Keeping(rule), outputs, inputs)
 
 
 def attach_revising(rule: Callable[..., Any], outputs: Any, inputs: tuple[Any, ...]) -> Any:
@@ -36,16 +37,41 @@ def attach_revising(rule: Callable[..., Any], outputs: Any, inputs: tuple[Any, .
     flat_outputs, output_tree = jax.tree.flatten(outputs)
     if not flat_inputs or not flat_outputs:
         return outputs
+    flat_rule = _Flattened(rule, input_tree, output_tree)
+    return output_tree.unflatten(_bind(flat_rule, flat_outputs, flat_inputs))
 
-    def flat_rule(xs: Sequence[Any], ys: Sequence[Any], dxs: Sequence[Any]) -> Any:
-        inputs, remaining = input_tree.unflatten(xs), iter(dxs)
+
+# Rules are values, not closures, so that two traces of one program compare equal.
+@dataclasses.dataclass(frozen=True)
+class _Keeping:
+    rule: Callable[..., Any]
+
+    def __call__(self, inputs: Any, outputs: Any, tangents: Any) -> Any:
+        return outputs, self.rule(inputs, outputs, tangents)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batched:
+    rule: FlatRule
+    axes: tuple[int | None, ...]
+
+    def __call__(self, xs: Sequence[Any], ys: Sequence[Any], dxs: Sequence[Any]) -> Any:
+        return jax.vmap(self.rule, (self.axes, 0, self.axes))(tuple(xs), ys, tuple(dxs))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Flattened:
+    rule: Callable[..., Any]
+    input_tree: Any
+    output_tree: Any
+
+    def __call__(self, xs: Sequence[Any], ys: Sequence[Any], dxs: Sequence[Any]) -> Any:
+        inputs, remaining = self.input_tree.unflatten(xs), iter(dxs)
         tangents = jax.tree.map(lambda x: _gather(x, remaining), inputs, is_leaf=is_unrolled)
-        outputs, results = rule(inputs, output_tree.unflatten(ys), tangents)
+        outputs, results = self.rule(inputs, self.output_tree.unflatten(ys), tangents)
         tensors, tree = jax.tree.flatten(outputs, is_leaf=is_unrolled)
         pairs = zip(tensors, tree.flatten_up_to(results), strict=True)
         return jax.tree.leaves(outputs), [leaf for pair in pairs for leaf in _scatter(*pair)]
-
-    return output_tree.unflatten(_bind(flat_rule, flat_outputs, flat_inputs))
 
 
 def _gather(tensor: Any, tangents: Any) -> Any:
@@ -96,12 +122,7 @@ def _batch(_: Any, operands: Any, axes: Any, *, rule: FlatRule, count: int) -> t
         jnp.broadcast_to(y, (sizes[0], *y.shape)) if axis is None else jnp.moveaxis(y, axis, 0)
         for y, axis in zip(operands[:count], axes[:count], strict=True)
     ]
-    input_axes = list(axes[count:])
-
-    def batched_rule(xs: Any, ys: Any, dxs: Any) -> Any:
-        return jax.vmap(rule, (input_axes, 0, input_axes))(list(xs), ys, list(dxs))
-
-    return _bind(batched_rule, outputs, operands[count:]), [0] * count
+    return _bind(_Batched(rule, tuple(axes[count:])), outputs, operands[count:]), [0] * count
 
 
 _attach = Primitive("jaxkf_attach")
