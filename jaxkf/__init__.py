@@ -9,6 +9,7 @@ from typing import Any as _Any
 from jaxkf import systems
 from jaxkf._setup import configure_cpu
 from jaxkf._status import PrecisionWarning, Status, StatusWarning
+from jaxkf._tables import LabelWarning
 from jaxkf.control._closed_loop import (
     ClosedLoopRun,
     closed_loop_matrix,
@@ -83,6 +84,7 @@ __all__ = [
     "Grid",
     "History",
     "KalmanBucyResult",
+    "LabelWarning",
     "Likelihood",
     "LinearModel",
     "NEESConsistency",

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkf._tables import column_dtypes, is_pandas, plain_array
 from jaxkf._tracing import is_concrete
 
 
@@ -20,13 +21,13 @@ def own_dtype(value: Any) -> np.dtype | None:
         return value._own_dtype
     if is_pandas(value):
         return common_dtype(
-            np.zeros((), d) for d in _column_dtypes(value) if isinstance(d, np.dtype)
+            np.zeros((), d) for d in column_dtypes(value) if isinstance(d, np.dtype)
         )
     if not jax.tree_util.all_leaves([value]):
         return common_dtype(jax.tree.leaves(value, is_leaf=lambda x: x is not value))
     dtype = getattr(value, "dtype", None)
     if (
-        dtype is None
+        not isinstance(dtype, np.dtype)
         or getattr(value, "weak_type", False)
         or not jnp.issubdtype(dtype, jnp.floating)
     ):
@@ -52,15 +53,13 @@ def as_floats(
     exact: bool = False,
     advice: str = "Pass only numeric values, in equal rows.",
 ) -> Any:
-    """A NumPy array, or a JAX array if traced. Masked entries and pandas' NA become NaN.
+    """A NumPy array, or a JAX array if traced. Masked entries, NA and nulls become NaN.
 
     A value with no dtype of its own takes `fallback`. With `exact`, all become float64.
     """
     dtype = np.float64 if exact else own_dtype(value) or fallback or working_dtype()
     try:
-        if is_pandas(value):
-            value = _from_pandas(value)
-        array: Any = np.ma.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        array: Any = plain_array(name, value) if is_concrete(value) else jnp.asarray(value)
         if array.dtype.kind in "cmMUS":
             raise TypeError(f"its dtype is {array.dtype}")
         array = array.astype(dtype)
@@ -75,21 +74,6 @@ def as_floats(
             f"{type(value).__name__} is not: {str(error).rstrip('.')}. {advice}"
         ) from error
     return np.asarray(np.ma.filled(array, np.nan)) if isinstance(array, np.ndarray) else array
-
-
-def is_pandas(value: Any) -> bool:
-    return hasattr(value, "iloc")
-
-
-def _column_dtypes(table: Any) -> list[Any]:
-    return [table.dtype] if table.ndim == 1 else list(table.dtypes)
-
-
-def _from_pandas(table: Any) -> np.ndarray:
-    for dtype in _column_dtypes(table):
-        if dtype.kind in "cmM":
-            raise TypeError(f"it has a column of dtype {dtype}")
-    return table.to_numpy(dtype=float, na_value=np.nan)
 
 
 def cast(array: Any, dtype: Any) -> Any:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import is_pandas
 from jaxkf._pytree import assign
 from jaxkf._status import Status, warn_if_failed
+from jaxkf._tables import is_pandas
 from jaxkf.inference._system import wrap
 from jaxkf.models._data import as_rows
 

@@ -1,21 +1,27 @@
-"""Time stamps and intervals. Stamps stay in NumPy, at full width whatever JAX's precision is."""
+"""Intervals from time stamps, and several sensors on one timeline."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import as_floats, cast, first_index, is_pandas
+from jaxkf._inputs import as_floats, cast, first_index
 from jaxkf._status import warn
+from jaxkf._tables import as_table, is_pandas, time_columns
 from jaxkf._tracing import is_concrete
+from jaxkf.models._stamps import Kind, Stamps, checked_stamps, warn_of_coarse, warn_of_mixed_zones
 from jaxkf.models._values import PerStep
 
 
 def intervals(times: Any) -> Any:
     """The dt of each step, for `discretize`: times[k+1] − times[k], with the last repeated.
 
+    The last interval is a guess. No estimate in the record depends on it, except with `R_density`,
+    but the run's `state` does. To resume or forecast, pass the continuous model with `times=`.
+
     Differences are taken before anything is rounded to float32, which cannot hold a clock's
-    time stamps. Equal stamps give a dt of 0.
+    time stamps. Stamps that are too coarse already get a `PrecisionWarning`, or under a trace
+    give NaN if hardly a digit is left. Equal stamps give a dt of 0.
 
     Args:
         times: Shape (T,), in order: numbers, or dates and durations, which give seconds.
@@ -25,10 +31,12 @@ def intervals(times: Any) -> Any:
         [0.5, 1.5, 1.5]
     """
     if not is_concrete(times):
-        steps: Any = jnp.diff(jnp.asarray(times))
+        steps: Any = jnp.diff(times := jnp.asarray(times))
+        if times.ndim == 1 and jnp.issubdtype(times.dtype, jnp.floating):
+            lost = Stamps(times, Kind.NUMBERS).is_coarse(steps, share=0.5)
+            steps = jnp.where(lost, jnp.nan, steps)
         return jnp.concatenate([steps, steps[-1:]])
-    steps = np.diff(_stamps("times", times))
-    steps = steps / np.timedelta64(1, "s") if steps.dtype.kind == "m" else steps.astype(float)
+    steps = _told_if_coarse("times", times).steps()
     return np.append(steps, steps[-1:] if len(steps) else 0.0)
 
 
@@ -36,11 +44,13 @@ def merge_streams(*streams: Any) -> tuple[np.ndarray, np.ndarray]:
     """Put the readings of several sensors on one timeline, with NaN where a sensor has none.
 
     Args:
-        *streams: Each is (times, values), with values of shape (Tᵢ,) or (Tᵢ, mᵢ), or a pandas
-            object indexed by time. Equal stamps share a row, unless one stream repeats them.
+        *streams: Each is (times, values), with values of shape (Tᵢ,) or (Tᵢ, mᵢ), a pandas
+            object indexed by time, or a polars or Arrow frame with one column of dates. Equal
+            stamps share a row, unless one stream repeats them.
 
     Returns:
         The times, (T,), and y, of shape (T, Σ mᵢ), with the columns in the streams' order.
+        Zoned dates come back in UTC, without their zone.
 
     Example:
         >>> times, y = kf.merge_streams(([0, 2], [10, 12]), ([1, 2], [21, 22]))
@@ -49,10 +59,13 @@ def merge_streams(*streams: Any) -> tuple[np.ndarray, np.ndarray]:
     """
     if not streams:
         raise ValueError("merge_streams needs at least one stream: (times, values).")
-    stamps, blocks = zip(
+    clocks, blocks = zip(
         *(_stream(f"stream {i}", stream) for i, stream in enumerate(streams)), strict=True
     )
-    if len({x.dtype.kind if x.dtype.kind in "mM" else "number" for x in stamps if len(x)}) > 1:
+    stamps, kinds = [x.values for x in clocks], {x.kind for x in clocks if len(x.values)}
+    if kinds == {Kind.NAIVE_DATES, Kind.ZONED_DATES}:
+        warn_of_mixed_zones("the streams mix")
+    elif len(kinds) > 1:
         raise ValueError("the streams mix dates, durations and numbers. Put them on one clock.")
     everything = np.concatenate([x for x in stamps if len(x)] or stamps)
     distinct = np.unique(everything)
@@ -68,44 +81,36 @@ def merge_streams(*streams: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(distinct, repeats), np.concatenate(columns, axis=1)
 
 
-def _stream(name: str, stream: Any) -> tuple[np.ndarray, np.ndarray]:
-    if not is_pandas(stream) and not (isinstance(stream, (tuple, list)) and len(stream) == 2):
+def _stream(name: str, stream: Any) -> tuple[Stamps, np.ndarray]:
+    times, values = _times_and_values(name, stream)
+    stamps = _told_if_coarse(f"times of {name}", times)
+    values, count = as_floats(f"values of {name}", values, exact=True), len(stamps.values)
+    if values.ndim not in (1, 2) or len(values) != count:
         raise ValueError(
-            f"{name} must be (times, values) or a pandas object, but is a {type(stream).__name__}."
+            f"{name} has {count} times, but values of shape {values.shape}. Give one row per time."
         )
-    times, values = (stream.index, stream) if is_pandas(stream) else stream
-    times = _stamps(f"times of {name}", times)
-    values = as_floats(f"values of {name}", values, exact=True)
-    if values.ndim not in (1, 2) or len(values) != len(times):
-        raise ValueError(
-            f"{name} has {len(times)} times, but values of shape {values.shape}. Give one row per "
-            "time."
-        )
-    return times, values[:, None] if values.ndim == 1 else values
+    return stamps, values[:, None] if values.ndim == 1 else values
 
 
-def _stamps(name: str, times: Any) -> np.ndarray:
-    if getattr(getattr(times, "dtype", None), "tz", None) is not None:
-        times = getattr(times, "dt", times).tz_convert(None)  # To UTC.
-    times = np.asarray(times)
-    if times.dtype == object and times.size and hasattr(times.flat[0], "year"):
-        times = times.astype("datetime64[us]")
-    if times.ndim != 1 or times.dtype.kind not in "fiumM":
-        raise ValueError(
-            f"{name} must be a vector of numbers or dates, but has shape {times.shape} and "
-            f"dtype {times.dtype}. Parse text first, as with pandas.to_datetime."
-        )
-    if not np.all(finite := np.isfinite(times)):
-        raise ValueError(
-            f"{name} is not finite at {first_index(~finite)}. Drop the rows with no time."
-        )
-    if np.any(backwards := times[1:] < times[:-1]):
-        k = first_index(backwards)[0]
-        raise ValueError(
-            f"{name} is not sorted: entry {k + 1} is {times[k + 1]}, after {times[k]}. "
-            "Sort the readings by time."
-        )
-    return times
+def _times_and_values(name: str, stream: Any) -> tuple[Any, Any]:
+    if is_pandas(stream):
+        return stream.index, stream
+    if isinstance(stream, (tuple, list)) and len(stream) == 2:
+        return stream[0], stream[1]
+    frame = as_table(stream)
+    if frame is not None and len(frame.shape) == 2 and len(clocks := time_columns(frame)) == 1:
+        return frame[clocks[0]].to_native(), frame.drop(clocks).to_native()
+    raise ValueError(
+        f"{name} must be (times, values), a pandas object, or a frame with one column of dates, "
+        f"but is a {type(stream).__name__}."
+    )
+
+
+def _told_if_coarse(name: str, times: Any) -> Stamps:
+    stamps = checked_stamps(name, times)
+    if len(stamps.values) and stamps.is_coarse(stamps.steps()):
+        warn_of_coarse(name, stamps)
+    return stamps
 
 
 def checked_intervals(dt: Any, dtype: Any, positive: bool = False) -> Any:
