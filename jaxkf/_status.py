@@ -79,7 +79,8 @@ class Cause(enum.IntEnum):
         12,
         (
             "not converged: no step improves the objective after iteration {step}, yet this is not "
-            "a minimum. Declare variances Positive, try other starting values, or leave float32."
+            "a minimum. Declare variances Positive, try other starting values or another "
+            "optimizer, and smooth any jump in f, as sign(v) by tanh(v / width)."
         ),
     )
     DEGENERATE = (
@@ -112,6 +113,31 @@ class Cause(enum.IntEnum):
             "digits were lost at step {step}: rounding error in the estimate is as large as its "
             "standard deviation. Use float64, subtract an offset from the states and readings, or "
             "start again from a Diffuse prior after a long gap in an unstable model."
+        ),
+    )
+    OUT_OF_RANGE = (
+        19,
+        (
+            "not converged: the search met the limit of its range, with the objective still "
+            "improving. Start nearer the scale of the data, rescale them, or use float64. If a "
+            "variance is heading for 0, give it a floor with Bounded."
+        ),
+    )
+    JUMP = (
+        20,
+        (
+            "not converged: the objective jumps here, so f or h has a jump or a kink that the "
+            "gradient cannot see past. Smooth it: write jnp.tanh(v / width) for jnp.sign(v), "
+            "jax.nn.sigmoid(v / width) for v > 0, and width * jax.nn.softplus(v / width) for "
+            "jnp.maximum(v, 0). Or try more starts."
+        ),
+    )
+    BAD_TIMES = (
+        21,
+        (
+            "the time of step {step} is not finite, is before the one before it or the state's, is "
+            "on another clock, or is too large for its dtype to resolve. Sort the times, and "
+            "subtract the first before they enter jit."
         ),
     )
 
