@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+from jax._src import config as _config
 
 _NUMPY_REMEDY = (
     "Use jax.numpy inside it: jnp.sin, jnp.diag, jnp.array([a, b]) in place of filling an array, "
@@ -63,14 +64,7 @@ def explaining(name: str, params: Any = None) -> Iterator[None]:
         raise
 
 
-@contextlib.contextmanager
-def _checking_indices() -> Iterator[None]:
-    """JAX otherwise reads x[n] as x[n − 1]."""
-    if jax.config.jax_check_static_indices:  # type: ignore[attr-defined]
-        yield
-        return
-    jax.config.update("jax_check_static_indices", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_check_static_indices", False)
+def _checking_indices() -> contextlib.AbstractContextManager[None]:
+    """JAX otherwise reads x[n] as x[n − 1]. Its public switch would reach every thread."""
+    setting = getattr(_config, "check_static_indices", None)
+    return contextlib.nullcontext() if setting is None else setting(True)
