@@ -1,91 +1,268 @@
 """A function as a pytree: its operations are the structure, and its numbers the leaves.
 
-Two closures that do the same to different numbers then share one compiled filter.
+Two closures that do the same to different numbers then share one compiled program, and `jax.jit`
+is the only cache. The function is traced every time, as nothing else can tell what it reads.
 """
 
-from collections.abc import Callable, Hashable
-from typing import Any
+import dataclasses
+import itertools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal, take_current_trace
 
+from jaxkf._custom_rules import JVP, VJP, CustomJVP, CustomVJP, Recursion, RuleTracer
+from jaxkf._fingerprint import Derivatives, Hashed, fingerprint, jaxprs_in, operation_key, parts_of
+from jaxkf._program import (
+    Constant,
+    Equation,
+    Operand,
+    Operation,
+    Program,
+    Scope,
+    Step,
+    control_flow,
+)
 from jaxkf._pytree import pytree, static
-from jaxkf._tracing import evaluate, literal_value
+from jaxkf._tracing import bind, literal_value
 
-
-class _Program:
-    """A jaxpr that equals any other with the same operations, whatever its float literals."""
-
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr = jaxpr
-        self.key = _structure(jaxpr, lambda x: x.aval if _is_number(x) else _exactly(x))
-        self.hash = hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and other.key == self.key
-
-    def __hash__(self) -> int:
-        return self.hash
+_SMALL = 32  # An array with more entries than this is never part of a program.
 
 
 @pytree
 class Staged:
     """Call it on arrays of the shapes that it was traced for."""
 
-    consts: list[Any]
     numbers: list[Any]
-    program: _Program = static()
+    program: Hashed = static()  # The program, the slots of the numbers, and all its inputs' types.
     result: Any = static()  # The structure of what it returns.
 
     def __call__(self, *args: Any) -> Any:
-        numbers = iter(self.numbers)
-
-        def literal(x: Literal) -> Any:
-            return next(numbers) if _is_number(x) else literal_value(x)
-
-        inputs = jax.tree.leaves((self.consts, args))
-        return self.result.unflatten(evaluate(self.program.jaxpr, [], inputs, literal=literal))
+        program, slots, _ = self.program.value
+        scope = dict(zip(slots, self.numbers, strict=True))
+        return self.result.unflatten(program(scope, jax.tree.leaves(args)))
 
 
-def stage(function: Callable[..., Any], *shapes: Any) -> Staged:
-    """Trace a function of pytrees like `shapes`. It may return any pytree."""
+class Rewrite(NamedTuple):
+    """Changes the equations of each jaxpr that has one of `primitives`, at any depth.
+
+    `equations` gives each new equation with the function that applies it, as `bind` does.
+    """
+
+    primitives: frozenset[str]
+    equations: Callable[[Sequence[Any]], Iterator[tuple[Any, Callable[..., Any]]]]
+
+
+_UNCHANGED = Rewrite(frozenset(), lambda eqns: ((eqn, bind) for eqn in eqns))
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What a staged function is for.
+
+    Attributes:
+        derivatives: How it may be differentiated.
+        keep_sparsity: Make zeros, ones and simple exponents part of the program, for speed.
+        integers: Make integers outside loops and branches leaves too, such as a seed.
+        rewrite: A change to its equations.
+    """
+
+    derivatives: Derivatives = Derivatives.ANY
+    keep_sparsity: bool = False
+    integers: bool = False
+    rewrite: Rewrite | None = None
+
+
+def stage(
+    function: Callable[..., Any],
+    *shapes: Any,
+    given: Sequence[Any] = (),
+    options: Options | None = None,
+) -> Staged:
+    """Trace `function(*given, *shapes)`, which may take and return any pytrees of arrays.
+
+    The result takes only arguments like `shapes`. Those of the `given` arrays that the function
+    reads become leaves, as do the numbers that it closes over, unless it does so inside a `jit`.
+    """
+    options = options or Options()
+    tracer = RuleTracer(options.derivatives)
+    captured: list[int] = []
+
     # JAX keeps traces by a function's identity, so only a new function is sure to be run.
-    closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*shapes)
-    # A jaxpr may hold on to its constants, which can be tracers. As arguments they stay out of it.
-    opened = jax.make_jaxpr(
-        lambda consts, *args: evaluate(closed.jaxpr, consts, jax.tree.leaves(args))
-    )
-    jaxpr = opened(closed.consts, *shapes).jaxpr if closed.consts else closed.jaxpr
-    atoms = [*(x for eqn in jaxpr.eqns for x in eqn.invars), *jaxpr.outvars]
-    numbers = [literal_value(x) for x in atoms if isinstance(x, Literal) and _is_number(x)]
-    return Staged(list(closed.consts), numbers, _Program(jaxpr), jax.tree.structure(result))
+    def fresh(given: Any, args: Any) -> tuple[list[Any], Any]:
+        result = function(*given, *args)
+        closed_over = list(tracer.closed_over(_equations_so_far()))
+        captured.extend(map(id, closed_over))
+        return closed_over, result
+
+    closed, (_, result) = jax.make_jaxpr(fresh, return_shape=True)(given, shapes)
+    jaxpr, values = closed.jaxpr, [*closed.consts, *jax.tree.leaves(given)]
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    builder = _Builder(options, tracer)
+    top = _Block(builder, dict(zip(inputs, values, strict=False)), is_top=True)
+    builder.captured = {key: (top, x) for key, x in zip(captured, jaxpr.outvars, strict=False)}
+    arguments = inputs[len(values) :]
+    program = top.program(arguments, jaxpr.eqns, jaxpr.outvars[len(captured) :])
+    builder.captured.clear()  # A cycle would keep the arrays until the next garbage collection.
+    types = (*(x.aval for x in arguments), *builder.types, options.derivatives)
+    key = Hashed((program, tuple(builder.numbers), types))
+    return Staged(list(builder.numbers.values()), key, jax.tree.structure(result))
 
 
-def _is_number(literal: Literal) -> bool:
-    return literal_value(literal).dtype.kind == "f"
+def _equations_so_far() -> Sequence[Any]:
+    with take_current_trace() as trace:
+        return trace.frame.get_eqns()
 
 
-def _exactly(literal: Literal) -> Hashable:
-    return literal.aval, literal_value(literal).tobytes()
+class _Builder:
+    """What the blocks of one program share."""
+
+    def __init__(self, options: Options, tracer: RuleTracer) -> None:
+        self.options, self.tracer = options, tracer
+        self.rewrite = options.rewrite or _UNCHANGED
+        self.slots = itertools.count()
+        self.numbers: dict[int, Any] = {}
+        self.types: list[Any] = []
+        self.captured: dict[int, tuple[_Block, Any]] = {}  # Where each closed-over tracer is.
+        self.enclosing: list[Hashable] = []  # The signatures of the custom functions around.
+        self.free: list[Operand] = []  # What blocks have read from outside themselves.
+
+    def leaf(self, value: Any, aval: Any) -> int:
+        slot = next(self.slots)
+        self.numbers[slot] = value
+        self.types.append(aval.update(weak_type=False) if hasattr(aval, "weak_type") else aval)
+        self.free.append(slot)
+        return slot
+
+    def can_read(self, value: Any) -> bool:
+        """Not if a rule closes over a variable that is assigned after its function is called."""
+        if id(value) not in self.captured:
+            return True
+        top, atom = self.captured[id(value)]
+        return isinstance(atom, Literal) or atom in top.operands or atom in top.consts
 
 
-def _structure(jaxpr: Any, literal: Callable[[Literal], Hashable]) -> Hashable:
-    variables = [*jaxpr.constvars, *jaxpr.invars, *(x for eqn in jaxpr.eqns for x in eqn.outvars)]
-    position = {variable: i for i, variable in enumerate(variables)}
+class _Block:
+    """Turns one jaxpr into a `Program`."""
 
-    def names(atoms: Any) -> Hashable:
-        return tuple(literal(x) if isinstance(x, Literal) else position[x] for x in atoms)
+    def __init__(
+        self, builder: _Builder, consts: dict[Any, Any], is_top: bool = False, in_jit: bool = False
+    ) -> None:
+        self.builder, self.consts, self.is_top, self.in_jit = builder, consts, is_top, in_jit
+        self.operands: dict[Any, Operand] = {}
+        self.steps: list[Step] = []
 
-    operations = tuple(
-        (eqn.primitive, _parameter(tuple(eqn.params.items())), names(eqn.invars))
-        for eqn in jaxpr.eqns
-    )
-    return len(jaxpr.constvars), tuple(x.aval for x in variables), operations, names(jaxpr.outvars)
+    def program(
+        self, inputs: Sequence[Any], eqns: Sequence[Any], outputs: Sequence[Any]
+    ) -> Program:
+        slots = self._define(inputs)
+        for eqn, apply in self.builder.rewrite.equations(eqns):
+            operation = self._opened(eqn)
+            if operation is None:
+                key = operation_key(eqn, self.builder.options.derivatives)
+                operation = Equation(key, eqn.primitive, eqn.params, eqn.ctx, apply)
+            exponent = eqn.invars[1] if eqn.primitive is lax.pow_p else None
+            operands = tuple(self.read(x, x is exponent) for x in eqn.invars)
+            self.steps.append(Step(operation, operands, self._define(eqn.outvars)))
+        results = tuple(map(self.read, outputs))
+        return Program(slots, tuple(self.steps), results)
+
+    def _define(self, variables: Sequence[Any]) -> tuple[int, ...]:
+        slots = tuple(next(self.builder.slots) for _ in variables)
+        self.operands.update(zip(variables, slots, strict=True))
+        return slots
+
+    def read(self, atom: Any, is_exponent: bool = False) -> Operand:
+        if isinstance(atom, Literal):
+            return self._constant(literal_value(atom), atom.aval, is_exponent, is_literal=True)
+        if atom not in self.operands:
+            value = self.consts[atom]
+            if not self.is_top and id(value) in self.builder.captured:
+                top, there = self.builder.captured[id(value)]
+                self.operands[atom] = top.read(there)
+                self.builder.free.append(self.operands[atom])
+            else:
+                self.operands[atom] = self._constant(value, atom.aval, is_exponent)
+        return self.operands[atom]
+
+    def _constant(
+        self, value: Any, aval: Any, is_exponent: bool, is_literal: bool = False
+    ) -> Operand:
+        """Make a value part of the program, or a leaf, or some of each."""
+        options = self.builder.options
+        if not (is_literal or self.in_jit or options.keep_sparsity) or not _is_small(value, aval):
+            return self.builder.leaf(value, aval)
+        array = np.asarray(value, aval.dtype)
+        is_number = array.dtype.kind in ("fciu" if options.integers and self.is_top else "fc")
+        if self.in_jit or not is_number:
+            return Constant.of(array)
+        if not options.keep_sparsity:
+            return self.builder.leaf(array, aval)
+        known = np.isin(array, (0, 1, -1, 0.5, 2, 3) if is_exponent else (0, 1))
+        if known.all():
+            return Constant.of(array)
+        slot = self.builder.leaf(array, aval)
+        if not known.any():
+            return slot
+        masks = (~known).astype(array.dtype), np.where(known, array, 0).astype(array.dtype)
+        filled = next(self.builder.slots)
+        self.steps.append(Step(_fill, (slot, *map(Constant.of, masks)), (filled,)))
+        return filled
+
+    def _opened(self, eqn: Any) -> Operation | None:
+        """An equation that holds jaxprs, with those as programs. None leaves it as it is.
+
+        JAX keeps the jaxpr of a `jit`, so to leave it whole makes the next comparison free.
+        """
+        name, builder = eqn.primitive.name, self.builder
+        if in_jit := self.in_jit or name == "jit":
+            inner = [fingerprint(x, builder.options.derivatives) for x in jaxprs_in(eqn.params)]
+            if not any(x.holds_arrays or x.primitives & builder.rewrite.primitives for x in inner):
+                return None
+
+        def convert(closed: Any, consts: Sequence[Any] = ()) -> Program:
+            jaxpr, own = parts_of(closed)
+            inputs, values = [*jaxpr.constvars, *jaxpr.invars], own or consts
+            block = _Block(builder, dict(zip(inputs, values, strict=False)), in_jit=in_jit)
+            return block.program(inputs[len(values) :], jaxpr.eqns, jaxpr.outvars)
+
+        return (self._custom if name in (JVP, VJP) else control_flow)(eqn, convert)
+
+    def _custom(self, eqn: Any, convert: Callable[..., Program]) -> Operation | None:
+        name, builder = eqn.primitive.name, self.builder
+        if builder.options.derivatives is Derivatives.NONE:
+            return convert(eqn.params["call_jaxpr"])
+        traced = builder.tracer.rules(eqn, len(builder.enclosing))
+        if traced and not all(builder.can_read(x) for rule in traced.rules for x in rule.consts):
+            return None
+        if traced is None and (name == JVP or builder.options.derivatives is Derivatives.ANY):
+            return None
+        if traced and traced.signature in builder.enclosing:
+            return Recursion(builder.enclosing.index(traced.signature))
+        start = len(builder.free)
+        builder.enclosing.append(traced and traced.signature)
+        function = convert(eqn.params["call_jaxpr"])
+        rules = tuple(
+            (convert(x.jaxpr, x.consts), x.zeros_in, x.zeros_out)
+            for x in (traced.rules if traced else ())
+        )
+        builder.enclosing.pop()
+        free = tuple(sorted({x for x in builder.free[start:] if isinstance(x, int)}))
+        return (CustomJVP if name == JVP else CustomVJP)(
+            function, rules, eqn.params["num_consts"], free
+        )
 
 
-def _parameter(value: Any) -> Hashable:
-    if isinstance(value, (tuple, list)):
-        return tuple(map(_parameter, value))
-    if isinstance(value, (Jaxpr, ClosedJaxpr)) and not getattr(value, "consts", None):
-        return _structure(getattr(value, "jaxpr", value), _exactly)
-    return value if isinstance(value, Hashable) else id(value)
+def _is_small(value: Any, aval: Any) -> bool:
+    """Whether a value is a known array of a few plain numbers."""
+    plain = isinstance(aval, jax.core.ShapedArray) and isinstance(aval.dtype, np.dtype)
+    return plain and aval.size <= _SMALL and not isinstance(value, jax.core.Tracer)
+
+
+def _fill(_: Scope, inputs: list[Any]) -> list[Any]:
+    """The array again, written so that whoever folds constants finds its zeros and ones."""
+    array, unknown, known = inputs
+    return [lax.add(lax.mul(array, unknown), known)]

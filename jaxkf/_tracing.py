@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Primitive, take_current_trace
+from jax.interpreters import batching, mlir
 
 T = TypeVar("T")
 
@@ -26,20 +27,31 @@ def is_staging() -> bool:
     return not is_concrete(jax.lax.neg(np.float32(0)))
 
 
+def is_transforming() -> bool:
+    """Whether any transformation is going on, such as `jit`, `vmap` or `grad`."""
+    with take_current_trace() as trace:
+        return type(trace).__name__ != "EvalTrace"
+
+
 def is_batched(tree: Any) -> bool:
     """Whether a `vmap` directly around this call maps over `tree`. A hint, for speed only."""
     return any(type(leaf).__name__ == "BatchTracer" for leaf in jax.tree.leaves(tree))
 
 
-@jax.custom_batching.custom_vmap
 def in_any_member(flag: jax.Array) -> jax.Array:
     """Under `vmap`, one flag for the whole batch, so that a `cond` on it runs only one branch."""
-    return flag
+    return _in_any_member_p.bind(flag)
 
 
-@in_any_member.def_vmap
-def _in_any_member_batched(_: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return in_any_member(flags.any()), False
+# A primitive, because the rule of a `custom_vmap` would make each trace differ from the last.
+_in_any_member_p = Primitive("jaxkf_in_any_member")
+_in_any_member_p.def_impl(lambda flag: flag)
+_in_any_member_p.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(_in_any_member_p, lambda _, flag: [flag])
+batching.fancy_primitive_batchers[_in_any_member_p] = lambda _, flags, axes: (
+    in_any_member(flags[0] if axes[0] is None else flags[0].any(axes[0])),
+    None,
+)
 
 
 def compiled(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
@@ -73,13 +85,14 @@ def evaluate(
     consts: Sequence[Any],
     args: Sequence[Any],
     apply: Callable[[Any, list[Any]], Sequence[Any]] = bind,
-    literal: Callable[[Literal], Any] = literal_value,
 ) -> list[Any]:
-    """Run `jaxpr`, with `apply` for each equation and `literal` for each literal in turn."""
+    """Run `jaxpr`, with `apply` for each equation."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
-        return [literal(atom) if isinstance(atom, Literal) else values[atom] for atom in atoms]
+        return [
+            literal_value(atom) if isinstance(atom, Literal) else values[atom] for atom in atoms
+        ]
 
     for eqn in jaxpr.eqns:
         values.update(zip(eqn.outvars, apply(eqn, read(eqn.invars)), strict=True))

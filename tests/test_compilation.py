@@ -3,7 +3,6 @@
 import contextlib
 import re
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,15 +67,19 @@ def test_a_gradient_through_a_closure_compiles_once():
         slope(0.6)
 
 
-def test_f_is_traced_once_for_any_params():
-    @chex.assert_max_traces(n=1)
+def test_new_params_do_not_compile_again():
     def f(x, u, params, k):
         return params["rate"] * x[: params["size"]] if params["mode"] == "decay" else x
 
-    for rate in (0.5, 0.25):
+    def check(rate):
         params = {"rate": rate, "size": 1, "mode": "decay"}
         model = kf.NonlinearModel(f, lambda x, *_: x, 0, 1, kf.Gaussian(1, 0), params)
         assert kf.filter(model, Y).mean[1] == rate
+
+    check(0.5)
+    with no_compilation():
+        check(0.25)
+        check(1.0)
 
 
 RATE = 0.5

@@ -1,75 +1,126 @@
 """A nonlinear model's f and h, made ready for a compiled loop."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxkf._pytree import evolve
-from jaxkf._reuse import reuse
-from jaxkf._staging import stage
-from jaxkf._tracing import is_staging
+from jaxkf._custom_rules import NO_FORWARD_MODE
+from jaxkf._fingerprint import Derivatives
+from jaxkf._pytree import evolve, pytree, static
+from jaxkf._setup import has_old_xla
+from jaxkf._staging import Options, Staged, stage
+from jaxkf._tracing import is_staging, is_transforming
 from jaxkf.models._checks import size_of
 from jaxkf.models._data import Model
+from jaxkf.models._extremes import SOUND_EXTREMES
 from jaxkf.models._linear import LinearModel
-from jaxkf.models._nonlinear import NonlinearModel, call_checked
+from jaxkf.models._nonlinear import call_checked
 
 
 def bind_functions(model: Model, u: Any, dtype: Any) -> Model:
     """Fold `params` into f and h, which then take (x, u, k[, w]) and check what they return.
 
-    Outside a trace they are also staged, so that new parameters or closures do not recompile.
+    Both are traced here, into pytrees whose structures are equal if they do the same operations.
+    Inside a program that is being compiled, their zeros and ones are part of that structure.
     """
     if isinstance(model, LinearModel):
         return model
-    states, outputs = len(model.prior.mean), size_of(model.R, 0)
-
-    def checked(parts: tuple[Any, ...], name: str, x: Any, u: Any, k: Any, *w: Any) -> jax.Array:
-        f, h, params = parts
-        function, size = (f, states) if name == "f" else (h, outputs)
-        return call_checked(name, function, size, x, u, params, k, *w)
-
-    parts = model.f, model.h, model.params
-    if is_staging():
-        f, h = (functools.partial(checked, parts, name) for name in "fh")
-    else:
-        f, h = _staged(model, checked, parts, u, dtype)
-    return evolve(model, f=f, h=h, params=None)
-
-
-def _staged(model: NonlinearModel, call: Callable[..., Any], parts: Any, u: Any, dtype: Any) -> Any:
-    """Trace f and h with the arrays and floats in `parts` as arguments, or reuse that trace."""
-    tree: Any
-    leaves, tree = jax.tree.flatten(parts)
-    is_array = [
-        isinstance(x, (jax.Array, float))
-        or (isinstance(x, (np.ndarray, np.generic)) and x.dtype.kind in "fiub")
-        for x in leaves
-    ]
-    arrays = [x if flag else None for x, flag in zip(leaves, is_array, strict=True)]
-    others = [None if flag else x for x, flag in zip(leaves, is_array, strict=True)]
+    states, outputs, inside = len(model.prior.mean), size_of(model.R, 0), is_staging()
+    options = Options(
+        derivatives=Derivatives.ANY if is_transforming() else Derivatives.FORWARD,
+        keep_sparsity=inside,
+        rewrite=SOUND_EXTREMES if has_old_xla() else None,
+    )
 
     def vector(size: int) -> Any:
         return jax.ShapeDtypeStruct((size,), dtype)
 
     k = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
-    shapes = vector(len(model.prior.mean)), None if u is None else vector(u.shape[1]), k
+    shapes = vector(states), None if u is None else vector(u.shape[1]), k
     noise = () if model.additive else (vector(size_of(model.Q, 0)),)
 
-    def rebuilt(name: str, arrays: list[Any], *args: Any) -> jax.Array:
-        merged = [b if a is None else a for a, b in zip(arrays, others, strict=True)]
-        return call(tree.unflatten(merged), name, *args)
+    def bound(name: str, size: int, *shapes: Any) -> Callable[..., jax.Array]:
+        # Inside a trace, f and h get `params` as they are. Outside, they get them traced.
+        tree: Any
+        leaves, tree = jax.tree.flatten((getattr(model, name), model.params))
+        arrays = [x if _is_array(x) and not inside else None for x in leaves]
 
-    def trace() -> Any:
-        f = stage(functools.partial(rebuilt, "f"), arrays, *shapes, *noise)
-        return f, stage(functools.partial(rebuilt, "h"), arrays, *shapes)
+        def call(arrays: list[Any], x: Any, u: Any, k: Any, *w: Any) -> jax.Array:
+            merged = [b if a is None else a for a, b in zip(arrays, leaves, strict=True)]
+            function, params = tree.unflatten(merged)
+            return call_checked(name, function, size, x, u, params, k, *w)
 
-    types = tuple(None if x is None else jax.typeof(x) for x in arrays)
-    traced = reuse((tree, types, shapes, noise, size_of(model.R, 0)), others, trace)
-    return [jax.tree_util.Partial(_call, function, arrays) for function in traced]
+        try:
+            return _Bound(stage(call, *shapes, given=[arrays], options=options), name)
+        except Exception:
+            if not inside:
+                raise
+            return _Unstaged(functools.partial(call, arrays))
+
+    f, h = bound("f", states, *shapes, *noise), bound("h", outputs, *shapes)
+    return evolve(model, f=f, h=h, params=None)
 
 
-def _call(function: Callable[..., Any], *args: Any) -> Any:
-    return function(*args)
+def _is_array(value: Any) -> bool:
+    if isinstance(value, (np.ndarray, np.generic)):
+        return value.dtype.kind in "fiub"
+    return isinstance(value, (jax.Array, float))
+
+
+@pytree
+class _Bound:
+    function: Staged
+    name: str = static()
+
+    def __call__(self, *args: Any) -> jax.Array:
+        try:
+            return self.function(*args)
+        except TypeError as error:
+            if NO_FORWARD_MODE not in str(error):
+                raise
+            raise TypeError(
+                f"{self.name} calls a function that has only reverse-mode derivatives (a "
+                "jax.custom_vjp), as odeint and diffrax's default adjoint do, but a filter takes "
+                "forward-mode ones. For an ODE, use kf.ODEModel or kf.rk4, or give diffrax "
+                "adjoint=diffrax.ForwardMode(). Write a rule of your own with jax.custom_jvp. "
+                "kf.UKF() needs no derivative to filter or smooth."
+            ) from error
+
+
+@jax.tree_util.register_pytree_node_class
+class _Unstaged:
+    """A function that failed to trace, and fails again only if it is called.
+
+    An `update` inside `jit` needs no f, and so no u for f. JAX keeps the structures of arguments,
+    so this one refers to the function weakly.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def __call__(self, *args: Any) -> jax.Array:
+        return self.function(*args)
+
+    def tree_flatten(self) -> tuple[tuple[()], "_Uncompared"]:
+        return (), _Uncompared(self.function)
+
+    @classmethod
+    def tree_unflatten(cls, reference: "_Uncompared", _: Any) -> "_Unstaged":
+        return cls(reference.function())
+
+
+class _Uncompared:
+    """A weak reference that equals any other: a program that traced without fault never used it."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = weakref.ref(function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Uncompared)
+
+    def __hash__(self) -> int:
+        return 0

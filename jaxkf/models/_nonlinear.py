@@ -1,6 +1,5 @@
 """The nonlinear state-space model."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +9,7 @@ import jax.numpy as jnp
 from jaxkf._calling import check_signature, explaining
 from jaxkf._inputs import checked_indices
 from jaxkf._pytree import assign, pytree, static
-from jaxkf._setup import has_old_xla
-from jaxkf._tracing import is_concrete
 from jaxkf.models import _checks as checks
-from jaxkf.models._extremes import with_sound_extremes
 from jaxkf.models._values import Gaussian, store
 
 _ARGUMENTS = ("x", "u", "params", "k", "w")
@@ -109,9 +105,7 @@ def call_checked(name: str, function: Callable[..., Any], size: int, *args: Any)
     """Call f or h, and return a vector of `size` entries in the dtype of the state."""
     try:
         with explaining(name, args[2]):
-            call = functools.partial(function, *args)
-            traced = has_old_xla() and not is_concrete(args[0])
-            result = with_sound_extremes(call) if traced else call()
+            result = function(*args)
     except (TypeError, AttributeError) as error:
         absent = [text for text, x in zip(_ABSENT, args[1:3], strict=True) if x is None]
         if absent and "NoneType" in str(error):

@@ -1,21 +1,25 @@
 """`sweep`: one function over many members, in chunks, on every core and device."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxkf._calling import check_signature, explaining
+from jaxkf._fingerprint import Derivatives, fingerprint
 from jaxkf._inputs import checked_count
-from jaxkf._reuse import reuse
+from jaxkf._pytree import evolve
 from jaxkf._setup import cores
-from jaxkf._tracing import evaluate, is_concrete, is_staging
+from jaxkf._staging import Options, Staged, stage
+from jaxkf._tracing import is_concrete, is_staging, is_transforming
 from jaxkf.linalg._product import FUSED_TERMS, product_p, terms
 from jaxkf.tuning._grid import Grid, stacked
 from jaxkf.tuning._progress import progress_bar
@@ -24,6 +28,7 @@ _CHUNK_BYTES = 2**27  # What the members of one chunk may hold between them.
 _CPU_CHUNK = 64  # Long enough to fill vector registers, short enough to stay in the L1 cache.
 _ACCELERATOR_CHUNK, _ACCELERATOR_BYTES = 2**16, 2**30
 _CHUNKS_PER_PIECE = 64
+_RUN_TIME_SETTINGS = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
 _CALLS_OUT = {"ffi_call"} | {
     value.name for name, value in vars(lax.linalg).items() if name.endswith("_p")
 }
@@ -66,101 +71,136 @@ def sweep(
     )
     chunk_size = None if chunk_size is None else checked_count("chunk_size", chunk_size)
     grid = members if isinstance(members, Grid) else Grid((stacked("members", members),), ("",))
-    leaves, tree = jax.tree.flatten(grid)
 
     def member(picked: Any) -> Any:
         picked = picked if grid is members else picked[""]
         with explaining("fn", picked):
             return fn(picked)
 
-    key = "sweep", tree, tuple(map(jax.typeof, leaves)), chunk_size, grid is members
-    plan = reuse(key, fn, lambda: _Plan(member, grid, chunk_size))
-    if is_staging() or not is_concrete((grid, plan.consts)):
-        return plan.whole(plan.consts, grid)
-    return plan.in_pieces(grid, progress)
+    one = jax.tree.map(_first_member, dict(zip(grid.names, grid.axes, strict=True)))
+    derivatives = Derivatives.ANY if is_transforming() else Derivatives.NONE
+    staged = stage(member, one, options=Options(derivatives, integers=True))
+
+    # JAX keeps the structures of arguments, and these two may hold the user's functions.
+    tree = staged.result
+    staged = evolve(staged, result=jax.tree.structure([0] * tree.num_leaves))
+    grid = Grid(tuple(map(jax.tree.leaves, grid.axes)), grid.names)
+
+    plan = _plan(staged, jax.tree.leaves(one), grid, chunk_size)
+    if is_staging() or not is_concrete((grid, staged)):
+        return tree.unflatten(_whole(plan, staged, grid))
+    return tree.unflatten(_in_pieces(plan, staged, grid, progress))
 
 
-class _Plan:
-    """A traced member function, and how to cut its members into chunks and pieces."""
+def _first_member(array: jax.Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape[1:], array.dtype, weak_type=jax.typeof(array).weak_type)
 
-    def __init__(self, fn: Callable[[Any], Any], grid: Grid, chunk_size: int | None) -> None:
-        one = jax.eval_shape(Grid._members, grid, 0)
-        closed, result = jax.make_jaxpr(fn, return_shape=True)(one)
-        self.jaxpr, self.consts, self.tree = closed.jaxpr, closed.consts, jax.tree.structure(result)
-        self.shape, self.count = grid.shape, math.prod(grid.shape)
-        self.devices = jax.devices()
-        on_cpu = self.devices[0].platform == "cpu"
-        alone = on_cpu and jax.process_count() == 1 and _calls_out(self.jaxpr)
-        if alone or jax.sharding.get_abstract_mesh().manual_axes:  # Or in the caller's shard_map.
-            self.devices = self.devices[:1]
-        self.threads = cores() if on_cpu and len(self.devices) == 1 and not alone else 1
-        share = -(-self.count // len(self.devices))
-        self.chunk = min(chunk_size or _chunk_size(self.jaxpr, self.devices[0].platform), share)
-        self.chunks = -(-share // self.chunk)  # On each device.
-        self.whole = jax.jit(
-            lambda consts, grid: self._finish([self._run(consts, grid, 0, self.chunks)])
-        )
-        self._piece = jax.jit(self._run, static_argnums=3)
 
-    def _run(self, consts: Any, grid: Grid, start: Any, chunks: int) -> list[jax.Array]:
-        """Run `chunks` chunks on each device, from member `start`. The last member pads."""
+class _Plan(NamedTuple):
+    """How to cut the members into chunks, and where to run them."""
 
-        def on_device(consts: Any, grid: Grid, indices: jax.Array) -> list[jax.Array]:
-            def one_chunk(index: jax.Array) -> list[jax.Array]:
-                members = jax.tree.leaves(grid._members(index))
-                return jax.vmap(lambda *member: evaluate(self.jaxpr, consts, member))(*members)
+    devices: tuple[Any, ...]
+    threads: int
+    chunk: int
+    chunks: int  # On each device.
+    traced: tuple[bool, ...]  # Which of the function's numbers a gradient may reach.
 
-            if chunks == 1:
-                return one_chunk(indices)
-            results = lax.map(jax.checkpoint(one_chunk), indices.reshape(chunks, self.chunk))
-            return [x.reshape(len(indices), *x.shape[2:]) for x in results]
 
-        indices = jnp.minimum(
-            start + jnp.arange(len(self.devices) * chunks * self.chunk), self.count - 1
-        )
-        if len(self.devices) == 1:
-            return on_device(consts, grid, indices)
+def _plan(fn: Staged, member: Any, grid: Grid, chunk_size: int | None) -> _Plan:
+    jaxpr = _call.trace(fn, member).jaxpr
+    devices = tuple(jax.devices())
+    platform = devices[0].platform
+    alone = platform == "cpu" and jax.process_count() == 1 and _calls_out(jaxpr)
+    if alone or jax.sharding.get_abstract_mesh().manual_axes:  # Or in the caller's shard_map.
+        devices = devices[:1]
+    threads = cores() if platform == "cpu" and len(devices) == 1 and not alone else 1
+    share = -(-math.prod(grid.shape) // len(devices))
+    chunk = min(chunk_size or _chunk_size(jaxpr.jaxpr, platform), share)
+    traced = tuple(not is_concrete(x) for x in fn.numbers)
+    return _Plan(devices, threads, chunk, -(-share // chunk), traced)
 
-        def placed(tree: Any, *axes: str) -> Any:
-            mesh = Mesh(self.devices, "members")
-            return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(*axes)))
 
-        # With a copy of the constants on each device, a gradient sums across them only once.
-        axes = [None if is_concrete(x) else 0 for x in self.consts]
-        copies = [
-            x if axis is None else lax.broadcast(x, [len(self.devices)])
-            for x, axis in zip(consts, axes, strict=True)
-        ]
-        indices = placed(indices.reshape(len(self.devices), -1), "members")
-        results = placed(jax.vmap(on_device, (axes, None, 0))(copies, grid, indices), "members")
-        return placed([x.reshape(indices.size, *x.shape[2:]) for x in results])  # On every process.
+@jax.jit
+def _call(fn: Staged, member: Any) -> list[jax.Array]:
+    return fn(member)
 
-    def in_pieces(self, grid: Grid, progress: bool | None) -> Any:
-        """Run from the host, which lets a CPU's cores share the work and a bar show progress."""
-        pieces = max(min(self.threads, self.chunks), -(-self.chunks // _CHUNKS_PER_PIECE))
-        if pieces == 1:
-            return self.whole(self.consts, grid)
-        chunks = -(-self.chunks // pieces)
-        size = chunks * self.chunk * len(self.devices)
-        starts = range(0, self.count, size)
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        # Compile now, or each thread would do it for itself.
-        self._piece.lower(self.consts, grid, 0, chunks).compile()
 
-        def run(start: int) -> list[jax.Array]:
-            with jax.enable_x64(x64):  # A context manager's setting does not reach other threads.
-                return jax.block_until_ready(self._piece(self.consts, grid, start, chunks))
+@functools.partial(jax.jit, static_argnums=0)
+def _whole(plan: _Plan, fn: Staged, grid: Grid) -> list[jax.Array]:
+    return _joined([_run(plan, fn, grid, 0)], grid)
 
-        results = []
-        with progress_bar("sweep", " members", self.count, progress) as bar:
-            for start, result in zip(starts, _in_threads(run, starts, self.threads), strict=True):
-                results.append(result)
-                bar.update(min(size, self.count - start))
-        return self._finish(results)
 
-    def _finish(self, pieces: list[list[jax.Array]]) -> Any:
-        joined = (jnp.concatenate(parts)[: self.count] for parts in zip(*pieces, strict=True))
-        return self.tree.unflatten([x.reshape(self.shape + x.shape[1:]) for x in joined])
+def _run(plan: _Plan, fn: Staged, grid: Grid, start: Any) -> list[jax.Array]:
+    """Run the plan's chunks on each device, from member `start`. The last member pads."""
+    devices = len(plan.devices)
+
+    def on_device(numbers: list[Any], grid: Grid, indices: jax.Array) -> list[jax.Array]:
+        def one_chunk(index: jax.Array) -> list[jax.Array]:
+            return jax.vmap(evolve(fn, numbers=numbers))(grid._members(index))
+
+        if plan.chunks == 1:
+            return one_chunk(indices)
+        results = lax.map(jax.checkpoint(one_chunk), indices.reshape(plan.chunks, plan.chunk))
+        return [x.reshape(len(indices), *x.shape[2:]) for x in results]
+
+    last = math.prod(grid.shape) - 1
+    indices = jnp.minimum(start + jnp.arange(devices * plan.chunks * plan.chunk), last)
+    if devices == 1:
+        return on_device(fn.numbers, grid, indices)
+
+    def placed(tree: Any, *axes: str) -> Any:
+        mesh = Mesh(plan.devices, "members")
+        return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(*axes)))
+
+    # With a copy of the numbers on each device, a gradient sums across them only once.
+    axes = [0 if traced else None for traced in plan.traced]
+    copies = [
+        lax.broadcast(x, [devices]) if traced else x
+        for x, traced in zip(fn.numbers, plan.traced, strict=True)
+    ]
+    indices = placed(indices.reshape(devices, -1), "members")
+    results = placed(jax.vmap(on_device, (axes, None, 0))(copies, grid, indices), "members")
+    return placed([x.reshape(indices.size, *x.shape[2:]) for x in results])  # On every process.
+
+
+_piece = jax.jit(_run, static_argnums=0)
+
+
+def _in_pieces(plan: _Plan, fn: Staged, grid: Grid, progress: bool | None) -> list[jax.Array]:
+    """Run from the host, which lets a CPU's cores share the work and a bar show progress."""
+    pieces = max(min(plan.threads, plan.chunks), -(-plan.chunks // _CHUNKS_PER_PIECE))
+    if pieces == 1:
+        return _whole(plan, fn, grid)
+    plan = plan._replace(chunks=-(-plan.chunks // pieces))
+    count, size = math.prod(grid.shape), plan.chunks * plan.chunk * len(plan.devices)
+    starts = range(0, count, size)
+    fn = jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, fn)
+
+    # A context manager's settings do not reach other threads. So compile in this one, and stay
+    # in it if there are settings that act while a program runs.
+    threads = 1 if any(getattr(jax.config, name) for name in _RUN_TIME_SETTINGS) else plan.threads
+    piece: Any = functools.partial(_piece, plan)
+    if threads > 1:
+        piece = _piece.lower(plan, fn, grid, np.int32(0)).compile()
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run(start: int) -> list[jax.Array]:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(piece(fn, grid, np.int32(start)))
+
+    results = []
+    with progress_bar("sweep", " members", count, progress) as bar:
+        for start, result in zip(starts, _in_threads(run, starts, threads), strict=True):
+            results.append(result)
+            bar.update(min(size, count - start))
+    return _joined(results, grid)
+
+
+def _joined(pieces: list[list[jax.Array]], grid: Grid) -> list[jax.Array]:
+    joined = (
+        jnp.concatenate(parts)[: math.prod(grid.shape)] for parts in zip(*pieces, strict=True)
+    )
+    return [x.reshape(grid.shape + x.shape[1:]) for x in joined]
 
 
 def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:
@@ -180,12 +220,8 @@ def _calls_out(jaxpr: Any) -> bool:
     A batched LAPACK call holds one of XLA's threads while it waits for the others. With a copy
     on every core, none is left, and the process hangs.
     """
-    return any(
-        eqn.primitive.name in _CALLS_OUT
-        or eqn.primitive.name.endswith("callback")
-        or any(map(_calls_out, jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
-    )
+    names = fingerprint(jaxpr, Derivatives.NONE).primitives
+    return any(name in _CALLS_OUT or name.endswith("callback") for name in names)
 
 
 def _chunk_size(jaxpr: Any, platform: str) -> int:
