@@ -243,13 +243,13 @@ def pendulum(a: Any, b: Any, q: Any, r: Any, *, dt: Any, prior: Gaussian) -> Non
         >>> kf.filter(model, [2.0, 2.001, 2.003]).mean.shape
         (3, 2)
     """
-
-    def swing(x: jax.Array, u: Any, params: Any, t: jax.Array) -> jax.Array:
-        return jnp.stack([x[1], params["a"] * jnp.sin(x[0]) - params["b"] * x[1]])
-
     # G Q Gᵀ = q [[dt³/3, dt²/2], [dt²/2, dt]], which is white acceleration over one step.
     G, Q = [[dt / 2, dt / 2], [1, 0]], Diagonal([q * dt, q * dt / 3])
-    return NonlinearModel(rk4(swing, dt), _first_state, Q, r, prior, params={"a": a, "b": b}, G=G)
+    return NonlinearModel(rk4(_swing, dt), _first_state, Q, r, prior, params={"a": a, "b": b}, G=G)
+
+
+def _swing(x: jax.Array, u: Any, params: Any, t: jax.Array) -> jax.Array:
+    return jnp.stack([x[1], params["a"] * jnp.sin(x[0]) - params["b"] * x[1]])
 
 
 def _first_state(x: jax.Array, u: Any, params: Any, k: jax.Array) -> jax.Array:

@@ -1,29 +1,77 @@
 """Nonlinear differential equations, stepped by Runge–Kutta."""
 
-from collections.abc import Callable
+import abc
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import block_diag
 
 from jaxkf._calling import check_signature
 from jaxkf._inputs import cast, checked_count, working_dtype
 from jaxkf.linalg._arrays import matmul
+from jaxkf.models._checks import size_of
 from jaxkf.models._nonlinear import NonlinearModel, call_checked
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._streams import checked_intervals
-from jaxkf.models._values import PerStep
+from jaxkf.models._values import Diagonal, PerStep, full_covariance
+
+_table_lengths: contextvars.ContextVar[list[int]] = contextvars.ContextVar("table_lengths")
+
+
+class Integrator(abc.ABC):
+    """An `f` that integrates an ode. A run tells it when each row starts, and how long it lasts.
+
+    Called as a plain function, it counts k and t from the first of its own intervals.
+    """
+
+    @abc.abstractmethod
+    def intervals(self, params: Any) -> Any:
+        """One dt, or a vector of them."""
+
+    @abc.abstractmethod
+    def over(self, start: Any, dt: Any, x: jax.Array, u: Any, params: Any, *w: Any) -> jax.Array:
+        """The state at the time start + dt."""
+
+    def __call__(self, x: jax.Array, u: Any, params: Any, k: Any, *w: Any) -> jax.Array:
+        dts = self.intervals(params)
+        if not dts.ndim:
+            dt = cast(dts, x.dtype)
+            return self.over(dt * jnp.asarray(k, x.dtype), dt, x, u, params, *w)
+        _table_lengths.get([]).append(len(dts))
+        start, dt = (jnp.asarray(table, x.dtype)[k] for table in (dts.cumsum() - dts, dts))
+        # A run also takes the step after its last row, for which T − 1 intervals have no entry.
+        return jnp.where(k <= len(dts), self.over(start, dt, x, u, params, *w), jnp.nan)
+
+
+@contextlib.contextmanager
+def watching_tables() -> Iterator[list[int]]:
+    """The number of intervals of each integrator that is called as a plain function meanwhile."""
+    lengths: list[int] = []
+    token = _table_lengths.set(lengths)
+    try:
+        yield lengths
+    finally:
+        _table_lengths.reset(token)
 
 
 def rk4(ode: Callable[..., Any], dt: Any, *, substeps: int = 1) -> Callable[..., jax.Array]:
     """Turn  x′ = ode(x, u, params, t)  into the `f` of a `NonlinearModel`.
 
-    It takes classical Runge–Kutta steps with u held. Time starts at 0 at y[0].
+    It takes classical Runge–Kutta steps with u held. Time starts at 0 at y[0], and counts on
+    through a later piece, a forecast or an online step.
+
+    That needs the result to be the model's `f` itself. Inside an `f` of your own it sees only k:
+    then t is k·dt, and a vector dt must cover the whole record from k = 0.
 
     Args:
         ode: Returns shape (n,).
-        dt: One interval, or one for each step, as for `discretize`.
+        dt: One interval, or T or T − 1 for the T rows that are passed, as for `discretize`. A
+            longer vector is for the whole record, and each piece takes its part.
         substeps: Runge–Kutta steps per interval.
 
     Example:
@@ -33,64 +81,114 @@ def rk4(ode: Callable[..., Any], dt: Any, *, substeps: int = 1) -> Callable[...,
     """
     check_signature("ode", ode, "x", "u", "params", "t")
     substeps = checked_count("substeps", substeps)
-    dts = checked_intervals(dt, working_dtype(dt))
+    return RungeKutta(ode, checked_intervals(dt, working_dtype(dt)), substeps)
 
-    def f(x: jax.Array, u: Any, params: Any, k: Any) -> jax.Array:
-        start, h = _span(dts, k, x.dtype)
-        h = h / substeps
+
+class RungeKutta(Integrator):
+    def __init__(self, ode: Callable[..., Any], dts: Any, substeps: int) -> None:
+        self.ode, self.dts, self.substeps = ode, dts, substeps
+
+    def __call__(self, x: jax.Array, u: Any, params: Any, k: Any) -> jax.Array:  # type: ignore[override]
+        return super().__call__(x, u, params, k)
+
+    def __repr__(self) -> str:
+        return f"rk4({getattr(self.ode, '__name__', 'ode')})"
+
+    def intervals(self, params: Any) -> Any:
+        return self.dts
+
+    def over(self, start: Any, dt: Any, x: jax.Array, u: Any, params: Any, *w: Any) -> jax.Array:
+        h = dt / self.substeps
 
         def step(i: Any, x: jax.Array) -> jax.Array:
-            return _runge_kutta(ode, x, u, params, start + h * jnp.asarray(i, x.dtype), h)
+            return _runge_kutta(self.ode, x, u, params, start + h * jnp.asarray(i, x.dtype), h)
 
-        return _repeat(step, x, substeps)
+        return _repeat(step, x, self.substeps)
 
-    return f
+
+class SampledODE(Integrator):
+    """The f of a sampled `ODEModel`, whose params are (its own, dt, G).
+
+    w holds the noise of each substep in turn, and then the error of each noisy input.
+    """
+
+    def __init__(self, model: ODEModel) -> None:
+        self.ode, self.substeps = model.ode, model.substeps
+        self.noisy_inputs = 0 if model.input_noise is None else size_of(model.input_noise, 0)
+
+    def __repr__(self) -> str:
+        return f"sampled({getattr(self.ode, '__name__', 'ode')})"
+
+    def intervals(self, params: Any) -> Any:
+        return params[1]
+
+    def over(self, start: Any, dt: Any, x: jax.Array, u: Any, params: Any, *w: Any) -> jax.Array:
+        (params, _, G), (noise,), h = params, w, dt / self.substeps
+        if self.noisy_inputs:
+            noise, u = noise[: -self.noisy_inputs], u + noise[-self.noisy_inputs :]
+        kicks = noise.reshape(self.substeps, len(noise) // self.substeps)
+
+        def step(i: Any, x: jax.Array) -> jax.Array:
+            t = start + h * jnp.asarray(i, x.dtype)
+            x = _runge_kutta(self.ode, x, u, params, t, h / 2)
+            if kicks.size:
+                x += kicks[i] if G is None else matmul(G.astype(x.dtype), kicks[i])
+            return _runge_kutta(self.ode, x, u, params, t + h / 2, h / 2)
+
+        return _repeat(step, x, self.substeps)
+
+
+class SampledOutput:
+    """The h of a sampled `ODEModel`."""
+
+    def __init__(self, h: Callable[..., Any]) -> None:
+        self.h = h
+
+    def __repr__(self) -> str:
+        return getattr(self.h, "__name__", "h")
+
+    def __call__(self, x: jax.Array, u: Any, params: Any, k: Any) -> Any:
+        return self.h(x, u, params[0], k)
 
 
 def integrated(model: ODEModel, dt: Any) -> NonlinearModel:
     model._check()
-    dtype = working_dtype(model, dt)
-    dts, count, ode = checked_intervals(dt, dtype), model.substeps, model.ode
-
-    def f(x: jax.Array, u: Any, parts: Any, k: Any, w: jax.Array) -> jax.Array:
-        params, dts, G = parts
-        start, h = _span(dts, k, x.dtype)
-        h, kicks = h / count, w.reshape(count, -1)
-
-        def step(i: Any, x: jax.Array) -> jax.Array:
-            t = start + h * jnp.asarray(i, x.dtype)
-            x = _runge_kutta(ode, x, u, params, t, h / 2)
-            x += kicks[i] if G is None else matmul(G.astype(x.dtype), kicks[i])
-            return _runge_kutta(ode, x, u, params, t + h / 2, h / 2)
-
-        return _repeat(step, x, count)
-
-    def h(x: jax.Array, u: Any, parts: Any, k: Any, h: Any = model.h) -> Any:
-        return h(x, u, parts[0], k)
-
-    def scaled(density: jax.Array) -> jax.Array:
-        density = density.astype(dtype)
-        each = (
-            jnp.tile(density, count)
-            if density.ndim == 1
-            else jnp.kron(jnp.eye(count, dtype=dtype), density)
-        )
-        return jnp.tensordot(dts / count, each, axes=0)
-
     check_signature("h", model.h, "x", "u", "params", "k")
-    Q = jax.tree.map(scaled, model.Q_density)
-    angles = {"state_angles": model.state_angles, "observation_angles": model.observation_angles}
-    parts = model.params, dts, model.G
+    dts = checked_intervals(dt, working_dtype(model, dt))
+    Q = _step_noise(model, dts)
     return NonlinearModel(
-        f, h, PerStep(Q) if dts.ndim else Q, model.R, model.prior, parts, additive=False, **angles
+        SampledODE(model),
+        SampledOutput(model.h),
+        PerStep(Q) if dts.ndim else Q,
+        model.R,
+        model.prior,
+        (model.params, dts, model.G),
+        additive=False,
+        state_angles=model.state_angles,
+        observation_angles=model.observation_angles,
     )
 
 
-def _span(dts: Any, k: Any, dtype: Any) -> tuple[jax.Array, Any]:
-    """When step k starts, and how long it lasts."""
-    if dts.ndim:
-        return jnp.asarray(dts.cumsum() - dts, dtype)[k], jnp.asarray(dts, dtype)[k]
-    return cast(dts, dtype) * jnp.asarray(k, dtype), cast(dts, dtype)
+def _step_noise(model: ODEModel, dts: Any) -> Any:
+    """The covariance of `SampledODE`'s w, for each of `dts`."""
+    white, held = jax.tree.map(
+        lambda x: jnp.asarray(x, dts.dtype), (model.Q_density, model.input_noise)
+    )
+    count, diagonal = model.substeps, all(isinstance(x, Diagonal | None) for x in (white, held))
+
+    def over(dt: jax.Array) -> jax.Array:
+        blocks = []
+        if white is not None and diagonal:
+            blocks.append(jnp.tile(white.variances, count) * (dt / count))
+        elif white is not None:
+            each = jnp.kron(jnp.eye(count, dtype=dt.dtype), full_covariance(white))
+            blocks.append(each * (dt / count))
+        if held is not None:
+            blocks.append(held.variances if diagonal else full_covariance(held))
+        return jnp.concatenate(blocks) if diagonal else block_diag(*blocks)
+
+    values = (jax.vmap(over) if dts.ndim else over)(jnp.asarray(dts))
+    return Diagonal(values) if diagonal else values
 
 
 def _repeat(step: Callable[[Any, jax.Array], jax.Array], x: jax.Array, count: int) -> jax.Array:

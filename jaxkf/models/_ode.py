@@ -14,27 +14,28 @@ from jaxkf.models._values import Gaussian, PerStep, store
 
 @pytree
 class ODEModel:
-    """A nonlinear system in continuous time. `discretize` turns it into a `NonlinearModel`.
+    """A nonlinear system in continuous time. Run it with `times=`, or `discretize` it.
 
-        x′   = ode(x, u, params, t) + G w,          w white, of spectral density Q_density
+        x′   = ode(x, u + e, params, t) + G w,      w white, of spectral density Q_density
         y[k] = h(x(t[k]), u[k], params, k) + v,     v ~ N(0, R)
 
     Each interval is cut into `substeps`. One of length s gets noise of covariance s·Q_density at
     its middle, between two Runge–Kutta steps, so the noise is right to second order in s.
 
     Args:
-        ode: Returns shape (n,). Time starts at 0 at y[0].
+        ode: Returns shape (n,). t is the time since y[0], whatever the stamps' origin.
         h: As for `NonlinearModel`, like R, `prior`, `params` and the angles.
-        Q_density: Shape (q, q).
+        Q_density: Shape (q, q). It may be None if there is `input_noise`.
         G: Shape (n, q), or None for the identity.
         substeps: Raise it until the longest interval is resolved.
+        input_noise: (p, p), the covariance of e, which is held with each sample of u.
 
     Example:
         >>> decay = kf.ODEModel(
         ...     ode=lambda x, u, p, t: -x**3, h=lambda x, u, p, k: x,
         ...     Q_density=0.1, R=1, prior=kf.Gaussian(1, 1)
         ... )
-        >>> kf.filter(kf.discretize(decay, kf.intervals([0, 0.1, 0.5])), [1.0, 0.9, 0.7]).mean.shape
+        >>> kf.filter(decay, [1.0, 0.9, 0.7], times=[0, 0.1, 0.5]).mean.shape
         (3, 1)
     """
 
@@ -48,10 +49,11 @@ class ODEModel:
     substeps: int = static(1)
     state_angles: Any = static(())
     observation_angles: Any = static(())
+    input_noise: Any = None
 
     def __post_init__(self) -> None:
         checks.require_prior(self.prior)
-        store(self, prior=0, Q_density=2, R=2, G=2)
+        store(self, prior=0, Q_density=2, R=2, G=2, input_noise=2)
         check_signature("ode", self.ode, "x", "u", "params", "t")
         angles = {
             name: tuple(np.atleast_1d(getattr(self, name)).tolist())
@@ -61,11 +63,15 @@ class ODEModel:
         self._check()
 
     def _check(self) -> None:
-        if any(isinstance(x, PerStep) for x in (self.Q_density, self.G)):
+        if any(isinstance(x, PerStep) for x in (self.Q_density, self.G, self.input_noise)):
             raise ValueError(
-                "Q_density and G must be constant. For uneven sampling, give discretize one dt "
-                "per step."
+                "Q_density, G and input_noise must be constant. For uneven sampling, pass times=."
             )
-        checks.check_process_noise(
-            self.Q_density, self.G, checks.check_prior(self.prior), "Q_density"
-        )
+        states = checks.check_prior(self.prior)
+        if self.input_noise is not None:
+            inputs = checks.size_of(self.input_noise, 0)
+            checks.check_covariance("input_noise", self.input_noise, inputs, "as a covariance")
+        if self.Q_density is not None or self.input_noise is None:
+            checks.check_process_noise(self.Q_density, self.G, states, "Q_density")
+        elif self.G is not None:
+            raise ValueError("G is given without Q_density. Give the density of w, or drop G.")
