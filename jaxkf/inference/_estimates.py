@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxkf._pytree import assign
 from jaxkf._status import Status, warn_if_failed
-from jaxkf._tables import is_pandas
+from jaxkf._tables import index_of
 from jaxkf.inference._system import wrap
 from jaxkf.models._data import as_rows
+from jaxkf.models._labels import Labels, check_indexes, times_as_index
 
 
 class Estimates:
@@ -19,23 +20,28 @@ class Estimates:
     cov: jax.Array
     status: Status
     _angles: tuple[int, ...] = ()
-    _index: Any = None  # Of a pandas input. It is not part of the pytree.
+    # Labels, which are not part of the pytree.
+    _index: Any = None
+    _times: Any = None
+    _outputs: tuple[Any, ...] | None = None
 
     def error(self, x: Any) -> jax.Array:
         """The truth x, of shape (T, n), less `mean`, with angles wrapped. NaN where x is NaN."""
-        x = as_rows("x", x, self.mean.dtype)
+        index, x = index_of(x), as_rows("x", x, self.mean.dtype)
         if x.shape != self.mean.shape:
             raise ValueError(
                 f"x must have shape {self.mean.shape}, like the estimates, but has {x.shape}. "
                 "Give a column for every state, with NaN where its truth is not known."
             )
+        check_indexes({"y": self._index, "the truth x": index})
         known = ~jnp.isnan(x)
         return jnp.where(known, wrap(jnp.where(known, x, 0) - self.mean, self._angles), jnp.nan)
 
     def to_frame(self, names: Sequence[str] | None = None, index: Any = None) -> Any:
         """A pandas frame with the columns `name` and `name_std` for each state.
 
-        The names default to x0, x1, …, and the index to that of a pandas y, outside a trace.
+        The names default to x0, x1, …, and the index to that of a pandas y, or else to `times`.
+        A result that has passed through a trace knows neither.
         """
         try:
             import pandas
@@ -48,22 +54,30 @@ class Estimates:
                 f"to_frame needs one run, but mean has shape {self.mean.shape}. Pick a member "
                 "first."
             )
-        n = self.mean.shape[1]
-        if names is None:
-            names = [f"x{i}" for i in range(n)]
-        names = [names] if isinstance(names, str) else list(names)
-        if len(names) != n:
-            raise ValueError(f"names must have {n} entries, one per state, but has {len(names)}.")
+        names = checked_names("names", names, "x", self.mean.shape[1], "state")
         values = np.concatenate([self.mean, np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))], 1)
         columns = [*names, *(f"{name}_std" for name in names)]
-        return pandas.DataFrame(values, self._index if index is None else index, columns)
+        index = self._index if index is None else index
+        if index is None and self._times is not None:
+            index = times_as_index(self._times)
+        return pandas.DataFrame(values, index, columns)
 
 
-def finished(result: Any, y: Any) -> Any:
-    """Warn of a failure, and keep the index of a pandas input."""
+def checked_names(argument: str, names: Any, letter: str, count: int, thing: str) -> list[Any]:
+    if names is None:
+        return [f"{letter}{i}" for i in range(count)]
+    names = [names] if isinstance(names, str) else list(names)
+    if len(names) != count:
+        raise ValueError(
+            f"{argument} must have {count} entries, one per {thing}, but has {len(names)}."
+        )
+    return names
+
+
+def finished(result: Any, labels: Labels) -> Any:
+    """Warn of a failure, and keep the labels of the data."""
     warn_if_failed(result.status)
-    if is_pandas(y):
-        assign(result, _index=y.index)
+    assign(result, _index=labels.index, _times=labels.times, _outputs=labels.outputs)
     return result
 
 

@@ -9,11 +9,13 @@ from jaxkf._pytree import evolve, pytree, static
 from jaxkf._status import Status, warn_if_failed
 from jaxkf._tracing import compiled, in_any_member, is_batched
 from jaxkf.inference import _loop as loop
+from jaxkf.inference._arguments import checked_call
 from jaxkf.inference._estimates import Estimates, blank_failed, finished
 from jaxkf.inference._job import FilterState, Job, prepare
 from jaxkf.inference._methods import Method
+from jaxkf.inference._schedule import blamed
 from jaxkf.inference._timeline import Timeline
-from jaxkf.models._data import Model, Record, per_step_lengths
+from jaxkf.models._data import AnyModel, Record, per_step_lengths
 from jaxkf.models._linear import LinearModel
 
 
@@ -37,7 +39,8 @@ class FilterResult(Estimates):
         log_likelihood: Their sum, or −inf for a failed run.
         status: A `Status`.
         state: The prediction for the step after the last, to resume or forecast from. It is NaN
-            if a `PerStep` has only T − 1 entries, as that step is then not defined.
+            if a `PerStep` has only T − 1 entries, as that step is then not defined. With
+            `times`, it is the belief at the last reading, and remembers its time and input.
     """
 
     mean: jax.Array
@@ -58,25 +61,29 @@ class FilterResult(Estimates):
 
 
 def filter(
-    model: Model,
+    model: AnyModel,
     y: Any,
     u: Any = None,
     *,
     method: Method | None = None,
     start: FilterState | None = None,
+    times: Any = None,
 ) -> FilterResult:
     """Estimate each state from the readings so far:  p(x[k] | y[0] … y[k]).
 
     The prior describes the state at y[0]. Each step updates on y[k], then predicts with u[k].
 
     Args:
-        model: A `LinearModel` or a `NonlinearModel`.
+        model: A `LinearModel` or a `NonlinearModel`. With `times`, a `ContinuousModel` or an
+            `ODEModel`.
         y: Shape (T, m), or (T,) for one output. NaN or a mask marks a component not measured.
         u: Shape (T, p), or (T,) for one input.
         method: `KF()`, the default for a linear model, `EKF()`, the default for a nonlinear one,
             `UKF()`, `CKF()`, `GaussHermite()`, `SteadyState()` or `ParallelKF()`.
         start: The `state` of an earlier run, in place of the prior. The k of f and h counts on,
             while a `PerStep` and `status.step` refer to the rows of this y.
+        times: Shape (T,), in order: the time of each row. They are numbers, or dates or durations,
+            which count in seconds. u[k] is held from times[k] until the next.
 
     Raises:
         ValueError: For a wrong shape, or a wrong value that is concrete. Under a trace, a wrong
@@ -88,16 +95,19 @@ def filter(
         >>> run.mean.ravel().tolist(), run.cov.ravel().tolist()
         ([2.0, 4.0, 4.0], [1.0, 1.0, 2.0])
     """
-    return finished(run_filter(prepare(model, method, Record(y, u), start=start)), y)
+    call = checked_call(model, method, y, u, times, start)
+    run = run_filter(call.job)
+    return finished(evolve(run, state=call.resumable(run.state)), call.labels)
 
 
 def log_likelihood(
-    model: Model,
+    model: AnyModel,
     y: Any,
     u: Any = None,
     *,
     method: Method | None = None,
     start: FilterState | None = None,
+    times: Any = None,
 ) -> jax.Array:
     """log p(y) = Σ log N(y[k]; ŷ[k], S[k]) over the measured components, keeping no history.
 
@@ -110,36 +120,53 @@ def log_likelihood(
         >>> jax.grad(score)(1.0).item()
         0.25
     """
-    job = prepare(model, method, Record(y, u), start=start)
+    job = checked_call(model, method, y, u, times, start).job
     shared = (
         isinstance(model, LinearModel) and is_batched(job.data.y) and not is_batched((model, start))
     )
-    value, status = (_likelihood_of_many if shared else run_likelihood)(job)
+    if not shared:
+        value, status = run_likelihood(job)
+    elif job.data.undefined is None:
+        value, status = _likelihood_of_many(job, job)
+    else:  # Stand-ins depend on y, so a record with no gap is better off without them.
+        gapless = prepare(model, method, Record(job.data.y, u, complete=True), start)
+        value, status = _likelihood_of_many(job, gapless)
     warn_if_failed(status)
     return value
 
 
 @compiled
 def run_likelihood(job: Job) -> tuple[jax.Array, Status]:
-    return loop.run(Timeline(job))[:2]
+    total, status = loop.run(Timeline(job))[:2]
+    return total, blamed(status, job.data)
 
 
 @compiled
-def _likelihood_of_many(job: Job) -> tuple[jax.Array, Status]:
+def _likelihood_of_many(job: Job, gapless: Job) -> tuple[jax.Array, Status]:
     """Records with no gap share every covariance of a linear model, and `vmap` then sees that."""
-    complete = job._replace(data=evolve(job.data, complete=True))
+    complete = gapless._replace(data=evolve(gapless.data, complete=True))
     gaps = in_any_member(jnp.isnan(job.data.y).any())
     return jax.lax.cond(gaps, lambda: run_likelihood(job), lambda: run_likelihood(complete))
+
+
+def blank_undefined(fields: dict[str, Any], data: Record) -> dict[str, Any]:
+    """The fields of a `FilterResult`, with no prediction that rests on a stand-in."""
+    if data.undefined is None:
+        return fields
+    return fields | {
+        "predicted_output": data.undefined.blank_mean(fields["predicted_output"]),
+        "innovation_cov": data.undefined.blank_cov(fields["innovation_cov"]),
+    }
 
 
 @compiled
 def run_filter(job: Job) -> FilterResult:
     timeline, steps = Timeline(job), len(job.data.y)
-    total, status, history, last = loop.run(
-        timeline, lambda done: done.described(timeline.states), with_gain=True
-    )
+    total, status, history, last = loop.run_with_fields(timeline)
+    status, history = blamed(status, job.data), blank_undefined(history, job.data)
     cut_short = any(length < steps for length in per_step_lengths(job.model).values())
-    state = timeline.state(last, timeline.first_step + steps)._unless(~status.ok | cut_short)
+    state = timeline.state(last, timeline.first_step + steps)._ending(job)
+    state = state._unless(~status.ok | cut_short)
     angles = timeline.system.observation.state_angles
     return FilterResult(
         **blank_failed(history, status),

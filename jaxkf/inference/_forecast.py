@@ -1,26 +1,31 @@
 """`forecast`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import normal_margin
+from jaxkf._inputs import cast, normal_margin
 from jaxkf._pytree import pytree, static
-from jaxkf._status import Status
-from jaxkf.inference._estimates import Estimates, finished
+from jaxkf._status import Status, warn
+from jaxkf._tracing import is_concrete
+from jaxkf.inference._clock import check_clock, timed_record
+from jaxkf.inference._estimates import Estimates, checked_names, finished
 from jaxkf.inference._filtering import FilterResult, run_filter
-from jaxkf.inference._job import prepare
+from jaxkf.inference._job import FilterState, prepare
 from jaxkf.inference._methods import Method
+from jaxkf.inference._prediction import predicted, without_outputs
 from jaxkf.models import _data as data
-from jaxkf.models._checks import size_of
-from jaxkf.models._data import Model, Record
+from jaxkf.models._data import AnyModel, Record
+from jaxkf.models._labels import checked_labels, forecast_index, has_uneven_steps
+from jaxkf.models._stamps import read_stamps, several
 
 
 @pytree
 class Forecast(Estimates):
-    """What `forecast` returns. Row 0 is the step after the last reading.
+    """What `forecast` returns. Row 0 is the step after the last reading, or is at times[0].
 
     Attributes:
         mean: (steps, n), of the state.
@@ -45,6 +50,31 @@ class Forecast(Estimates):
         """The central interval (low, high) of each reading."""
         return _interval(self.output_mean, self.output_cov, level)
 
+    def to_frame(
+        self,
+        names: Sequence[str] | None = None,
+        index: Any = None,
+        *,
+        outputs: Sequence[str] | None = None,
+        level: float = 0.95,
+    ) -> Any:
+        """A pandas frame of the states and the readings, on the dates that follow those of y.
+
+        Each state has the columns `name` and `name_std`, and each reading also `name_low` and
+        `name_high`, its interval at `level`. `outputs` names the readings. They default to the
+        columns of y, or to y0, y1, …, and gain `_output` where a state has the same name.
+        """
+        frame, count = super().to_frame(names, index), self.output_mean.shape[1]
+        own = self._outputs or ()
+        if outputs is None and len(own) == count and own != tuple(range(count)):
+            outputs = own
+        outputs = checked_names("outputs", outputs, "y", count, "reading")
+        outputs = [f"{name}_output" if name in set(frame) else name for name in outputs]
+        std = np.sqrt(np.diagonal(self.output_cov, axis1=1, axis2=2))
+        values = np.concatenate([frame, self.output_mean, std, *self.output_interval(level)], 1)
+        parts = [f"{name}_{part}" for part in ("std", "low", "high") for name in outputs]
+        return type(frame)(values, frame.index, [*frame, *outputs, *parts])
+
 
 def _interval(mean: jax.Array, cov: jax.Array, level: float) -> tuple[jax.Array, jax.Array]:
     factor = normal_margin(level)
@@ -53,16 +83,25 @@ def _interval(mean: jax.Array, cov: jax.Array, level: float) -> tuple[jax.Array,
 
 
 def forecast(
-    model: Model, run: Any, u: Any = None, *, steps: int | None = None, method: Method | None = None
+    model: AnyModel,
+    run: Any,
+    u: Any = None,
+    *,
+    steps: int | None = None,
+    method: Method | None = None,
+    times: Any = None,
 ) -> Forecast:
     """Predict beyond the end of a run:  p(x[T + j], y[T + j] | y[0] … y[T−1]).
 
     Args:
         model: The model over the future steps. A `PerStep` in it covers those alone.
-        run: A `FilterResult`, or a `FilterState`.
+        run: A `FilterResult`, or a `FilterState`. After an `update`, the forecast starts a step
+            later, with the input that the update was given.
         u: The future inputs, (steps, p). Row 0 is u[T], as the run has already applied u[T−1].
         steps: How many steps, if u does not say.
         method: As for `filter`.
+        times: For a continuous model, the future times. The run's last input is held until the
+            first of them, and u[j] from times[j] on.
 
     Example:
         >>> model = kf.systems.random_walk(1, 2, prior=kf.Gaussian(0, 2))
@@ -71,12 +110,48 @@ def forecast(
         ([2.0, 2.0], [4.0, 5.0])
     """
     start = run.state if isinstance(run, FilterResult) else run
-    data.check_model(model)
-    dtype = data.dtype_for(model, start, u)
+    data.check_model(model, timed=times is not None)
+    check_clock(model, start)
+    earlier = start._labels
+    if times is not None:
+        times = several(times)
+        steps = len(read_stamps("times", times).values) if steps is None else steps
+    dtype = data.dtype_for(model, start.mean, u)
     steps, rows = data.steps_and_inputs(model, u, dtype, steps)
-    unseen = np.full((steps, size_of(model.R, 0)), np.nan, dtype)
-    result = run_filter(
-        prepare(model, method, Record(unseen, rows), start=False if start is None else start)
-    )
+    record = Record(np.full((steps, data.output_count(model)), np.nan, dtype), rows)
+    if times is not None:
+        record, start, _ = timed_record(model, method, record.y, rows, times, start)
+    elif run is start or run.mean.ndim == 1:  # Not of a whole record, so it may be an update's.
+        start = _after_its_reading(model, method, start, rows)
+    result = run_filter(prepare(model, method, record, start))
+    labels = checked_labels(model, None, u, times, earlier)
+    labels = labels._replace(index=forecast_index(labels, earlier, steps))
     parts = result.mean, result.cov, result.predicted_output, result.innovation_cov, result.status
-    return finished(Forecast(*parts, result._angles), u)
+    return finished(Forecast(*parts, result._angles), labels)
+
+
+def _after_its_reading(model: Any, method: Any, state: FilterState, rows: Any) -> FilterState:
+    """The state, one step later if it comes from an `update`. Under a trace, both are made."""
+    updated = cast(state._memory.updated, bool)
+    if is_concrete(updated) and not updated:
+        return state
+    u, known = state._memory.held(None if rows is None else rows[0])
+    known = known | (getattr(model, "B", True) is None)
+    correlated = state._belief.mean.shape != state.mean.shape
+    defined = not has_uneven_steps(model) and correlated == (model.cross_cov is not None)
+    if is_concrete((updated, known)) and not (defined and known):
+        lacking = "that update was given no u" if defined else "the model does not cover that step"
+        warn(
+            f"the forecast starts a step after an update, but {lacking}. Make the step with "
+            "kf.predict, and forecast from its state.",
+            UserWarning,
+        )
+    if not defined:
+        return state._unless(updated)
+    later = predicted(without_outputs(model), method, state, None if u is None else u[None])
+    later = later._unless(jnp.logical_not(known))
+    if is_concrete(updated):
+        return later
+    if jax.tree.structure(later) != jax.tree.structure(state):  # The method drops a diffuse part.
+        return state._unless(updated)
+    return jax.tree.map(lambda a, b: jnp.where(updated, a, b), later, state)

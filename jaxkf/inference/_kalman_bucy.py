@@ -21,6 +21,7 @@ from jaxkf.linalg._riccati import riccati
 from jaxkf.models import _data as data
 from jaxkf.models._checks import size_of
 from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._labels import checked_labels
 from jaxkf.models._matrices import Matrices, matrices, require_constant
 from jaxkf.models._streams import checked_intervals
 from jaxkf.models._values import Diffuse, full_covariance
@@ -77,14 +78,15 @@ def kalman_bucy(
     dtype = working_dtype(model, y, u, dt)
     dt = checked_intervals(dt, dtype, positive=True)
     if dt.ndim:
-        raise ValueError(
-            "dt must be one number here. For uneven sampling, use discretize and filter."
-        )
+        raise ValueError("dt must be one number here. For uneven sampling, use filter with times=.")
     given, y = y, data.readings(y, size_of(model.C, 0), dtype)
-    u = data.inputs(model, u, dtype, len(y))
+    inputs, u = u, data.inputs(model, u, dtype, len(y))
+    if u is not None:
+        data.reject_non_finite_inputs(u)
+    labels = checked_labels(model, given, inputs)
     prior = model.prior.mean.astype(dtype), full_covariance(model.prior.cov).astype(dtype)
     result = _run(matrices(model, dtype, dt), prior, y, u, dt, steady=steady)
-    return finished(result, given)
+    return finished(result, labels)
 
 
 @functools.partial(jax.jit, static_argnames="steady")

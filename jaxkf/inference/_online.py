@@ -6,40 +6,64 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import as_floats, working_dtype
+from jaxkf._inputs import as_floats, cast, working_dtype
 from jaxkf._pytree import evolve
 from jaxkf._status import first_fault, warn_if_failed
-from jaxkf._tracing import compiled
+from jaxkf._tracing import compiled, is_concrete, numpy_for
 from jaxkf.inference import _update
+from jaxkf.inference._clock import check_clock, checked_gaps, moved
 from jaxkf.inference._estimates import blank_failed
-from jaxkf.inference._filtering import FilterResult
+from jaxkf.inference._filtering import FilterResult, blank_undefined
 from jaxkf.inference._job import FilterState, Job, prepare
+from jaxkf.inference._memory import Clock
 from jaxkf.inference._methods import KF, Method
+from jaxkf.inference._prediction import predicted, unless_faulty, without_outputs
+from jaxkf.inference._schedule import blamed, warn_of_instant_readings
 from jaxkf.inference._tally import verdict
 from jaxkf.inference._timeline import Timeline
 from jaxkf.linalg import _arrays as xp
 from jaxkf.models import _data as data
-from jaxkf.models._checks import size_of
-from jaxkf.models._data import Model, Record
+from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._data import AnyModel, Continuous, Record
+from jaxkf.models._discretize import discretize
+from jaxkf.models._labels import step_labels
 from jaxkf.models._linear import LinearModel
+from jaxkf.models._ode import ODEModel
+from jaxkf.models._stamps import Kind, Stamps, checked_stamps, several
 
 
-def initial_state(model: Model) -> FilterState:
+def initial_state(model: AnyModel, *, times: Any = None) -> FilterState:
     """The prior as a `FilterState`, ready for `update` on y[0].
+
+    Args:
+        model: With no `PerStep`.
+        times: For a continuous model, the one time at which the prior holds. By default it is the
+            first time that the state is given.
 
     Example:
         >>> kf.initial_state(kf.systems.random_walk(1, 1, prior=kf.Gaussian(3, 2))).cov.tolist()
         [[2.0]]
     """
-    data.check_model(model)
-    _require_one_step(model)
-    y = np.full((1, size_of(model.R, 0)), np.nan, data.dtype_for(model))
-    functions = {} if isinstance(model, LinearModel) else {"f": None, "h": None, "params": None}
-    return _initial(Job(evolve(model, **functions), KF(), Record(y, None)))
+    continuous = _check_model(model, times)
+    dtype = data.dtype_for(model)
+    stepped: Any = discretize(without_outputs(model), np.zeros((), dtype)) if continuous else model
+    y = np.full((1, data.output_count(model)), np.nan, dtype)
+    functions = {} if isinstance(stepped, LinearModel) else {"f": None, "h": None, "params": None}
+    state = _initial(Job(evolve(stepped, **functions), KF(), Record(y, None)))
+    if not continuous:
+        return state
+    clock = Clock.unset(dtype) if times is None else Clock.at(_one_stamp(times), 0, dtype)
+    return evolve(state, _clock=clock)
 
 
 def update(
-    model: Model, state: FilterState, y: Any, u: Any = None, *, method: Method | None = None
+    model: AnyModel,
+    state: FilterState,
+    y: Any,
+    u: Any = None,
+    *,
+    method: Method | None = None,
+    times: Any = None,
 ) -> tuple[FilterState, FilterResult]:
     """Use one reading:  p(x[k] | y[0] … y[k−1])  becomes  p(x[k] | y[0] … y[k]).
 
@@ -47,8 +71,11 @@ def update(
         model: As it is at this step, with no `PerStep`. It may change from call to call.
         state: From `initial_state` or `predict`, or from `update` for a further reading.
         y: Shape (m,), with NaN for what was not measured.
-        u: Shape (p,), if the output depends on it.
+        u: Shape (p,), if the output depends on it. The state holds it, for a `forecast` or for a
+            continuous model's next step.
         method: As for `filter`.
+        times: For a continuous model, the one time of this reading. The state first moves there,
+            with its last input held. By default, the reading is at the state's own time.
 
     Returns:
         The new state, and this step's row of a `FilterResult`, with no time axis.
@@ -59,19 +86,38 @@ def update(
         >>> state.mean.tolist(), info.innovation.tolist()
         ([2.0], [4.0])
     """
-    if isinstance(model, LinearModel) and model.D is None:  # So u need not be known yet.
-        model, u = evolve(model, B=None), None
-    state, info = _updated(_one_step(model, state, y, u, method))
+    continuous, labels = _check_model(model, times), step_labels(y, u, _labels_of(state))
+    check_clock(model, state)
+    sensor, dtype = model, working_dtype(model, state.mean, y, u)
+    if isinstance(model, (LinearModel, ContinuousModel)) and model.D is None:
+        # So u need not be known yet.
+        unused = {"B": None, "input_noise": None} if continuous else {"B": None}
+        sensor, dtype = evolve(model, **unused), working_dtype(model, state.mean, y)
+    held = _row("u", u, dtype) if sensor is model or continuous else _row_if_any(u, dtype)
+    record = Record(_row("y", y, dtype), held if sensor is model else None)
+    if continuous:
+        state, record = _at_reading(model, method, state, record, held, times)
+    after, info = _updated(prepare(sensor, method, record, state))
+    memory = state._memory.as_dtype(after.mean.dtype)._replace(updated=np.True_)
+    memory = memory if held is None else memory.holding(held[0], grow=continuous)
+    clock = state._clock and state._clock._replace(unread=np.zeros((), after.mean.dtype))
+    after = evolve(after, _memory=memory, _clock=clock, _labels=labels)
     warn_if_failed(info.status)
-    return state, info
+    return after, evolve(info, state=after)
 
 
 def predict(
-    model: Model, state: FilterState, u: Any = None, *, method: Method | None = None
+    model: AnyModel,
+    state: FilterState,
+    u: Any = None,
+    *,
+    method: Method | None = None,
+    times: Any = None,
 ) -> FilterState:
     """Move one step on with the input u[k], of shape (p,):  p(x[k] | …)  becomes  p(x[k+1] | …).
 
-    The other arguments are those of `update`, which is also where a failure shows.
+    The other arguments are those of `update`, which is also where a failure shows. A continuous
+    model moves to the one time in `times`, with u held, or by default its last input.
 
     Example:
         >>> model = kf.LinearModel(F=2, B=1, H=1, Q=1, R=1, prior=kf.Gaussian(1, 1))
@@ -79,39 +125,98 @@ def predict(
         >>> state.mean.tolist(), state.cov.tolist(), int(state.step)
         ([2.5], [[5.0]], 1)
     """
-    data.check_model(model)
-    return _predicted(_one_step(model, state, [np.nan] * size_of(model.R, 0), u, method))
+    continuous, labels = _check_model(model, times), step_labels(None, u, _labels_of(state))
+    check_clock(model, state)
+    row = _row("u", u, working_dtype(model, state.mean, u))
+    if not continuous:
+        return evolve(predicted(model, method, state, row), _labels=labels)  # type: ignore[arg-type]
+    if times is None:
+        raise ValueError("times is missing. Pass times=, the time to predict for.")
+    if row is not None:
+        row = data.inputs(model, row, row.dtype, 1)
+        memory = state._memory.as_dtype(row.dtype).holding(row[0], grow=True)
+        state = evolve(state, _memory=memory)
+    return evolve(_moved_to(times, model, method, state, row), _labels=labels)
 
 
-def _require_one_step(model: Model) -> None:
+def _check_model(model: Any, times: Any) -> bool:
+    """Return whether it is continuous."""
+    continuous = isinstance(model, Continuous)
+    data.check_model(model, timed=continuous or times is not None)
     if varying := data.per_step_lengths(model):
         raise ValueError(
             f"{', '.join(varying)} is a PerStep, but this call is for a single step. "
             "Pass a model with this step's values."
         )
+    return continuous
 
 
-def _one_step(model: Model, state: Any, y: Any, u: Any, method: Any) -> Job:
-    _require_one_step(model)
-    dtype = working_dtype(model, state, y, u)
+def _labels_of(state: Any) -> Any:
+    return getattr(state, "_labels", None)
 
-    def row(name: str, value: Any) -> Any:
-        array = as_floats(name, value, dtype)
-        if array.ndim > 1:
-            raise ValueError(
-                f"{name} must be one step's flat vector, but has shape {array.shape}. Pass "
-                "jnp.ravel of a column. For a record, use filter."
-            )
-        return array.reshape(1, -1)
 
-    record = Record(row("y", y), None if u is None else row("u", u))
-    return prepare(model, method, record, start=False if state is None else state)
+def _row(name: str, value: Any, dtype: Any) -> Any:
+    if value is None and name == "u":
+        return None
+    array = as_floats(name, value, dtype)
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} must be one step's flat vector, but has shape {array.shape}. Pass "
+            "jnp.ravel of a column. For a record, use filter."
+        )
+    return array.reshape(1, -1)
+
+
+def _row_if_any(u: Any, dtype: Any) -> Any:
+    """An input that the update does not need is not refused, whatever it is."""
+    try:
+        return _row("u", u, dtype)
+    except ValueError:
+        return None
+
+
+def _one_stamp(times: Any) -> Stamps:
+    stamps = checked_stamps("times", several(times))
+    if len(stamps.values) != 1:
+        raise ValueError(
+            f"times must be one time here, but has {len(stamps.values)}. For a record, use filter."
+        )
+    return stamps
+
+
+def _moved_to(times: Any, model: Any, method: Any, state: FilterState, row: Any) -> FilterState:
+    stamps, dtype = _one_stamp(times), data.dtype_for(model, state.mean, row)
+    gap = cast(checked_gaps("times", stamps, state), dtype)[0]
+    u = None if row is None else row[0]
+    return moved(model, method, state, Clock.at(stamps, 0, dtype), gap, u)
+
+
+def _at_reading(
+    model: Any, method: Any, state: FilterState, record: Record, held: Any, times: Any
+) -> tuple[FilterState, Record]:
+    """The state at the time of the reading, and the reading with the interval before it."""
+    if held is not None:
+        data.inputs(model, held, held.dtype, 1)
+    elif isinstance(model, ODEModel) and (u := state._memory.concrete_input()) is not None:
+        record = evolve(record, u=u[None])
+    if times is not None:
+        state = _moved_to(times, model, method, state, held)
+    clock = state._clock
+    unset, unread = (
+        cast(clock.kind, np.int32) == Kind.NONE.value,
+        cast(clock.unread, record.y.dtype),
+    )
+    if is_concrete(unset) and unset:
+        raise ValueError("times is missing, and the state has no time yet. Pass times=.")
+    intervals = numpy_for((unset, unread)).where(unset, np.nan, unread)[None]
+    warn_of_instant_readings(model, record.y, intervals)
+    return state, evolve(record, intervals=intervals)
 
 
 @compiled
 def _initial(job: Job) -> FilterState:
     timeline = Timeline(job)
-    return _unless_faulty(
+    return unless_faulty(
         timeline, timeline.state(job.method._start(timeline.step(timeline.first_row)), 0)
     )
 
@@ -124,9 +229,9 @@ def _updated(job: Job) -> tuple[FilterState, FilterResult]:
     done = _update.update(method, step, method._start(step), row.y, timeline.observed(row), True)
     term, cause = verdict(done, row)
     status = first_fault([*timeline.convert.faults, (cause, ~jnp.isfinite(term))])
-    fields = blank_failed(
-        jax.tree.map(lambda x: x[None], xp.dense(done.described(timeline.states))), status
-    )
+    status = blamed(status, job.data)
+    fields = jax.tree.map(lambda x: x[None], xp.dense(done.described(timeline.states)))
+    fields = blank_failed(blank_undefined(fields, job.data), status)
     state = timeline.state(done.filtered, row.k)._unless(~status.ok)
     status = evolve(status, step=jnp.where(status.ok, -1, row.k).astype(jnp.int32))
     info: dict[str, Any] = {
@@ -135,17 +240,3 @@ def _updated(job: Job) -> tuple[FilterState, FilterResult]:
         "state": state,
     }
     return state, FilterResult(**{name: x[0] for name, x in fields.items()}, **info)
-
-
-@compiled
-def _predicted(job: Job) -> FilterState:
-    timeline = Timeline(job)
-    row = timeline.first_row
-    return _unless_faulty(
-        timeline,
-        timeline.state(timeline.method._predict(timeline.step(row), timeline.resumed()), row.k + 1),
-    )
-
-
-def _unless_faulty(timeline: Timeline, state: FilterState) -> FilterState:
-    return state._unless(~first_fault(timeline.convert.faults).ok)

@@ -7,11 +7,12 @@ import jax
 from jaxkf._inputs import check_key, checked_count
 from jaxkf._pytree import pytree, static
 from jaxkf._status import Status, warn_if_failed
+from jaxkf.inference._arguments import checked_call
 from jaxkf.inference._backward import run_sampler, run_smoother
 from jaxkf.inference._estimates import Estimates, finished
-from jaxkf.inference._job import prepare
 from jaxkf.inference._methods import Method
-from jaxkf.models._data import Model, Record
+from jaxkf.inference._schedule import blamed
+from jaxkf.models._data import AnyModel
 
 
 @pytree
@@ -32,7 +33,9 @@ class SmoothResult(Estimates):
     _angles: tuple[int, ...] = static(())
 
 
-def smooth(model: Model, y: Any, u: Any = None, *, method: Method | None = None) -> SmoothResult:
+def smooth(
+    model: AnyModel, y: Any, u: Any = None, *, method: Method | None = None, times: Any = None
+) -> SmoothResult:
     """Estimate each state from the whole record:  p(x[k] | y[0] … y[T−1]).
 
     This is the Rauch–Tung–Striebel smoother, with J[k] the gain of x[k] on x[k+1]:
@@ -47,18 +50,21 @@ def smooth(model: Model, y: Any, u: Any = None, *, method: Method | None = None)
         >>> kf.smooth(model, [0, jnp.nan, 4]).mean.ravel().tolist()
         [0.0, 2.0, 4.0]
     """
-    job = prepare(model, method, Record(y, u))
-    return finished(SmoothResult(*run_smoother(job), getattr(job.model, "state_angles", ())), y)
+    job, labels, *_ = checked_call(model, method, y, u, times)
+    mean, cov, total, status = run_smoother(job)
+    angles = getattr(job.model, "state_angles", ())
+    return finished(SmoothResult(mean, cov, total, blamed(status, job.data), angles), labels)
 
 
 def sample_paths(
     key: jax.Array,
-    model: Model,
+    model: AnyModel,
     y: Any,
     u: Any = None,
     *,
     count: int = 1,
     method: Method | None = None,
+    times: Any = None,
 ) -> jax.Array:
     """Draw whole paths, of shape (count, T, n), from  p(x[0] … x[T−1] | y).
 
@@ -72,8 +78,7 @@ def sample_paths(
         ((5, 3, 1), [4.0, 4.0, 4.0, 4.0, 4.0])
     """
     check_key(key)
-    paths, status = run_sampler(
-        key, prepare(model, method, Record(y, u)), count=checked_count("count", count)
-    )
-    warn_if_failed(status)
+    job = checked_call(model, method, y, u, times).job
+    paths, status = run_sampler(key, job, count=checked_count("count", count))
+    warn_if_failed(blamed(status, job.data))
     return paths

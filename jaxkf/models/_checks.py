@@ -10,6 +10,9 @@ from jaxkf._tracing import is_concrete
 from jaxkf.linalg._factorize import factorize
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep, joint_noise
 
+# In a `PerStep` of these, the part that belongs to a missing reading may be NaN: see `_gaps`.
+_MAY_HAVE_GAPS = ("H", "C", "D", "R", "observation_offset")
+
 
 def step_shape(value: Any) -> tuple[int, ...]:
     """The shape that an entry has at one step."""
@@ -37,20 +40,26 @@ def check_array(
             f"{name} must be an array or a PerStep of one, but holds a {type(array).__name__}. "
             "Diagonal is for covariances only: write a diagonal matrix as jnp.diag(values)."
         )
-    _check_shape(name, value, shape, reason, _matrix_remedy(name, step_shape(value), shape))
-    _check_finite(name, array)
+    _check_shape(name, value, shape, reason, _matrix_remedy(name, value, shape))
+    _check_finite(name, array, gaps=isinstance(value, PerStep) and name in _MAY_HAVE_GAPS)
 
 
 def check_covariance(name: str, value: Any, size: int, reason: str) -> None:
     remedy = f"For independent components write {name}=kf.Diagonal([...]) with {size} variances"
     remedy += f", or v * jnp.eye({size}) for equal ones." if size > 1 else ", or just the number."
+    if isinstance(value, PerStep):
+        remedy = f"For independent components write {name}=kf.PerStep(kf.Diagonal(values)), with "
+        remedy += f"variances of shape (T, {size})."
     _check_shape(name, value, (size, size), reason, remedy)
+    gaps = isinstance(value, PerStep) and name in _MAY_HAVE_GAPS
     value = value.values if isinstance(value, PerStep) else value
     array = value.variances if isinstance(value, Diagonal) else value
     if not is_concrete(array):
         return
     array = np.asarray(array)
-    _check_finite(name, array)
+    _check_finite(name, array, gaps)
+    if gaps and np.isnan(array).any():  # Which rows and columns count depends on y.
+        array = np.nan_to_num(array) if isinstance(value, Diagonal) else _known_part(array)
     if isinstance(value, Diagonal) or size == 1:
         if np.any(array < 0):
             raise ValueError(
@@ -60,6 +69,15 @@ def check_covariance(name: str, value: Any, size: int, reason: str) -> None:
     elif not np.all(valid := factorize(array, array.dtype)[2]):
         place = first_index(~valid)
         raise ValueError(_why_not_a_covariance(f"{name}{place or ''}", array[tuple(place)]))
+
+
+def _known_part(matrices: np.ndarray) -> np.ndarray:
+    """Zeros for each row and column that holds NaN, or whose variance is NaN."""
+    unknown = np.isnan(np.diagonal(matrices, axis1=1, axis2=2))
+    for _ in range(2):
+        known = np.where(unknown[:, :, None] | unknown[:, None, :], 0, matrices)
+        unknown = unknown | np.isnan(known).any(1) | np.isnan(known).any(2)
+    return known
 
 
 def require_prior(prior: Any) -> None:
@@ -142,30 +160,33 @@ def _check_shape(name: str, value: Any, shape: tuple[int, ...], reason: str, rem
             raise ValueError(f"{name} is a PerStep with no time axis. Give it one entry per step.")
         name = f"{name}, at each step,"
     elif found == (*shape, 1) and len(shape) == 1:
-        remedy = "Vectors are flat, not columns: pass jnp.ravel of it."
+        remedy = "Vectors are flat, not columns: pass jnp.array(...).ravel() of it."
     elif found[1:] in (shape, (1,) * len(shape)):
         remedy = "Diagonal takes a vector of variances. " * isinstance(value, Diagonal)
-        if not name.startswith("prior"):
+        if name.isidentifier() and not name.endswith(("density", "noise")) and name != "A":
             remedy += f"If its first axis is time, write {name}=kf.PerStep(...). "
         remedy += "For a batch of models, use jax.vmap or kf.sweep."
     if found != shape:
         raise ValueError(f"{name} must have shape {shape}, {reason}, but has {found}. {remedy}")
 
 
-def _matrix_remedy(name: str, found: tuple[int, ...], shape: tuple[int, ...]) -> str:
-    if len(shape) == 2 and found == shape[::-1]:
-        return "Transpose it."
-    if np.prod(found) == np.prod(shape):
-        return f"Write jnp.reshape({name}, {shape})."
-    return "Nothing broadcasts: write out every entry."
+def _matrix_remedy(name: str, value: Any, shape: tuple[int, ...]) -> str:
+    found = step_shape(value)
+    if np.prod(found) != np.prod(shape):
+        return "Nothing broadcasts: write out every entry."
+    transposed = len(shape) == 2 and found == shape[::-1]
+    if not isinstance(value, PerStep):
+        return "Transpose it." if transposed else f"Write jnp.array({name}).reshape{shape}."
+    change = "swapaxes(1, 2)" if transposed else f"reshape{(-1, *shape)}"
+    return f"Write {name}=kf.PerStep(jnp.array(values).{change})."
 
 
-def _check_finite(name: str, array: Any) -> None:
-    if is_concrete(array) and not np.all(finite := np.isfinite(array)):
-        place = first_index(~finite)
+def _check_finite(name: str, array: Any, gaps: bool = False) -> None:
+    if is_concrete(array) and np.any(bad := np.isinf(array) if gaps else ~np.isfinite(array)):
+        place = first_index(bad)
         raise ValueError(
-            f"{name} must be finite, but holds {np.asarray(array)[tuple(place)]} at {place}. "
-            "Only y may have gaps: give this entry a value."
+            f"{name} must be finite, but holds {np.asarray(array)[tuple(place)]} at {place}. Give "
+            "this entry a value. Only y may hold NaN, and a PerStep in its equation where y does."
         )
 
 

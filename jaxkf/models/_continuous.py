@@ -9,7 +9,7 @@ from jaxkf.models._values import Diffuse, Gaussian, PerStep, store
 
 @pytree
 class ContinuousModel:
-    """A linear system in continuous time. `discretize` turns it into a `LinearModel`.
+    """A linear system in continuous time. Run it with `times=`, or `discretize` it.
 
         x′ = A x + B (u + e) + state_offset + G w
         y  = C x + D u + observation_offset + v
@@ -27,6 +27,7 @@ class ContinuousModel:
         input_noise: (p, p), the covariance of e, which is held with each sample of u.
         R: (m, m), the covariance of v in each reading. Give this or `R_density`.
         R_density: (m, m), the spectral density of a white v. A reading then has R_density / dt.
+            With `times=`, dt is the time since the row before, so the very first is not used.
         state_offset: Shape (n,), or None.
         observation_offset: Shape (m,), or None.
 
@@ -60,7 +61,7 @@ class ContinuousModel:
             if isinstance(value, PerStep) and name not in ("C", "D", "R", "observation_offset"):
                 raise ValueError(
                     f"{name} is a PerStep, but a ContinuousModel's dynamics are constant. "
-                    "For uneven sampling, give discretize one dt per step."
+                    "For uneven sampling, pass times=."
                 )
         if (self.R is None) == (self.R_density is None):
             raise ValueError(

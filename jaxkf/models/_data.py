@@ -17,9 +17,11 @@ from jaxkf.models._ode import ODEModel
 from jaxkf.models._values import PerStep
 
 Model: TypeAlias = LinearModel | NonlinearModel
+Continuous: TypeAlias = ContinuousModel | ODEModel
+AnyModel: TypeAlias = Model | Continuous
 
 TRANSITION_FIELDS = ("F", "B", "G", "Q", "state_offset", "cross_cov")
-OBSERVATION_FIELDS = ("H", "D", "R", "observation_offset")
+OBSERVATION_FIELDS = ("H", "C", "D", "R", "observation_offset")
 
 
 @pytree
@@ -30,13 +32,16 @@ class Record:
     u: Any
     length: Any = None
     complete: bool = static(False)  # It is known that y has no gap, even if y is traced.
+    intervals: Any = None  # For a continuous model: the time before each row. NaN if it is wrong.
+    duration: Any = None  # Of all T steps, if the model says. NaN if the last is not defined.
+    undefined: Any = None  # The `Undefined` outputs, whose entries in the model are stand-ins.
 
 
-def checked_record(model: Model, data: Record, start: Any = None) -> Record:
-    check_model(model)
+def checked_record(model: AnyModel, data: Record, start: Any = None) -> Record:
+    check_model(model, timed=data.intervals is not None)
     y, u = data.y, data.u
     dtype = dtype_for(model, y, u, start)
-    given, y = y, readings(y, size_of(model.R, 0), dtype)
+    given, y = y, readings(y, output_count(model), dtype)
     _warn_of_lost_digits(given, y)
     u = inputs(model, u, dtype, len(y))
     check_steps(model, len(y))
@@ -66,17 +71,24 @@ def _warn_of_lost_digits(given: Any, y: Any) -> None:
             return
 
 
-def check_model(model: Any) -> None:
+def check_model(model: Any, timed: bool = False) -> None:
     """Check again: a model that JAX rebuilt from its leaves has not been through `__init__`."""
-    if not isinstance(model, (LinearModel, NonlinearModel)):
+    if not isinstance(model, AnyModel):
         advice = "Call it on parameters first." if callable(model) else "Pass the model first."
-        if isinstance(model, (ContinuousModel, ODEModel)):
-            advice = "Sample it first, with kf.discretize(model, dt)."
-        elif hasattr(model, "stderr"):
-            advice = "Pass fit.model."
         raise ValueError(
-            f"model must be a LinearModel or a NonlinearModel, but is a {type(model).__name__}. "
-            + advice
+            "model must be a LinearModel or a NonlinearModel, or with times= a ContinuousModel or "
+            f"an ODEModel, but is a {type(model).__name__}. "
+            + ("Pass fit.model." if hasattr(model, "stderr") else advice)
+        )
+    if isinstance(model, Continuous) and not timed:
+        raise ValueError(
+            f"times is missing, but a {type(model).__name__} needs the time of each row. Pass "
+            "times=, such as y.index, or sample the model with kf.discretize(model, dt)."
+        )
+    if timed and isinstance(model, Model):
+        raise ValueError(
+            f"times is given, but a {type(model).__name__} moves in steps, and has no clock. Pass "
+            "a ContinuousModel or an ODEModel as it is, without discretize, or leave times out."
         )
     if np.ndim(model.prior.mean) > 1:
         raise ValueError(
@@ -86,7 +98,11 @@ def check_model(model: Any) -> None:
     model._check()
 
 
-def dtype_for(model: Model, *data: Any) -> np.dtype:
+def output_count(model: Any) -> int:
+    return size_of(model.R_density if model.R is None else model.R, 0)
+
+
+def dtype_for(model: AnyModel, *data: Any) -> np.dtype:
     return working_dtype(model, getattr(model, "params", None), *data)
 
 
@@ -128,7 +144,8 @@ def reject_infinite_readings(y: Any) -> None:
 
 
 def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
-    columns = None if isinstance(model, NonlinearModel) else input_count(model)
+    columns = None if isinstance(model, (NonlinearModel, ODEModel)) else input_count(model)
+    noisy = _noisy_inputs(model)
     if type(u) is int or hasattr(type(u), "outliers"):
         keyword = "steps" if type(u) is int else "method"
         raise ValueError(
@@ -136,6 +153,8 @@ def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
             f"{keyword}=..."
         )
     if u is None:
+        if noisy:
+            raise ValueError(f"u is missing, but input_noise is for {noisy} inputs. Pass them.")
         if columns:
             raise ValueError(
                 f"u is missing, but the model's B or D takes {columns} inputs. "
@@ -145,25 +164,32 @@ def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
     if columns == 0:
         raise ValueError("u is given, but the model has neither B nor D. Add one, or leave u out.")
     u = as_rows("u", u, dtype)
-    wanted = (steps or len(u), columns or u.shape[1])
+    wanted = (steps or len(u), columns or noisy or u.shape[1])
     if u.shape != wanted:
         advice = "Give one row per step, even the last, and one column per input."
         if u.shape[::-1] == wanted:
             advice = "Transpose it: time is the first axis."
         raise ValueError(f"u must have shape {wanted}, but has {u.shape}. {advice}")
-    reject_non_finite_inputs(u)
+    reject_non_finite_inputs(u, excused=getattr(model, "D", None) is not None)
     return u
 
 
-def reject_non_finite_inputs(u: Any) -> None:
-    if is_concrete(u) and not np.all(finite := np.isfinite(u)):
+def _noisy_inputs(model: Any) -> int:
+    if isinstance(model, ODEModel) and model.input_noise is not None:
+        return size_of(model.input_noise, 0)
+    return getattr(getattr(model, "f", None), "noisy_inputs", 0)
+
+
+def reject_non_finite_inputs(u: Any, excused: Any = False) -> None:
+    """NaN passes where it is `excused`."""
+    if is_concrete((u, excused)) and np.any(bad := np.isinf(u) | (np.isnan(u) > excused)):
         raise ValueError(
-            f"u holds NaN or Inf at {first_index(~finite)}. Only y may have gaps: "
-            "fill or interpolate the inputs."
+            f"u holds NaN or Inf at {first_index(bad)}. Fill or interpolate the inputs. One may be "
+            "NaN only if B does not use it, and D only for readings that are missing."
         )
 
 
-def steps_and_inputs(model: Model, u: Any, dtype: Any, steps: Any) -> tuple[int, Any]:
+def steps_and_inputs(model: AnyModel, u: Any, dtype: Any, steps: Any) -> tuple[int, Any]:
     """For a run with no readings, whose length is `steps`, or follows from u or the model."""
     steps = None if steps is None else checked_count("steps", steps)
     u = inputs(model, u, dtype, steps)
@@ -175,12 +201,12 @@ def steps_and_inputs(model: Model, u: Any, dtype: Any, steps: Any) -> tuple[int,
     return steps, u
 
 
-def per_step_lengths(model: Model) -> dict[str, int]:
+def per_step_lengths(model: AnyModel) -> dict[str, int]:
     fields = {name: getattr(model, name, None) for name in OBSERVATION_FIELDS + TRANSITION_FIELDS}
     return {k: len(jax.tree.leaves(v)[0]) for k, v in fields.items() if isinstance(v, PerStep)}
 
 
-def check_steps(model: Model, steps: int) -> None:
+def check_steps(model: AnyModel, steps: int) -> None:
     for name, length in per_step_lengths(model).items():
         allowed = [steps, steps - 1] if name in TRANSITION_FIELDS else [steps]
         if length not in allowed:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf._inputs import cast, own_dtype, working_dtype
-from jaxkf._pytree import assign
-from jaxkf._tracing import is_concrete
+from jaxkf._pytree import assign, evolve
+from jaxkf._tracing import is_concrete, numpy_for
 from jaxkf.linalg._arrays import matmul
 from jaxkf.linalg._exponential import diffused, held_step
 from jaxkf.models._continuous import ContinuousModel
@@ -31,8 +31,8 @@ def discretize(model: ContinuousModel | ODEModel, dt: Any) -> Any:
         model: A `ContinuousModel`, which gives a `LinearModel`. Or an `ODEModel`, which is
             integrated as it describes, and gives a `NonlinearModel`.
         dt: One interval, or one for each step, from reading k to k + 1: shape (T − 1,) or (T,).
-            For time stamps, pass `intervals(times)`. With `R_density`, reading k is the mean over
-            dt[k], so there must be T.
+            With `R_density`, reading k is the mean over dt[k], so there must be T. For time
+            stamps, skip this call, and pass the model itself with `times=`.
 
     Example:
         >>> mass = kf.ContinuousModel(
@@ -84,6 +84,20 @@ def discretize(model: ContinuousModel | ODEModel, dt: Any) -> Any:
     if own_dtype([model, dt]) is None:  # Numbers and lists still leave the dtype to the data.
         assign(sampled, _own_dtype=None)
     return sampled
+
+
+def at_intervals(model: ContinuousModel | ODEModel, intervals: Any) -> Any:
+    """The model over rows that each come `intervals[k]` after the one before.
+
+    The step after the last row takes no time, so a run ends at its last reading. With
+    `R_density`, a row after no time has no finite variance, and the caller must not use it.
+    """
+    xp = numpy_for(intervals)
+    if (density := getattr(model, "R_density", None)) is not None:
+        spans = xp.where(intervals > 0, intervals, 1)
+        R = _averaged(jax.tree.map(lambda x: cast(x, spans.dtype), density), spans)
+        model = evolve(model, R=PerStep(R), R_density=None)
+    return discretize(model, xp.concatenate([intervals[1:], xp.zeros_like(intervals[:1])]))
 
 
 def _held(A: jax.Array, load: jax.Array, dts: jax.Array) -> jax.Array:

@@ -40,7 +40,8 @@ def require_constant(model: Any, caller: str, names: tuple[str, ...] | None = No
     for name, value in vars(model).items():
         if isinstance(value, PerStep) and (names is None or name in names):
             raise ValueError(
-                f"{caller} needs a constant {name}, but it is a PerStep. Pass one value."
+                f"{caller} needs a constant {name}, but it is a PerStep. Pass one value, or in "
+                "place of times=, discretize at one dt."
             )
 
 

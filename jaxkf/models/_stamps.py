@@ -49,6 +49,7 @@ class Stamps(NamedTuple):
         if not jnp.issubdtype(self.values.dtype, jnp.floating):
             return False
         xp = numpy_for((self.values, steps, earlier))
+        steps = xp.asarray(steps)
         span, count = earlier[0] + steps.sum(), xp.asarray(earlier[1] + len(steps), steps.dtype)
         rounding = xp.abs(self.values).max() * float(jnp.finfo(self.values.dtype).eps)
         least = rounding / share
@@ -106,6 +107,13 @@ def read_stamps(name: str, times: Any) -> Stamps:
         values = values.astype("datetime64[D]")
     dates = Kind.ZONED_DATES if zoned else Kind.NAIVE_DATES
     return Stamps(values, Kind.DURATIONS if kind == "m" else dates)
+
+
+def several(times: Any) -> Any:
+    """A single stamp as a vector of one."""
+    if hasattr(times, "reshape"):
+        return times if times.ndim else times.reshape(1)
+    return times if hasattr(times, "__len__") and not isinstance(times, str) else [times]
 
 
 def _unpacked(name: str, times: Any) -> tuple[np.ndarray, bool]:

@@ -17,6 +17,7 @@ from jaxkf._inputs import (
     to_jax,
 )
 from jaxkf._pytree import assign, evolve, pytree, static
+from jaxkf._tables import index_of
 from jaxkf._tracing import numpy_for
 from jaxkf.linalg._arrays import matmul, symmetric_product
 
@@ -121,6 +122,7 @@ class PerStep:
 
     Entry k of H, D, R or `observation_offset` belongs to y[k], so there are T. Entry k of F, B,
     G, Q or `state_offset` takes state k to k + 1, so there are T or T − 1.
+    What belongs only to a missing reading may be NaN.
 
     Args:
         values: Shape (T, ...), or (T,) for a scalar at each step, or `Diagonal` of shape (T, n).
@@ -179,6 +181,20 @@ def store(node: Any, **ranks: int) -> None:
     dtype = common_dtype(values.values())
     stored = {name: _convert(name, value, ranks[name], dtype) for name, value in values.items()}
     assign(node, _own_dtype=dtype, **stored)
+    if isinstance(node, (Diagonal, PerStep)):
+        _keep_index(node, *values.values())
+    for name, value in stored.items():
+        if isinstance(value, PerStep):
+            _keep_index(value, values[name])
+
+
+def _keep_index(node: Any, source: Any) -> None:
+    """The index of pandas values, to check against y's. It is not part of the pytree."""
+    index = (
+        vars(source).get("_index") if isinstance(source, (Diagonal, PerStep)) else index_of(source)
+    )
+    if index is not None:
+        assign(node, _index=index)
 
 
 def _convert(name: str, value: Any, rank: int, dtype: Any) -> Any:

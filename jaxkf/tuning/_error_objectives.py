@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxkf._inputs import as_floats, checked_count, working_dtype
 from jaxkf._pytree import assign, evolve, pytree, static
+from jaxkf._tables import index_of
 from jaxkf._tracing import compiled
 from jaxkf.diagnostics._consistency import error_squares, innovation_squares
 from jaxkf.inference._filtering import FilterResult, run_filter
@@ -17,6 +18,7 @@ from jaxkf.inference._job import Job, prepare
 from jaxkf.inference._system import Converter, build_system, wrap
 from jaxkf.models._checks import size_of
 from jaxkf.models._data import Model, Record, as_rows
+from jaxkf.models._labels import check_indexes
 from jaxkf.tuning._objectives import Objective, unless_failed
 from jaxkf.tuning._sequences import Sequences, padded, require_lengths
 
@@ -51,12 +53,16 @@ class _MeanSquare(Objective):
 class _WithTruth(Objective):
     x: Any
 
-    def _for(self, model: Model, y: Any) -> Any:
-        Objective._for(self, model, y)
-        if not isinstance(y, Sequences):
-            return evolve(self, x=as_rows("x", self.x, y.dtype))
-        x, lengths = padded("x", self.x, working_dtype(y), "constant")
-        require_lengths("x", lengths, y.lengths)
+    def _for(self, y: Any, indexes: list[Any]) -> Any:
+        Objective._for(self, y, indexes)
+        if isinstance(y, Sequences):
+            x, lengths = padded("x", self.x, working_dtype(y), "constant")
+            require_lengths("x", lengths, y.lengths)
+            truths = self.x if isinstance(self.x, (list, tuple)) else []
+        else:
+            x, truths = as_rows("x", self.x, y.dtype), [self.x]
+        for index, truth in zip(indexes, truths, strict=False):
+            check_indexes({"y": index, "the truth x": index_of(truth)})
         return evolve(self, x=x)
 
 

@@ -6,17 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxkf._pytree import evolve, pytree, static
-from jaxkf._tracing import compiled, is_concrete
+from jaxkf._tracing import compiled
 from jaxkf.diagnostics._consistency import check_burn_in
 from jaxkf.inference import _loop as loop
+from jaxkf.inference._arguments import checked_call
 from jaxkf.inference._filtering import run_likelihood
 from jaxkf.inference._job import Job, prepare
 from jaxkf.inference._methods import Method
+from jaxkf.inference._schedule import sampled
 from jaxkf.inference._timeline import Timeline
-from jaxkf.models._data import Model, Record
+from jaxkf.models._data import AnyModel, Model, Record, checked_record
 from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._sweep import sweep
 
@@ -33,8 +34,8 @@ class Objective(abc.ABC):
     def _loss(self, sums: jax.Array) -> jax.Array:
         return sums[0]
 
-    def _for(self, model: Model, y: Any) -> Any:
-        """Check the objective against the data. Its arrays then have one entry per record."""
+    def _for(self, y: Any, indexes: list[Any]) -> Any:
+        """Check it against the data and their indexes. Its arrays then have a row per record."""
         check_burn_in(self.burn_in, y.y.shape[1] if isinstance(y, Sequences) else len(y))
         return self
 
@@ -69,7 +70,7 @@ class Likelihood(Objective):
 
 @compiled
 def _step_terms(job: Job) -> tuple[jax.Array, jax.Array]:
-    outcome = loop.run(Timeline(job), lambda done: done.log_likelihood)
+    outcome = loop.run_with_terms(Timeline(job))
     return outcome.log_likelihood, outcome.history
 
 
@@ -82,6 +83,10 @@ class _Custom(Objective):
     function: Callable[..., Any]
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
+        if (
+            data.intervals is not None
+        ):  # The function takes no times, so it gets the model in steps.
+            model, data = sampled(model, data)
         loss = jnp.asarray(self.function(model, data.y, data.u))
         if loss.size != 1:
             raise ValueError(
@@ -90,7 +95,9 @@ class _Custom(Objective):
         return loss.reshape(1)
 
 
-def checked_objective(objective: Any, model: Model, method: Any, y: Any, u: Any) -> tuple[Any, Any]:
+def checked_objective(
+    objective: Any, model: AnyModel, method: Any, y: Any, u: Any, times: Any = None
+) -> tuple[Any, Any]:
     """Return the objective, and the data as a `Record` or as `Sequences`, both checked."""
     if objective is None:
         objective = Likelihood()
@@ -104,21 +111,26 @@ def checked_objective(objective: Any, model: Model, method: Any, y: Any, u: Any)
     if isinstance(y, (list, tuple)) and len({len(x) for x in y if getattr(x, "ndim", 0)}) > 1:
         raise ValueError("y is a list of records of unequal lengths. Pass kf.Sequences(y, u).")
     if not isinstance(y, Sequences):
-        data = prepare(model, method, Record(y, u)).data
-        return objective._for(model, data.y), data
-    if u is not None:
-        raise ValueError("u is given beside Sequences. Put the inputs inside: Sequences(y, u).")
-    first = jax.tree.map(lambda x: np.asarray(x)[0] if is_concrete(x) else x[0], y)
-    prepare(_with_prior(model, first), method, Record(first.y, first.u))
-    return objective._for(model, y), y
+        call = checked_call(model, method, y, u, times)
+        data = checked_record(model, call.record)  # With nothing that depends on this model.
+        return objective._for(data.y, [call.labels.index]), data
+    for name, value in (("u", u), ("times", times)):
+        if value is not None:
+            raise ValueError(
+                f"{name} is given beside Sequences. Put it inside: Sequences(y, {name}=...)."
+            )
+    first = y._member(0)
+    prepare(_with_prior(model, first), method, first._record())
+    y._check_against(model)
+    return objective._for(y, y._indexes()), y
 
 
-def _with_prior(model: Model, record: Sequences) -> Model:
+def _with_prior(model: Any, record: Sequences) -> Any:
     return model if record.priors is None else evolve(model, prior=record.priors)
 
 
 def total_loss(
-    objective: Any, model: Model, method: Method | None, data: Any, picks: Any = None
+    objective: Any, model: AnyModel, method: Method | None, data: Any, picks: Any = None
 ) -> jax.Array:
     """The loss over all the data, or its estimate from the sequences numbered `picks`."""
     if isinstance(data, Record):
@@ -127,13 +139,7 @@ def total_loss(
 
         def one(member: Any) -> jax.Array:
             objective, record = member
-            return objective._sums(
-                _with_prior(model, record),
-                method,
-                Record(
-                    record.y, record.u, None if data._complete else record.lengths, data._complete
-                ),
-            )
+            return objective._sums(_with_prior(model, record), method, record._record())
 
         members = (
             (objective, data)

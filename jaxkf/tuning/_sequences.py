@@ -8,10 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import common_dtype, to_jax, working_dtype
+from jaxkf._inputs import cast, common_dtype, to_jax, working_dtype
 from jaxkf._pytree import assign, pytree
 from jaxkf._tracing import is_concrete, numpy_for
-from jaxkf.models._data import as_rows, reject_infinite_readings, reject_non_finite_inputs
+from jaxkf.inference._clock import checked_gaps
+from jaxkf.inference._schedule import warn_of_instant_readings
+from jaxkf.models._data import Record, as_rows, reject_infinite_readings, reject_non_finite_inputs
+from jaxkf.models._labels import Labels, check_against_model, record_labels
+from jaxkf.models._stamps import checked_stamps
 from jaxkf.models._values import Gaussian
 
 
@@ -25,6 +29,7 @@ class Sequences:
         y: A list of records, each of shape (Tᵢ, m) or (Tᵢ,), or one array with a leading axis.
         u: Their inputs, likewise.
         priors: A `Gaussian` for each, in place of the model's prior.
+        times: For a continuous model, the times of each record, as for `filter`.
 
     Example:
         >>> records = kf.Sequences([[0.1, 0.3, 0.2], [1.0, 1.2]])
@@ -37,15 +42,18 @@ class Sequences:
     priors: Any = None
     lengths: Any = dataclasses.field(init=False, default=None)
     _complete: bool = dataclasses.field(init=False, default=False, metadata={"static": True})
+    times: dataclasses.InitVar[Any] = dataclasses.field(default=None, kw_only=True)
+    _intervals: Any = dataclasses.field(init=False, default=None)  # Padded with zeros.
+    _labels = tuple[Labels, ...]()  # Of each record. They are not part of the pytree.
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, times: Any) -> None:
         dtype = common_dtype([self.y, self.u])
         y, lengths = padded("y", self.y, working_dtype(self.y, self.u), "constant")
         u, priors = None, self.priors
         if self.u is not None:
             u, input_lengths = padded("u", self.u, y.dtype, "edge")
             require_lengths("u", input_lengths, lengths)
-            reject_non_finite_inputs(u)
+            reject_non_finite_inputs(u, excused=numpy_for(y).isnan(y).any(2, keepdims=True))
         reject_infinite_readings(y)
         if priors is not None:
             if not isinstance(priors, Sequence) or [type(p) for p in priors] != [Gaussian] * len(y):
@@ -53,8 +61,57 @@ class Sequences:
                     f"priors must be a list of {len(y)} Gaussians, one for each record."
                 )
             priors = jax.tree.map(lambda *parts: jnp.stack(parts), *priors)
+        if times is not None:
+            assign(self, _intervals=_padded_intervals(times, lengths, y.dtype))
+        assign(self, _labels=_labels_of_each(self.y, self.u, times))
         assign(self, _complete=is_concrete(y) and not np.isnan(y).any())
         assign(self, y=y, u=u, priors=priors, lengths=to_jax(np.array(lengths)), _own_dtype=dtype)
+
+    def _member(self, index: int) -> "Sequences":
+        return jax.tree.map(lambda x: np.asarray(x)[index] if is_concrete(x) else x[index], self)
+
+    def _record(self) -> Record:
+        """Of one member."""
+        length = None if self._complete else self.lengths
+        return Record(self.y, self.u, length, self._complete, self._intervals)
+
+    def _indexes(self) -> list[Any]:
+        return [labels.index for labels in self._labels]
+
+    def _check_against(self, model: Any) -> None:
+        for i, labels in enumerate(self._labels):
+            check_against_model(model, f"y[{i}]", labels.index, timed=self._intervals is not None)
+        if self._intervals is not None:
+            warn_of_instant_readings(model, self.y, self._intervals)
+
+
+def _labels_of_each(y: Any, u: Any, times: Any) -> tuple[Labels, ...]:
+    """Each record's labels agree among themselves, and its columns with those of the others."""
+    if not isinstance(y, Sequence):
+        return ()
+    found = [Labels()]
+    for i, record in enumerate(y):
+        inputs, stamps = (x[i] if isinstance(x, Sequence) else None for x in (u, times))
+        found.append(record_labels(f"y[{i}]", record, inputs, stamps, found[-1], strict=False))
+    return tuple(Labels(labels.index) for labels in found[1:])
+
+
+def _padded_intervals(times: Any, lengths: list[int], dtype: Any) -> jax.Array:
+    def gaps(stamps: Any, name: str = "times") -> Any:
+        return cast(checked_gaps(name, checked_stamps(name, stamps)), dtype)
+
+    if getattr(times, "ndim", 0) == 2 and not is_concrete(times):
+        require_lengths("times", [times.shape[1]] * len(times), lengths)
+        return jax.vmap(gaps)(times)
+    if not isinstance(times, Sequence) and getattr(times, "ndim", 0) != 2:
+        raise ValueError(
+            f"times must be a list with the times of each record, but is {times!r:.60}."
+        )
+    each = times if isinstance(times, Sequence) else np.asarray(times)
+    rows = [gaps(stamps, f"times[{i}]") for i, stamps in enumerate(each)]
+    require_lengths("times", [len(row) for row in rows], lengths)
+    numpy = numpy_for(rows)
+    return to_jax(numpy.stack([numpy.pad(row, (0, max(lengths) - len(row))) for row in rows]))
 
 
 def padded(name: str, records: Any, dtype: Any, mode: str) -> tuple[jax.Array, list[int]]:

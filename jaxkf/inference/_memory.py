@@ -1,0 +1,144 @@
+"""What a state remembers beside its belief.
+
+Every part has a fixed shape, so that a state can be the carry of a `lax.scan`. The functions here
+keep concrete values concrete.
+"""
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._inputs import cast, working_dtype
+from jaxkf._tracing import is_concrete, numpy_for
+from jaxkf.models._stamps import Kind, Stamps
+
+# A nonlinear model does not say how many inputs it has, so every state has room for this many.
+INPUT_ROOM = 16
+# The place values of a stamp's digits. Each digit is exact in float32, and so are differences.
+_PLACES = tuple(2.0**power for power in range(60, -41, -20))
+
+
+class Memory(NamedTuple):
+    updated: Any  # The reading of this step has been used, so the next row is a step later.
+    input: Any  # The last input given, padded with zeros.
+    input_count: Any  # 0 if none is known.
+    elapsed: Any  # The time since y[0], which is the t of an ode.
+    lost: Any  # What rounding has dropped from `elapsed`, for Kahan's summation.
+    untimed: Any  # How many steps are not in `elapsed`, as their model gave them no length.
+
+    @classmethod
+    def blank(cls, step: Any, dtype: Any) -> "Memory":
+        shape = np.shape(step)
+        zero, room = np.zeros(shape, dtype), np.zeros((*shape, INPUT_ROOM), dtype)
+        none = np.zeros(shape, np.int32)
+        return cls(np.zeros(shape, bool), room, none, zero, zero, cast(step, np.int32))
+
+    def as_dtype(self, dtype: Any) -> "Memory":
+        floats = {name: cast(getattr(self, name), dtype) for name in ("input", "elapsed", "lost")}
+        return self._replace(**floats)
+
+    def holding(self, u: Any, grow: bool = False) -> "Memory":
+        """With the vector u as the last input. One too long is forgotten, unless it may `grow`."""
+        room = len(self.input)
+        if u is None or (len(u) > room and not grow):
+            return self._replace(input=np.zeros(room, self.input.dtype), input_count=np.int32(0))
+        padded = numpy_for(u).pad(cast(u, self.input.dtype), (0, max(room - len(u), 0)))
+        return self._replace(input=padded, input_count=np.int32(len(u)))
+
+    def held(self, stand_in: Any) -> tuple[Any, Any]:
+        """The last input and True, or `stand_in` and False if none of its length is known."""
+        if stand_in is None:
+            return None, np.True_
+        if len(stand_in) > len(self.input):
+            return stand_in, np.False_
+        known = cast(self.input_count, np.int32) == len(stand_in)
+        last = cast(self.input, stand_in.dtype)[: len(stand_in)]
+        return numpy_for((known, last, stand_in)).where(known, last, stand_in), known
+
+    def concrete_input(self) -> Any:
+        """The last input, if there is one and its length is known now."""
+        count = int(self.input_count) if is_concrete(self.input_count) else 0
+        return cast(self.input, self.input.dtype)[:count] if count else None
+
+    def after(self, duration: Any, steps: int) -> "Memory":
+        """After `steps` that took `duration` in all, which is None if they have no length."""
+        memory = self.holding(None)._replace(updated=np.False_)
+        if duration is None:
+            return memory._replace(untimed=self.untimed + np.int32(steps))
+        added = cast(duration, self.elapsed.dtype) - self.lost
+        elapsed = self.elapsed + added
+        return memory._replace(elapsed=elapsed, lost=(elapsed - self.elapsed) - added)
+
+
+class Clock(NamedTuple):
+    """The time of a state of a continuous model. Dates and durations count nanoseconds."""
+
+    digits: Any  # They add up to the stamp, which no one float32 or int32 could hold.
+    kind: Any  # A `Kind`. Until the first stamp comes it is NONE, and the prior holds at that one.
+    unread: Any  # The time since the last row.
+
+    @classmethod
+    def unset(cls, dtype: Any) -> "Clock":
+        digits = np.zeros(len(_PLACES) + 1, working_dtype())
+        return cls(digits, np.int32(Kind.NONE), np.zeros((), dtype))
+
+    @classmethod
+    def at(cls, stamps: Stamps, row: int, dtype: Any) -> "Clock":
+        return cls(_digits(stamps.values[row]), np.int32(stamps.kind), np.zeros((), dtype))
+
+    def until(self, later: "Clock") -> Any:
+        """The interval, in seconds between dates. NaN if the two are of different kinds."""
+        xp = numpy_for((self.digits, self.kind, later.digits))
+        exact: Any = np.float64 if xp is np else working_dtype()
+        differences = cast(later.digits, exact) - cast(self.digits, exact)
+        total = sum(differences[i] for i in range(len(differences)))  # The largest cancel first.
+        total = total if later.kind == Kind.NUMBERS else total / 1e9
+        kind = cast(self.kind, np.int32)
+        return xp.where(kind == Kind.NONE.value, 0, xp.where(kind == later.kind, total, np.nan))
+
+    def stamp(self) -> Any:
+        if not is_concrete(self):
+            return jnp.where(self.kind == Kind.NUMBERS.value, self.digits.sum(-1), jnp.nan)
+        kind, digits = Kind(int(np.max(self.kind))), np.asarray(self.digits, np.float64)
+        if kind in (Kind.NONE, Kind.NUMBERS):
+            return None if kind == Kind.NONE else digits.sum(-1)
+        nanoseconds = np.sum(np.frompyfunc(int, 1, 1)(digits), -1)
+        unit, size = ("ns", 1) if np.all(np.abs(digits[..., 0]) < 2.0**63) else ("us", 1000)
+        counts = np.asarray(nanoseconds // size, np.int64)
+        return counts.astype(f"{'m' if kind == Kind.DURATIONS else 'M'}8[{unit}]")[()]
+
+
+def _digits(stamp: Any) -> Any:
+    dtype = working_dtype()
+    if not is_concrete(stamp):
+        return _traced_digits(stamp, dtype)
+    rest, digits = _exactly(stamp), []
+    for place in map(Fraction, _PLACES):
+        digits.append(int(rest / place) * place)
+        rest -= digits[-1]
+    return np.array([float(x) for x in (*digits, rest)], dtype)
+
+
+def _exactly(stamp: Any) -> Fraction:
+    if stamp.dtype.kind not in "mM":
+        return Fraction(int(stamp) if stamp.dtype.kind in "iu" else float(stamp))
+    tick, nanosecond = np.ones((), stamp.dtype.str.replace("M8", "m8")), np.timedelta64(1, "ns")
+    size = Fraction(int(tick // nanosecond)) or Fraction(1, int(nanosecond // tick))
+    return int(stamp.astype(np.int64)) * size
+
+
+def _traced_digits(stamp: jax.Array, dtype: Any) -> jax.Array:
+    whole = jnp.issubdtype(stamp.dtype, jnp.integer)
+    rest, digits = stamp if whole else stamp.astype(dtype), []
+    for place in _PLACES:
+        if not whole:
+            digits.append(jnp.trunc(rest / place) * place)
+        elif 1 <= place <= jnp.iinfo(rest.dtype).max:
+            digits.append(rest - jax.lax.rem(rest, jnp.asarray(int(place), rest.dtype)))
+        else:
+            digits.append(jnp.zeros_like(rest))
+        rest -= digits[-1]
+    return jnp.stack([x.astype(dtype) for x in (*digits, rest)])

@@ -1,0 +1,128 @@
+"""When each row of a run takes place, for a model that integrates over time."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._inputs import cast
+from jaxkf._pytree import evolve
+from jaxkf._status import Cause, Status, warn
+from jaxkf._tracing import is_concrete, numpy_for
+from jaxkf.inference._memory import Memory
+from jaxkf.models._data import AnyModel, Model, Record
+from jaxkf.models._discretize import at_intervals
+from jaxkf.models._gaps import Undefined
+from jaxkf.models._integration import Integrator
+
+
+def sampled(model: Any, data: Record) -> tuple[Model, Record]:
+    """A continuous model at the record's intervals, and the readings that it can use."""
+    intervals, y = cast(data.intervals, data.y.dtype), data.y
+    xp = numpy_for((intervals, y))
+    wrong = numpy_for(intervals).isnan(intervals)
+    intervals = numpy_for(intervals).where(wrong, 0, intervals)
+    data = evolve(data, duration=intervals[1:].sum())
+    if getattr(model, "R_density", None) is not None:
+        instant = xp.broadcast_to((intervals == 0)[:, None], y.shape)
+        y = xp.where(instant, np.nan, y)
+        data = evolve(data, complete=False, undefined=Undefined(unbounded=instant))
+    if not is_concrete(wrong) or wrong.any():  # Any run fails at Inf, and `blamed` then says why.
+        y = xp.where(wrong[:, None], np.inf, y)
+    return at_intervals(model, intervals), evolve(data, y=y)
+
+
+def warn_of_instant_readings(model: AnyModel, y: Any, intervals: Any) -> None:
+    """`y` has one axis more than `intervals`."""
+    if getattr(model, "R_density", None) is None or not is_concrete((y, intervals)):
+        return
+    if np.any(unused := (np.asarray(intervals) == 0) & ~np.isnan(y).all(-1)):
+        warn(
+            f"{unused.sum()} of the readings, the first in row {np.argwhere(unused)[0, -1]}, come "
+            "after no interval and are not used: with R_density, a reading is the mean over the "
+            "time since the row before. Give R in its place, or start the record with a row of "
+            "NaN at the time when that mean began.",
+            UserWarning,
+        )
+
+
+def blamed(status: Status, data: Record) -> Status:
+    """The status, with the right cause if the run failed at a wrong time."""
+    if data.intervals is None:
+        return status
+    wrong = (status.step >= 0) & jnp.isnan(jnp.asarray(data.intervals))[status.step]
+    return evolve(status, code=jnp.where(wrong, jnp.int32(Cause.BAD_TIMES), status.code))
+
+
+def scheduled(model: Model, data: Record, start: Any) -> tuple[Model, Record, Any]:
+    """Tell an `Integrator` the time of each row. The record gains its duration."""
+    f = getattr(model, "f", None)
+    if not isinstance(f, Integrator):
+        return model, data, start
+    steps, dtype = len(data.y), data.y.dtype
+    dts = f.intervals(model.params)  # type: ignore[union-attr]
+    if start is None and not dts.ndim:
+        return model, evolve(data, duration=cast(steps * dts, dtype)), start
+    first = 0 if start is None else start.step
+    memory = Memory.blank(0, dtype) if start is None else start._memory
+    xp = numpy_for((dts, first, memory))
+    first, memory = jax.tree.map(xp.asarray, (first, memory))
+    if not dts.ndim:  # Earlier steps of no stated length count as this long.
+        origin = memory.elapsed + cast(memory.untimed, dtype) * dts
+        starts, lengths = origin, dts
+        duration = steps * dts
+    else:
+        starts, lengths, duration = _from_table(xp.asarray(dts), steps, first, memory)
+        origin = starts[0]
+    if start is not None:
+        elapsed = cast(origin, memory.elapsed.dtype)
+        memory = memory._replace(elapsed=elapsed, untimed=np.int32(0))
+        start = evolve(start, _memory=memory)
+    times = first, cast(starts, dtype), cast(lengths, dtype)
+    on_time = jax.tree_util.Partial(functools.partial(_on_time, f), *times)
+    return evolve(model, f=on_time), evolve(data, duration=cast(duration, dtype)), start
+
+
+def _from_table(dts: Any, steps: int, first: Any, memory: Memory) -> tuple[Any, Any, Any]:
+    """T or T − 1 intervals are for these rows. More are for the whole record."""
+    xp, count = numpy_for((dts, first, memory)), len(dts)
+    if count > steps:
+        offset, origin = first, xp.where(xp.arange(count) < first, dts, 0).sum()
+    else:
+        offset, origin = 0, xp.where(memory.untimed == 0, memory.elapsed, np.nan)
+    if is_concrete(offset) and steps > 1:
+        warn_of_few_intervals(count, int(offset) + steps - 1)
+    rows = offset + xp.arange(steps)
+    lengths = xp.where(rows < count, dts[xp.minimum(rows, count - 1)], np.nan)
+    # The last step leads only to the run's state. NaN there would reach the gradients.
+    used = xp.where((xp.arange(steps) == steps - 1) & (rows >= count), 0, lengths)
+    starts = origin + xp.concatenate([xp.zeros_like(used[:1]), xp.cumsum(used[:-1])])
+    return starts, used, lengths.sum()
+
+
+def warn_of_few_intervals(count: int, needed: int) -> None:
+    if count < needed:
+        warn(
+            f"rk4 has {count} intervals, but the run needs {needed}. Give it one dt, or one for "
+            "each step. If it is called inside another f, they count from the first piece on.",
+            UserWarning,
+        )
+
+
+def _on_time(
+    f: Integrator,
+    first: Any,
+    starts: Any,
+    lengths: Any,
+    x: Any,
+    u: Any,
+    params: Any,
+    k: Any,
+    *w: Any,
+) -> jax.Array:
+    starts, lengths, row = jnp.asarray(starts), jnp.asarray(lengths), k - first
+    if lengths.ndim:
+        return f.over(starts[row], lengths[row], x, u, params, *w)
+    return f.over(starts + lengths * row.astype(x.dtype), lengths, x, u, params, *w)
