@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxkf._plot_axes import edges, in_order, scale_of
 from jaxkf.diagnostics._consistency import Consistency, nees, nis, single, whiteness
 
 try:
     import matplotlib.pyplot as plt
-    from matplotlib.colors import LogNorm
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
 except ImportError as error:
     raise ImportError(
         'jaxkf.plot needs matplotlib. Install the "plot" extra: pip install ".[plot]" in a clone.'
@@ -34,18 +36,15 @@ def _axis(ax: Any) -> Any:
     return plt.subplots()[1] if ax is None else ax
 
 
+def _line(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    """The caller's style over ours, under either of matplotlib's names, such as ls or linestyle."""
+    return defaults | normalize_kwargs(style, Line2D)
+
+
 def _times(ax: Any, t: Any, steps: int) -> np.ndarray:
     if t is None:
         ax.set_xlabel("step")
     return np.arange(steps) if t is None else np.asarray(t)
-
-
-def _scale(values: np.ndarray) -> str:
-    """Logarithmic for positive values that are spaced more evenly so."""
-    if len(values) < 3 or values.min() <= 0:
-        return "linear"
-    linear, logarithmic = (np.ptp(np.diff(x)) / np.ptp(x) for x in (values, np.log(values)))
-    return "log" if logarithmic < linear else "linear"
 
 
 def estimate(
@@ -86,7 +85,7 @@ def estimate(
             label="truth",
             zorder=3,
         )
-    (line,) = ax.plot(t, mean, **{"label": f"estimate ± {sigmas:g}σ", **style})
+    (line,) = ax.plot(t, mean, **_line(style, label=f"estimate ± {sigmas:g}σ"))
     ax.fill_between(
         t, mean - margin, mean + margin, color=line.get_color(), alpha=0.25, linewidth=0
     )
@@ -111,7 +110,7 @@ def ellipses(
     """
     ax, pair = _axis(ax), list(states)
     means, covs = np.asarray(single(run).mean)[:, pair], np.asarray(run.cov)[:, pair][:, :, pair]
-    (line,) = ax.plot(*means.T, **{"label": f"estimate, {sigmas:g}σ ellipses", **style})
+    (line,) = ax.plot(*means.T, **_line(style, label=f"estimate, {sigmas:g}σ ellipses"))
     turn = np.linspace(0, 2 * np.pi, 65)
     for mean, cov in zip(means[::every], covs[::every], strict=True):
         if np.isfinite(cov).all():
@@ -132,7 +131,7 @@ def gains(run: Any, *, t: Any = None, steady: Any = None, ax: Any = None, **styl
     ax, gain = _axis(ax), np.asarray(single(run, "gain").gain)
     t = _times(ax, t, len(gain))
     for i, j in np.ndindex(gain.shape[1:]):
-        (line,) = ax.plot(t, gain[:, i, j], **{"label": f"K[{i}, {j}]", **style})
+        (line,) = ax.plot(t, gain[:, i, j], **_line(style, label=f"K[{i}, {j}]"))
         if steady is not None:
             ax.axhline(
                 float(steady.gain[i, j]), color=line.get_color(), linestyle="--", linewidth=1
@@ -144,12 +143,6 @@ def gains(run: Any, *, t: Any = None, steady: Any = None, ax: Any = None, **styl
     return ax
 
 
-def _named_axes(grid: Any, count: int) -> list[tuple[str, np.ndarray]]:
-    if len(getattr(grid, "names", ())) != count:
-        raise ValueError(f"grid must be a kf.grid with {count} axes, but is {grid!r:.80}.")
-    return [(name, np.asarray(axis)) for name, axis in zip(grid.names, grid.axes, strict=True)]
-
-
 def sweep_curve(grid: Any, values: Any, *, best: Any = None, ax: Any = None, **style: Any) -> Any:
     """The results of a sweep over a one-axis `grid`. `best` marks a point (x, y), such as a fit.
 
@@ -158,12 +151,13 @@ def sweep_curve(grid: Any, values: Any, *, best: Any = None, ax: Any = None, **s
         >>> kf.plot.sweep_curve(settings, kf.sweep(lambda p: p["q"] ** 2, settings)).get_xscale()
         'log'
     """
-    ax, [(name, x)] = _axis(ax), _named_axes(grid, 1)
-    line = ax.plot(x, np.ma.masked_invalid(np.asarray(values, float)), **style)[0]
+    [(name, x)], shown = in_order(grid, values, 1)
+    ax = _axis(ax)
+    line = ax.plot(x, shown, **style)[0]
     if best is not None:
         label = f"fit: {name} = {float(best[0]):.4g}"
         ax.plot(*best, "*", color=line.get_color(), markersize=14, markeredgecolor="k", label=label)
-    ax.set(xlabel=name, xscale=_scale(x))
+    ax.set(xlabel=name, xscale=scale_of(x))
     if best is not None or "label" in style:
         ax.legend()
     return ax
@@ -180,19 +174,19 @@ def heat_map(
         >>> settings = kf.grid(q=[0.1, 1, 10], r=[1, 2, 3])
         >>> ax = kf.plot.heat_map(settings, settings["q"] * settings["r"], label="q r")
     """
-    ax, [(across, x), (up, y)] = _axis(ax), _named_axes(grid, 2)
-
-    def edges(centres: np.ndarray) -> np.ndarray:
-        forward, back = (np.log, np.exp) if _scale(centres) == "log" else (np.asarray, np.asarray)
-        padded = np.pad(forward(centres.astype(float)), 1, "reflect", reflect_type="odd")
-        return back((padded[1:] + padded[:-1]) / 2)
-
-    shown = np.ma.masked_invalid(np.asarray(values, float)).T
+    [(across, x), (up, y)], shown = in_order(grid, values, 2)
+    low, high = style.pop("vmin", None), style.pop("vmax", None)
     if log and not (shown > 0).any():
         raise ValueError("log=True needs positive values. A log-likelihood is logarithmic already.")
-    mesh = ax.pcolormesh(edges(x), edges(y), shown, **({"norm": LogNorm()} if log else {}) | style)
+    if log and style.get("norm") is None:
+        if any(limit is not None and limit <= 0 for limit in (low, high)):
+            raise ValueError(f"log=True needs positive limits, but vmin={low} and vmax={high}.")
+        style["norm"] = "log"
+    ax, at_centres = _axis(ax), style.get("shading") in ("nearest", "gouraud")
+    mesh = ax.pcolormesh(*((x, y) if at_centres else (edges(x), edges(y))), shown.T, **style)
+    mesh.set_clim(low, high)
     ax.figure.colorbar(mesh, ax=ax, label=label)
-    ax.set(xlabel=across, ylabel=up, xscale=_scale(x), yscale=_scale(y))
+    ax.set(xlabel=across, ylabel=up, xscale=scale_of(x), yscale=scale_of(y))
     return ax
 
 
@@ -204,7 +198,7 @@ def fit_history(fit: Any, *, ax: Any = None, **style: Any) -> Any:
         >>> ax = kf.plot.fit_history(fit)
     """
     ax = _axis(ax)
-    ax.plot(np.asarray(fit.history.loss) - float(fit.loss), **{"marker": ".", **style})
+    ax.plot(np.asarray(fit.history.loss) - float(fit.loss), **_line(style, marker="."))
     ax.set_yscale("symlog", linthresh=1e-6)
     ax.set(xlabel="iteration", ylabel="loss above the best")
     ax.xaxis.get_major_locator().set_params(integer=True)
@@ -232,11 +226,7 @@ def consistency(
     label = f"mean {result.mean:.3g}, expected {result.expected:.3g}"
     band = f"χ² interval: {result.inside:.0%} inside"
     ax.fill_between(t, result.low, result.high, step="mid", color="0.85", linewidth=0, label=band)
-    ax.plot(
-        t,
-        result.values,
-        **{"marker": ".", "markersize": 3, "linestyle": "", "label": label, **style},
-    )
+    ax.plot(t, result.values, **_line(style, marker=".", markersize=3, linestyle="", label=label))
     ax.set_ylabel(name)
     ax.legend()
     return ax
@@ -273,7 +263,9 @@ def diagnostics(
         lagged.plot(lags, correlation, ".-", label=label, **shade)
     series.set_ylabel("standardised innovation")
     lagged.set(
-        xlabel="lag (steps)", ylabel="autocorrelation", title="white" if white.ok else "not white"
+        xlabel="lag (readings)",
+        ylabel="autocorrelation",
+        title="white" if white.ok else "not white",
     )
     lagged.xaxis.get_major_locator().set_params(integer=True)
 
