@@ -59,3 +59,22 @@ def test_whiteness_is_ljung_and_boxs_test():
     assert_allclose(
         [found.statistic.item(), found.p_value.item()], np.array(tuple(q_stat(r, 300)))[:, -1]
     )
+
+
+def test_the_lags_of_whiteness_count_each_outputs_readings():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(2500, 3))
+    y = np.full(noise.shape, np.nan)
+    y[::25, 0], y[:, 1] = noise[::25, 0], np.where(rng.random(2500) < 0.4, np.nan, noise[:, 1])
+    model = kf.LinearModel(0, np.zeros((3, 1)), 1, np.eye(3), kf.Gaussian(0, 1))
+    found = kf.whiteness(kf.filter(model, y), burn_in=30)
+    assert found.ok
+    for output in (0, 1):
+        z = y[30:, output][~np.isnan(y[30:, output])]
+        r = np.correlate(z, z, "full")[len(z) : len(z) + 20] / (z @ z)
+        assert_allclose(found.autocorrelation[:, output], r)
+        assert_allclose(found.p_value[output], tuple(q_stat(r, len(z)))[1][-1])
+    assert np.isnan(found.p_value[2])  # It is never read.
+
+    y[::25, 0] = np.convolve(noise[:102, 0], [1, 1, 1], "valid")
+    assert not kf.whiteness(kf.filter(model, y), burn_in=30).ok

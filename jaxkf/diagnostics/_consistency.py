@@ -170,7 +170,7 @@ class Whiteness:
     """What `whiteness` returns, for each of the m outputs.
 
     Attributes:
-        autocorrelation: (lags, m), at lags 1, 2, …
+        autocorrelation: (lags, m), at lags of 1, 2, … readings of that output.
         bound: (lags, m). White innovations stay within ± this at the chosen level.
         statistic: (m,), Ljung and Box's sum of the squared, standardised autocorrelations.
         p_value: (m,), the chance of a statistic this large if they are white.
@@ -187,12 +187,13 @@ class Whiteness:
 def whiteness(
     run: FilterResult, *, lags: int = 20, level: float = 0.95, burn_in: int = 0
 ) -> Whiteness:
-    """The Ljung–Box test of the standardised innovations z, counting only pairs with no gap.
+    """The Ljung–Box test of the standardised innovations z of each output's N readings.
 
-        r[l] = Σ z[k] z[k+l] / Σ z[k]²,    statistic = N (N + 2) Σ r[l]² / pairs[l]
+        r[l] = Σ z[k] z[k+l] / Σ z[k]²,    statistic = N (N + 2) Σ r[l]² / (N − l)
 
-    The mean is not removed, so a bias fails the test too. Correlated innovations mean that the
-    dynamics, or the ratio of Q to R, are wrong.
+    Gaps are closed up, so k and the lag l count readings, and a slow sensor is tested like a
+    fast one. The mean is not removed, so a bias fails the test too. Correlated innovations mean
+    that the dynamics, or the ratio of Q to R, are wrong.
 
     Example:
         >>> model = kf.systems.random_walk(0.1, 1)
@@ -210,16 +211,11 @@ def _ljung_box(
     z: jax.Array, counted: jax.Array, ok: jax.Array, lags: int, level: float
 ) -> Whiteness:
     seen = ~jnp.isnan(z) & counted[:, None]
-    z, seen = jnp.where(seen, z, 0), seen.astype(z.dtype)
-
-    def lagged(x: jax.Array) -> jax.Array:
-        padded = jnp.pad(x, ((0, lags), (0, 0)))
-        return lax.map(
-            lambda lag: (x * lax.dynamic_slice_in_dim(padded, lag, len(x))).sum(0),
-            jnp.arange(lags + 1),
-        )
-
-    sums, pairs = lagged(z), lagged(seen)
+    readings_first = jnp.argsort(~seen, axis=0, stable=True)
+    z = jnp.take_along_axis(jnp.where(seen, z, 0), readings_first, axis=0)
+    padded, each_lag = jnp.pad(z, ((0, lags), (0, 0))), jnp.arange(lags + 1)
+    sums = lax.map(lambda lag: (z * lax.dynamic_slice_in_dim(padded, lag, len(z))).sum(0), each_lag)
+    pairs = jnp.maximum(seen.sum(0)[None, :] - each_lag[:, None], 0).astype(z.dtype)
     variances = pairs[1:] / (pairs[:1] * (pairs[:1] + 2))
     tested = pairs[1:] > 0
     r = jnp.where(tested, sums[1:] / sums[:1], jnp.nan)
