@@ -5,9 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
+from jaxkf._staging import Options, stage
+from jaxkf.models._extremes import SOUND_EXTREMES
 from tests.oracles import finite_difference, random_covariance, unscented_transform
 
 
@@ -191,20 +194,84 @@ def test_small_models_accept_any_jax_code():
         assert_allclose(run.cov[-1], P, rtol=1e-10, atol=1e-14)
 
 
-def test_the_jacobian_of_hypot_survives_recomputation():
+def ranged_gains(place, norm):
     rng = np.random.default_rng(0)
     marks, y = 5 * rng.normal(size=(2, 17)), rng.uniform(1, 5, (50, 17))
 
-    def run(norm):
-        def h(x, u, params, k):
+    def h(x, u, params, k):
+        def ranges(x):
             ahead = x[:2] + 0.3 * jnp.array([jnp.cos(x[2]), jnp.sin(x[2])])
             return 1.1 * norm(*(marks - 0.7 * ahead[:, None]))
 
-        noises = kf.Diagonal([0.1] * 3), kf.Diagonal([10] * 17)
-        model = kf.NonlinearModel(lambda x, *_: x, h, *noises, kf.Gaussian([0, 1, 2], np.eye(3)))
-        return jax.jit(lambda y: kf.filter(model, y).gain)(y)
+        return place(ranges, x, k)
 
-    assert_allclose(run(jnp.hypot), run(lambda a, b: jnp.sqrt(a * a + b * b)), atol=1e-10)
+    noises = kf.Diagonal([0.1] * 3), kf.Diagonal([10] * 17)
+    model = kf.NonlinearModel(lambda x, *_: x, h, *noises, kf.Gaussian([0, 1, 2], np.eye(3)))
+    return jax.jit(lambda y: kf.filter(model, y).gain)(y)
+
+
+def in_custom_jvp(g, x, k):
+    custom = jax.custom_jvp(g)
+    custom.defjvp(lambda xs, dxs: jax.jvp(g, xs, dxs))
+    return custom(x)
+
+
+def root(a, b):
+    return jnp.sqrt(a * a + b * b)
+
+
+def by_largest(a, b):
+    return (
+        root(a, b)
+        * jnp.max(jnp.abs(jnp.stack([a, b])), 0)
+        / jnp.where(abs(a) > abs(b), abs(a), abs(b))
+    )
+
+
+PLACES = {
+    "plain": lambda g, x, k: g(x),
+    "cond": lambda g, x, k: lax.cond(k >= 0, g, lambda x: jnp.zeros(17), x),
+    "scan": lambda g, x, k: lax.scan(lambda _, x: (None, g(x)), None, jnp.stack([x, x]))[1].mean(0),
+    "while": lambda g, x, k: lax.while_loop(
+        lambda c: c[0] <= k, lambda c: (c[0] + 1, g(x)), (k, jnp.zeros(17))
+    )[1],
+    "checkpoint": lambda g, x, k: jax.jit(jax.checkpoint(g))(x),
+    "custom_jvp": in_custom_jvp,
+}
+
+
+@pytest.fixture(scope="module")
+def true_gains():
+    return ranged_gains(PLACES["plain"], root)
+
+
+@pytest.mark.parametrize(
+    ("place", "norm"), [*((place, jnp.hypot) for place in PLACES), ("cond", by_largest)]
+)
+def test_the_jacobian_of_hypot_survives_recomputation(place, norm, true_gains):
+    assert_allclose(ranged_gains(PLACES[place], norm), true_gains, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jnp.max,
+        lambda x: jnp.min(x, 0),
+        lambda x: jnp.max(x, 1, keepdims=True),
+        lambda x: lax.cummax(x, 1, reverse=True),
+        lambda x: lax.cummin(x, 0),
+        lambda x: jnp.max(x.astype(int)) * jnp.minimum(x, 2.0),
+        jax.grad(lambda x: (jnp.maximum(x, 2.0) ** 3 + jnp.minimum(x[0], x[1]).sum() ** 2).sum()),
+        jax.grad(lambda x: (jnp.max(x, 1) ** 3).sum()),
+    ],
+)
+def test_sound_extremes_equal_jaxs_own(function):
+    x = np.array([[3.0, 3, 3, -1], [2, 3, 0.5, -1]])
+    sound = stage(function, x, options=Options(rewrite=SOUND_EXTREMES))
+    assert_allclose(jax.jit(jax.jacfwd(sound))(x), jax.jit(jax.jacfwd(function))(x))
+    for corner in (3, np.inf, -np.inf, np.nan):
+        x[0, 0] = corner
+        assert_allclose(jax.jit(sound)(x), jax.jit(function)(x))
 
 
 def test_max_and_min_keep_their_values_and_share_a_tie():
