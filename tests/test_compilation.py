@@ -159,7 +159,19 @@ def test_gradient_memory_grows_as_the_root_of_the_length():
     assert temporary_bytes(50_000) < 4.2 * temporary_bytes(50_000 // 16)
 
 
-def test_checkpointing_changes_no_result(monkeypatch):
+@pytest.fixture
+def patch_scan(monkeypatch):
+    """Change a setting of the loop, whose traces JAX keeps."""
+
+    def patch(name, value):
+        monkeypatch.setattr(f"jaxkf.linalg._scan.{name}", value)
+        jax.clear_caches()
+
+    yield patch
+    jax.clear_caches()
+
+
+def test_checkpointing_changes_no_result(patch_scan):
     y = np.random.default_rng(0).normal(size=11)
 
     def results():
@@ -170,7 +182,7 @@ def test_checkpointing_changes_no_result(monkeypatch):
         return jax.jit(jax.value_and_grad(score))(0.5)
 
     plain = results()
-    monkeypatch.setattr("jaxkf.linalg._scan._CHECKPOINT_BYTES", 0)
+    patch_scan("_CHECKPOINT_BYTES", 0)
     assert_allclose(results(), plain, rtol=1e-13)
 
 
@@ -180,16 +192,16 @@ def test_it_runs_with_jit_disabled():
     assert_allclose(stepped, jax.value_and_grad(lambda q: kf.log_likelihood(level(q), Y))(0.5))
 
 
-def test_short_blocks_change_no_result(monkeypatch):
+def test_short_blocks_change_no_result(patch_scan):
     y = np.random.default_rng(0).normal(size=300)
-    monkeypatch.setattr("jaxkf.linalg._scan._MANY_OPERATIONS", 0)
+    patch_scan("_MANY_OPERATIONS", 0)
 
     def results(in_blocks):
         def score(a):
             run = kf.filter(closure(a, 0.1), y)
             return run.log_likelihood + run.mean.sum() + run.state.mean.sum()
 
-        monkeypatch.setattr("jaxkf.linalg._scan.dispatches_each_operation", lambda: in_blocks)
+        patch_scan("dispatches_each_operation", lambda: in_blocks)
         return jax.jit(jax.value_and_grad(score))(0.5)
 
     assert_allclose(results(True), results(False), rtol=1e-12)
