@@ -89,16 +89,21 @@ def stage(
     """
     options = options or Options()
     tracer = RuleTracer(options.derivatives)
-    captured: list[int] = []
+    tree: Any
+    leaves, tree = jax.tree.flatten((*given, *shapes))
+    captured: list[int] = []  # The tracers that custom rules close over, by identity.
+    structures: list[Any] = []
 
-    # JAX keeps traces by a function's identity, so only a new function is sure to be run.
-    def fresh(given: Any, args: Any) -> tuple[list[Any], Any]:
-        result = function(*given, *args)
+    # JAX keeps traces by a function's identity, so only a new function is sure to be run. It keeps
+    # the structures of pytrees too, which may hold a user's functions, so it gets only leaves.
+    def fresh(*leaves: Any) -> list[Any]:
+        results, structure = jax.tree.flatten(function(*tree.unflatten(leaves)))
         closed_over = list(tracer.closed_over(_equations_so_far()))
         captured.extend(map(id, closed_over))
-        return closed_over, result
+        structures.append(structure)
+        return [*closed_over, *results]
 
-    closed, (_, result) = jax.make_jaxpr(fresh, return_shape=True)(given, shapes)
+    closed = jax.make_jaxpr(fresh)(*leaves)
     jaxpr, values = closed.jaxpr, [*closed.consts, *jax.tree.leaves(given)]
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     builder = _Builder(options, tracer)
@@ -109,7 +114,7 @@ def stage(
     builder.captured.clear()  # A cycle would keep the arrays until the next garbage collection.
     types = (*(x.aval for x in arguments), *builder.types, options.derivatives)
     key = Hashed((program, tuple(builder.numbers), types))
-    return Staged(list(builder.numbers.values()), key, jax.tree.structure(result))
+    return Staged(list(builder.numbers.values()), key, structures[0])
 
 
 def _equations_so_far() -> Sequence[Any]:
