@@ -228,6 +228,11 @@ def by_largest(a, b):
     )
 
 
+def by_eulers_theorem(norm):
+    """The same function, from a derivative that is taken inside h."""
+    return lambda a, b: jax.jvp(norm, (a, b), (a, b))[1]
+
+
 PLACES = {
     "plain": lambda g, x, k: g(x),
     "cond": lambda g, x, k: lax.cond(k >= 0, g, lambda x: jnp.zeros(17), x),
@@ -246,7 +251,13 @@ def true_gains():
 
 
 @pytest.mark.parametrize(
-    ("place", "norm"), [*((place, jnp.hypot) for place in PLACES), ("cond", by_largest)]
+    ("place", "norm"),
+    [
+        *((place, jnp.hypot) for place in PLACES),
+        ("cond", by_largest),
+        ("plain", by_eulers_theorem(jnp.hypot)),
+        ("plain", by_eulers_theorem(by_largest)),
+    ],
 )
 def test_the_jacobian_of_hypot_survives_recomputation(place, norm, true_gains):
     assert_allclose(ranged_gains(PLACES[place], norm), true_gains, atol=1e-10)

@@ -11,7 +11,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
 from jaxkf._staging import Rewrite
 from jaxkf._tracing import bind
@@ -34,17 +33,30 @@ def _cumulative(eqn: Any, inputs: list[Any]) -> list[Any]:
     return [lax.associative_scan(lambda a, b: _pairwise(a, b, largest), x, **eqn.params)]
 
 
-def _reduced(eqn: Any, inputs: list[Any]) -> list[Any]:
-    """Pick the extreme by its index. Entries that tie with it share the derivative, as in JAX."""
+def _chosen(eqn: Any, x: Any) -> Any:
+    """Marks one extreme of each set that is reduced. It is found by index, so there is one."""
     axes = eqn.params["axes"]
-    x = jnp.moveaxis(inputs[0], axes, range(len(axes)))
-    x = x.reshape(-1, *x.shape[len(axes) :])
-    index = (jnp.argmax if eqn.primitive.name == "reduce_max" else jnp.argmin)(x, 0, keepdims=True)
-    chosen = lax.broadcasted_iota(index.dtype, x.shape, 0) == index
-    extreme = jnp.where(chosen, x, 0).sum(0, keepdims=True)
+    front = jnp.moveaxis(x, axes, range(len(axes)))
+    flat = front.reshape(-1, *front.shape[len(axes) :])
+    find = jnp.argmax if eqn.primitive.name == "reduce_max" else jnp.argmin
+    index = find(flat, 0, keepdims=True)
+    chosen = lax.broadcasted_iota(index.dtype, flat.shape, 0) == index
+    return jnp.moveaxis(chosen.reshape(front.shape), range(len(axes)), axes)
+
+
+def _reduced(eqn: Any, inputs: list[Any]) -> list[Any]:
+    """Entries that tie with the extreme share its derivative, as in JAX."""
+    x, axes = jnp.asarray(inputs[0]), eqn.params["axes"]
+    chosen = _chosen(eqn, x)
+    extreme = jnp.where(chosen, x, 0).sum(axes, keepdims=True)
     tied = ~chosen & (x == extreme) & jnp.isfinite(x)
-    count = 1 + tied.astype(x.dtype).sum(0)
-    return [extreme[0] + jnp.where(tied, x - extreme, 0).sum(0) / count]
+    count = 1 + tied.astype(x.dtype).sum(axes)
+    return [extreme.squeeze(axes) + jnp.where(tied, x - extreme, 0).sum(axes) / count]
+
+
+def _is_extreme(eqn: Any, inputs: list[Any]) -> list[Any]:
+    x, extreme = inputs
+    return [(x == extreme) | (_chosen(eqn, x) & ~jnp.isnan(x))]
 
 
 _SOUND = {
@@ -58,26 +70,39 @@ _SOUND = {
 
 
 def _equations(eqns: Sequence[Any]) -> Iterator[tuple[Any, Callable[..., Any]]]:
-    extremes: dict[Any, Any] = {}  # The equation that gave each result of max or min.
+    sources: dict[int, Any] = {}  # By the identity of each extreme, the equation that took it.
     for eqn in eqns:
         name = eqn.primitive.name
+        source = sources.get(id(eqn.invars[-1])) if eqn.invars else None
         if name in _SOUND and _is_real(eqn.invars[0].aval):
-            if name in ("max", "min"):
-                extremes[eqn.outvars[0]] = eqn
+            sources[id(eqn.outvars[0])] = eqn
             yield eqn, _SOUND[name]
-        elif name == "eq" and not isinstance(eqn.invars[1], Literal) and eqn.invars[1] in extremes:
-            yield _compared(eqn, extremes[eqn.invars[1]]), bind
+        elif name == "eq" and source:
+            yield _sound_test(eqn, source)
         else:
+            if name == "reshape" and source and _restores_axes(eqn, source):
+                sources[id(eqn.outvars[0])] = source
             yield eqn, bind
 
 
-def _compared(test: Any, extreme: Any) -> Any:
+def _restores_axes(reshape: Any, source: Any) -> bool:
+    """Whether a reduction's result gets back the reduced axes, with length 1."""
+    axes, shape = source.params.get("axes", ()), source.invars[0].aval.shape
+    kept = tuple(1 if axis in axes else size for axis, size in enumerate(shape))
+    return reshape.params["dimensions"] is None and reshape.outvars[0].aval.shape == kept
+
+
+def _sound_test(test: Any, source: Any) -> tuple[Any, Callable[..., Any]]:
     """a == max(a, b) as a ≥ b. A function holds that test if it takes a derivative itself."""
-    for a, b in (extreme.invars, extreme.invars[::-1]):
-        if a is test.invars[0]:
-            primitive = lax.ge_p if extreme.primitive.name == "max" else lax.le_p
-            return test.replace(primitive=primitive, invars=[a, b])
-    return test
+    name, (operand, extreme) = source.primitive.name, test.invars
+    if name in ("max", "min") and extreme is source.outvars[0]:
+        for a, b in (source.invars, source.invars[::-1]):
+            if a is operand:
+                primitive = lax.ge_p if name == "max" else lax.le_p
+                return test.replace(primitive=primitive, invars=[a, b]), bind
+    if name.startswith("reduce") and operand is source.invars[0]:
+        return test.replace(primitive=source.primitive, params=source.params), _is_extreme
+    return test, bind
 
 
 def _is_real(aval: Any) -> bool:
