@@ -1,5 +1,8 @@
 """References that share no code with the library, and random models to run them on."""
 
+import decimal
+
+import jax
 import mpmath
 import numpy as np
 import scipy.linalg
@@ -165,6 +168,72 @@ def exact_filter(F, H, Q, R, mean, cov, y):
             gain = P * H.T * inverse
             x, P = x + gain * error, P - gain * S * gain.T
         return np.array(x.tolist(), float)[:, 0], np.array(P.tolist(), float), float(total)
+
+
+def _decimals(array):
+    return np.vectorize(decimal.Decimal, [object])(np.asarray(array, float))
+
+
+def exact_diffuse(model, y, u=None, smoothed=None):
+    """The dense joint Gaussian of the states, at 400 digits, with 1e150 for a diffuse variance.
+
+    Returns the filter's fields, and `smoothed_mean` and `smoothed_cov` for the steps `smoothed`.
+    """
+    y, n = np.reshape(y, (len(y), -1)), len(model.prior.mean)
+    smoothed, rows = range(len(y)) if smoothed is None else smoothed, []
+
+    def at(value, k, default=None):
+        if isinstance(value, kf.PerStep):
+            return at(jax.tree.map(lambda x: np.asarray(x)[k], value.values), k)
+        value = np.diag(value.variances) if isinstance(value, kf.Diagonal) else value
+        return _decimals(default if value is None else value)
+
+    def forcing(matrix, offset, k, size):
+        known = at(offset, k, np.zeros(size))
+        return known if matrix is None else known + at(matrix, k) @ _decimals(np.atleast_1d(u[k]))
+
+    def limit(cov):
+        cov = cov.astype(float)
+        return np.where(abs(cov) > 1e75, np.copysign(np.inf, cov), cov)
+
+    def extended(mean, cov, load, offset, noise):
+        cross = load @ cov[-n:]
+        joint = np.block([[cov, cross.T], [cross, cross[:, -n:] @ load.T + noise]])
+        return np.concatenate([mean, load @ mean[-n:] + offset]), joint
+
+    with decimal.localcontext(prec=400):
+        kappa = decimal.Decimal("1e150")
+        diffuse = np.isin(range(n), getattr(model.prior, "only", ()))
+        mean, cov = at(model.prior.mean, 0), at(model.prior.cov, 0) + kappa * np.diag(diffuse)
+        for k, reading in enumerate(y):
+            m, term, scores = len(reading), 0.0, np.full(len(reading), np.nan)
+            row = {"predicted_mean": mean[-n:], "predicted_cov": limit(cov[-n:, -n:])}
+            offset = forcing(model.D, model.observation_offset, k, m)
+            mean, cov = extended(mean, cov, at(model.H, k), offset, at(model.R, k))
+            row |= {"predicted_output": mean[-m:], "innovation_cov": limit(cov[-m:, -m:])}
+            for i in np.flatnonzero(~np.isnan(reading)):
+                error, s = decimal.Decimal(float(reading[i])) - mean[i - m], cov[i - m, i - m]
+                if s > 1e-100:
+                    gain = cov[i - m] / s
+                    mean, cov = mean + gain * error, cov - np.outer(gain, cov[i - m])
+                    term -= (np.log(2 * np.pi * float(s / kappa if s > 1e75 else s))) / 2
+                    term -= float(error**2 / s) / 2
+                    scores[i] = np.nan if s > 1e75 else error / s.sqrt()
+            mean, cov = mean[:-m], cov[:-m, :-m]
+            row |= {"mean": mean[-n:], "cov": limit(cov[-n:, -n:])}
+            rows.append(row | {"step_log_likelihood": term, "standardized_innovation": scores})
+            if k + 1 < len(y):
+                G, offset = at(model.G, k, np.eye(n)), forcing(model.B, model.state_offset, k, n)
+                mean, cov = extended(mean, cov, at(model.F, k), offset, G @ at(model.Q, k) @ G.T)
+                kept = np.r_[: len(mean) - (n if k in smoothed else 2 * n), -n:0]
+                mean, cov = mean[kept], cov[np.ix_(kept, kept)]
+    fields = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
+    blocks = np.arange(len(smoothed) * n).reshape(-1, n)
+    return fields | {
+        "log_likelihood": fields["step_log_likelihood"].sum(),
+        "smoothed_mean": mean[blocks].astype(float),
+        "smoothed_cov": np.array([limit(cov[np.ix_(block, block)]) for block in blocks]),
+    }
 
 
 def unscented_transform(function, mean, cov, alpha, beta, kappa):

@@ -35,7 +35,7 @@ class FixedGain(KF):
 
         def afresh() -> Conditioned:
             identity = xp.eye(len(observed), reading.h)
-            return condition(self.cov, reading, identity).with_log_peak(observed)
+            return condition(self.cov, reading, identity).with_log_peak()
 
         if self.outliers is not None:
             return afresh()

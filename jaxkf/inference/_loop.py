@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxkf._status import Status, first_fault
+from jaxkf._status import Cause, Status, first_fault
 from jaxkf.inference._settling import scan_settling
 from jaxkf.inference._system import Belief
 from jaxkf.inference._tally import Tally, verdict
 from jaxkf.inference._timeline import Row, Timeline, traced_once
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _arrays as xp
+from jaxkf.linalg._diffuse import solve_record
 from jaxkf.linalg._scan import scan
 
 
@@ -29,10 +30,16 @@ def _nothing(_: Update) -> None:
 
 
 def run(
-    timeline: Timeline, record: Callable[[Update], Any] = _nothing, with_gain: bool = False
+    timeline: Timeline,
+    record: Callable[[Update], Any] = _nothing,
+    with_gain: bool = False,
+    given_diffuse: bool = False,
 ) -> Outcome:
-    """`record` keys the loop's trace, so it is best a module's function, and not a closure."""
-    return _run(timeline, record, with_gain)
+    """`record` keys the loop's trace, so it is best a module's function, and not a closure.
+
+    If it needs the updates only `given_diffuse` states, those are solved for once, at the end.
+    """
+    return _run(timeline, record, with_gain, given_diffuse or record is _nothing)
 
 
 def run_with_fields(timeline: Timeline) -> Outcome:
@@ -58,18 +65,28 @@ def _term(done: Update) -> Any:
 
 
 @traced_once
-def _run(timeline: Timeline, record: Callable[[Update], Any], with_gain: bool) -> Outcome:
+def _run(
+    timeline: Timeline, record: Callable[[Update], Any], with_gain: bool, given_diffuse: bool
+) -> Outcome:
     method = timeline.method
 
     def advance(belief: Belief, row: Row) -> tuple[Belief, tuple[jax.Array, jax.Array], Any]:
         belief, done = timeline.advance(method, belief, row, with_gain)
-        return belief, verdict(done, row), xp.dense(record(done))
+        return (
+            belief,
+            verdict(done, row),
+            xp.dense((record(done), done.rows) if deferred else record(done)),
+        )
 
     def counted(carry: tuple[Belief, Tally], row: Row) -> tuple[Any, Any]:
         belief, judged, output = advance(carry[0], row)
         return (belief, carry[1].plus(*judged)), output
 
     start = method._start(timeline.step(timeline.first_row))
+    first = start.diffuse
+    deferred = first is not None and given_diffuse and method.outliers is None
+    if first is not None and deferred:
+        start = start._replace(diffuse=first._replace(information=None, solution=None))
     if (beliefs := method._all_predictions(timeline.system, timeline.rows, start)) is not None:
         beliefs, judged, history = jax.vmap(advance)(beliefs, timeline.rows)
         last, tally = jax.tree.map(lambda x: x[-1], beliefs), Tally.of_all(*judged, timeline.length)
@@ -78,6 +95,14 @@ def _run(timeline: Timeline, record: Callable[[Update], Any], with_gain: bool) -
     else:
         carry = start, Tally.empty(start.mean.dtype)
         (last, tally), history = scan(counted, carry, timeline.rows, timeline.length)
+
+    if first is not None and deferred:
+        history, rows = history
+        solution = solve_record(first.information, rows, timeline.length)
+        last = last._replace(diffuse=last.diffuse._replace(solution=solution))
+        tally = tally.plus(
+            -0.5 * (solution.cost - first.solution.cost), jnp.int32(Cause.NOT_FINITE)
+        )
 
     faults = timeline.convert.faults
     sound = jnp.isfinite(tally.total) & first_fault(faults).ok

@@ -13,7 +13,6 @@ from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
 from jaxkf.linalg._conditioning import Conditioned, Reading, condition
 from jaxkf.linalg._covariance import Factored, Noise
-from jaxkf.linalg._diffuse import condition_diffuse
 from jaxkf.linalg._lifting import lift
 from jaxkf.models._data import Model
 from jaxkf.models._linear import LinearModel
@@ -67,8 +66,7 @@ class Method(abc.ABC):
         return covariance.compress(cov)
 
     def _start(self, step: Step) -> Belief:
-        mean, cov, vague = step.system.prior
-        return Belief(mean, self._tidy(cov), vague and covariance.triangularize(vague))
+        return step.system.prior._replace(cov=self._tidy(step.system.prior.cov))
 
     def _all_predictions(self, system: System, rows: Any, start: Belief) -> Belief | None:
         """The belief before every reading, for a method that needs no loop to find them."""
@@ -85,9 +83,7 @@ class Method(abc.ABC):
         return value, slope, self._tidy(covariance.add(equation.noise, error))
 
     def _condition(self, belief: Belief, reading: Reading, columns: Tensor) -> Conditioned:
-        if belief.vague is None:
-            return condition(belief.cov, reading, columns)
-        return condition_diffuse(belief.cov, belief.vague, reading, columns)
+        return condition(belief.cov, reading, columns)
 
     def _advance(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
         """The next state, as value + slope (x − mean) + noise."""
@@ -104,8 +100,8 @@ class Method(abc.ABC):
     def _predict(self, step: Step, belief: Belief) -> Belief:
         value, slope, noise = self._advance(step, belief)
         cov = self._tidy(covariance.add(covariance.transform(slope, belief.cov), noise))
-        vague = belief.vague and covariance.triangularize(covariance.transform(slope, belief.vague))
-        return Belief(wrap(value, step.system.transition.angles), cov, vague)
+        diffuse = belief.diffuse and belief.diffuse.moved(slope)
+        return Belief(wrap(value, step.system.transition.angles), cov, diffuse)
 
 
 def as_function(equation: Equation) -> Any:

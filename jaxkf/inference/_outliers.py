@@ -18,7 +18,6 @@ from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._conditioning import Reading
 from jaxkf.linalg._covariance import Factored
-from jaxkf.linalg._diffuse import vague_floors
 from jaxkf.models._checks import size_of
 
 
@@ -63,11 +62,13 @@ class Outliers(abc.ABC):
 
     def _measure(self, belief: Belief, reading: Reading, innovation: jax.Array) -> Iterator[_Group]:
         h, count = reading.h, len(innovation)
-        spread = covariance.add(covariance.transform(h, belief.cov), reading.noise)
-        seen = reading.observed
-        if belief.vague is not None:  # Nothing is surprising about what is still unknown.
-            vague = covariance.variances(covariance.transform(h, belief.vague))
-            seen &= vague <= xp.matmul(h * h, vague_floors(belief.vague))
+        output, seen = (
+            belief.of_output(jnp.zeros_like(innovation), h, reading.noise),
+            reading.observed,
+        )
+        spread = output.collapsed().cov
+        if output.diffuse is not None:  # Nothing is surprising about what is still unknown.
+            innovation, seen = innovation - output.estimate, seen & ~output.is_infinite()
         for group in self.groups or [tuple(range(count))]:
             pick = jnp.where(seen[None, :], np.eye(count, dtype=h.dtype)[list(group)], 0)
             lower, pivots, _ = covariance.axes(

@@ -54,7 +54,7 @@ def scan_settling(
 
     def coast(carry: _Carry, rows: Row, length: Any) -> tuple[_Carry, Any]:
         cov = carry.belief.cov
-        method = FixedGain(cov, carry.full.with_log_peak(jnp.ones(len(H), bool)), gapless=True)
+        method = FixedGain(cov, carry.full.with_log_peak(), gapless=True)
 
         def step(moving: Any, row: Row) -> tuple[Any, Any]:
             belief, done = timeline.advance(method, Belief(moving[0], cov), row, with_gain)

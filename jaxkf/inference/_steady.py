@@ -118,5 +118,5 @@ class SteadyState(KF):
         cov = self._tidy(covariance.factored(convert.noise(P, None)))
         equation, everything = system.observation, convert.tensor(np.ones(len(C), bool))
         reading = Reading(equation.matrix, equation.noise, everything, equation.exact)
-        full = condition(cov, reading, xp.eye(len(C), cov.basis)).with_log_peak(everything)
+        full = condition(cov, reading, xp.eye(len(C), cov.basis)).with_log_peak()
         return FixedGain(cov, full, outliers=self.outliers)

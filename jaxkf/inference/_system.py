@@ -1,7 +1,6 @@
 """A model in the form that the time loop reads: two equations, with factored noise."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
 from jaxkf.linalg._covariance import Factored, Noise
-from jaxkf.linalg._diffuse import limit
+from jaxkf.linalg._diffuse import DiffusePart, limit
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._lifting import lift
 from jaxkf.linalg._unrolled import Unrolled
@@ -30,22 +29,41 @@ _MAX_UNROLLED_PRODUCTS = 260
 
 
 class Belief(NamedTuple):
-    """N(mean, cov + κ·vague) as κ → ∞. Only a `Diffuse` prior leaves anything vague."""
+    """x ~ N(mean, cov). Under a `Diffuse` prior that is for δ = 0, and `diffuse` adds δ."""
 
     mean: Tensor
     cov: Factored
-    vague: Factored | None = None
+    diffuse: DiffusePart | None = None
 
     def matrix(self) -> Tensor:
-        return limit(covariance.matrix(self.cov), self.vague)
+        return limit(self.cov, self.diffuse)
 
     @property
     def estimate(self) -> Tensor:
-        """The mean to report."""
-        return self.mean
+        """The mean of x, with δ integrated out."""
+        if self.diffuse is None or self.diffuse.solution is None:
+            return self.mean
+        return self.mean + xp.converted(xp.dense(self.diffuse).mean, self.mean)
+
+    def collapsed(self) -> "Belief":
+        """With δ integrated out, and any infinite part dropped. The basis is then not square."""
+        if self.diffuse is None:
+            return self
+        return Belief(self.estimate, covariance.add(self.cov, self.diffuse.cov))
+
+    def is_infinite(self) -> jax.Array:
+        """For each component of a belief with a diffuse part."""
+        assert self.diffuse is not None
+        return (self.diffuse.infinite(self.cov) != 0).any(1)
+
+    def of_output(self, value: Tensor, slope: Tensor, noise: Noise) -> "Belief":
+        """The belief about  value + slope (x − mean) + noise."""
+        cov = covariance.add(covariance.transform(slope, self.cov), noise)
+        return Belief(value, cov, self.diffuse and self.diffuse.read(slope))
 
     def marginal(self, size: int) -> "Belief":
-        return self.mapped(lambda mean: mean[:size], lambda cov: covariance.marginal(cov, size))
+        cov = covariance.marginal(self.cov, size)
+        return Belief(self.mean[:size], cov, self.diffuse and self.diffuse.resized(size))
 
     def unless(self, failed: jax.Array) -> "Belief":
         """NaN if `failed`. For JAX arrays only."""
@@ -53,23 +71,15 @@ class Belief(NamedTuple):
         return self._replace(mean=mean, cov=self.cov._replace(weights=weights))
 
     def dense(self) -> "Belief":
-        return self.mapped(xp.dense, covariance.dense)
-
-    def mapped(
-        self, on_mean: Callable[[Any], Any], on_cov: Callable[[Factored], Factored]
-    ) -> "Belief":
-        return Belief(on_mean(self.mean), on_cov(self.cov), self.vague and on_cov(self.vague))
+        return Belief(xp.dense(self.mean), covariance.dense(self.cov), xp.dense(self.diffuse))
 
 
 def with_noise(belief: Belief, noise: Noise) -> Belief:
     """The belief over [x; w]."""
     cov = covariance.join(belief.cov, noise)
     none = xp.zeros((cov.size - len(belief.mean),), belief.mean)
-    return Belief(
-        xp.concatenate([belief.mean, none]),
-        cov,
-        belief.vague and covariance.join(belief.vague, none),
-    )
+    diffuse = belief.diffuse and belief.diffuse.resized(cov.size)
+    return Belief(xp.concatenate([belief.mean, none]), cov, diffuse)
 
 
 @pytree
@@ -184,12 +194,15 @@ class Converter:
 
     def belief(self, stored: Belief) -> Belief:
         """Undo `Belief.dense`."""
-
-        def factors(cov: Factored) -> Factored:
-            basis, weights, proxy = map(self.tensor, cov)
-            return Factored(xp.frozen(basis), xp.frozen(weights), xp.lower(proxy))
-
-        return stored.mapped(self.tensor, factors)
+        basis, weights, proxy = map(self.tensor, stored.cov)
+        cov = Factored(xp.frozen(basis), xp.frozen(weights), xp.lower(proxy))
+        diffuse = jax.tree.map(
+            lambda x: jnp.asarray(x, self.dtype if x.dtype.kind == "f" else None), stored.diffuse
+        )
+        if diffuse is not None:
+            loading, drift = map(self.tensor, diffuse[:2])
+            diffuse = diffuse._replace(loading=loading, drift=xp.frozen(drift))
+        return Belief(self.tensor(stored.mean), cov, diffuse)
 
     def entry(self, value: Any) -> Any:
         if _is_per_step(value):
@@ -238,8 +251,7 @@ def is_small(model: Model, extra_states: int = 0) -> bool:
     R = model.R.values if _is_per_step(model.R) else model.R
     joint = n + (m if _independent_variances(R) is None and _may_be_singular(R) else 0)
     products = n * n * (n + q) + m * (joint * joint + 20)
-    if isinstance(model.prior, Diffuse):  # Each component then needs a factorisation.
-        products += 8 * m * joint**3
+    products += n * n * len(getattr(model.prior, "only", ()))  # The loading of a `Diffuse` prior.
     return products <= _MAX_UNROLLED_PRODUCTS
 
 
@@ -276,9 +288,7 @@ def build_system(model: Model, convert: Converter) -> System:
             observation, function=model.h, angles=model.observation_angles, state_angles=angles
         )
         mean = wrap(mean, angles)
-    vague = None
+    diffuse = None
     if isinstance(model.prior, Diffuse):
-        vague = covariance.factored(
-            convert.tensor(1.0 * np.isin(range(len(mean)), model.prior.only))
-        )
-    return System(Belief(mean, cov, vague), transition, observation)
+        diffuse = DiffusePart.of(convert.tensor(np.eye(len(mean))[:, list(model.prior.only)]))
+    return System(Belief(mean, cov, diffuse), transition, observation)

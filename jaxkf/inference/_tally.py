@@ -44,16 +44,13 @@ class Tally(NamedTuple):
 
 def verdict(done: Update, row: Row) -> tuple[jax.Array, jax.Array]:
     """The step's log-likelihood, which any failure leaves not finite, and the cause if so."""
-    filtered, scales = xp.frozen(done.filtered), done.conditioned.scales
-    broken = xp.logical_not(xp.isfinite(filtered.mean.sum(0) + filtered.cov.weights.sum(0)))
-    weights = xp.concatenate([done.predicted.cov.weights, filtered.cov.weights, scales])
+    filtered, precisions = xp.frozen(done.filtered), done.conditioned.precisions
+    broken = xp.logical_not(xp.isfinite(filtered.estimate.sum(0) + filtered.cov.weights.sum(0)))
+    weights = xp.concatenate([done.predicted.cov.weights, filtered.cov.weights, precisions])
     fatal = {} if row.u is None else {Cause.BAD_U: xp.any_of(xp.logical_not(xp.isfinite(row.u)))}
     fatal |= {Cause.INDEFINITE: xp.any_of(xp.less(weights, 0.0)), Cause.NOT_FINITE: broken}
-    flags = {
-        Cause.INFINITE_Y: xp.any_of(xp.equal(xp.absolute(row.y), math.inf)),
-        **fatal,
-        Cause.SINGULAR: xp.any_of(xp.both(done.used, xp.equal(scales, 0.0))),
-    }
+    fatal |= {Cause.SINGULAR: xp.any_of(done.contradicted)}
+    flags = {Cause.INFINITE_Y: xp.any_of(xp.equal(xp.absolute(row.y), math.inf)), **fatal}
     cause: Any = np.int32(Cause.NOT_FINITE)
     for code, flag in reversed(flags.items()):
         cause = jnp.where(xp.dense(flag), np.int32(code), cause)

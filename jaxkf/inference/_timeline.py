@@ -12,8 +12,10 @@ from jaxkf._pytree import assign, evolve, is_plain_function, pytree, static
 from jaxkf._setup import dispatches_each_operation
 from jaxkf._status import Cause
 from jaxkf._tracing import is_concrete
+from jaxkf.inference._diffuse_start import with_exact_turns, with_head_start
 from jaxkf.inference._job import FilterState, Job
 from jaxkf.inference._methods import KF, Method, Step
+from jaxkf.inference._steady import SteadyState
 from jaxkf.inference._system import Belief, Converter, System, build_system, is_small, with_noise
 from jaxkf.inference._update import Update, update
 from jaxkf.linalg import _arrays as xp
@@ -42,7 +44,6 @@ def _may_settle(job: Job) -> bool:
         and job.method.outliers is None
         and len(y) >= max(_MIN_SETTLING_STEPS, work / len(model.prior.mean) ** 3)
         and model.cross_cov is None
-        and not isinstance(model.prior, Diffuse)
         and per_step_lengths(model).keys().isdisjoint(COVARIANCE_FIELDS)
         and not (is_concrete(y) and np.isnan(y).any(1).sum() ** 2 > len(y))
     )
@@ -85,17 +86,26 @@ class Timeline:
         first_step = 0 if job.start is None else job.start.step
         model, first_noise = decorrelated(job.model, steps, y.dtype, first_step)
         extra = job.method._extra_states(model) + (0 if first_noise is None else len(first_noise))
-        settles = _may_settle(job)
+        start = None if job.start is None else job.start._belief
+        diffuse = isinstance(model.prior, Diffuse) if start is None else start.diffuse is not None
+        augmented = diffuse and type(job.method) is KF
+        model = with_exact_turns(model) if augmented else model
+        settles = _may_settle(job) and not diffuse
         unrolled = job.method._may_unroll and is_small(model, extra + room)
         if settles and dispatches_each_operation():
             unrolled &= _nonzero_count(model.F) <= _MAX_DISPATCHED_ENTRIES
         convert = Converter(y.dtype, steps, unrolled)
 
         system = build_system(model, convert)
-        start = None if job.start is None else convert.belief(job.start._belief)
+        if start is not None and diffuse and not augmented:  # Other methods take a finite belief.
+            if not isinstance(job.method, SteadyState):
+                convert.faults.append((Cause.BAD_PRIOR, start.is_infinite().any()))
+            start = start.collapsed()
+        start = None if start is None else convert.belief(start)
         prior = system.prior if start is None else start.marginal(states)
         if first_noise is not None:
             prior = with_noise(prior, convert.noise(first_noise, Cause.BAD_Q))
+        prior = with_head_start(prior, model, convert) if augmented else Belief(*prior[:2])
         system = evolve(system, prior=prior)
 
         gapless = job.data.complete or (is_concrete(y) and not np.isnan(y).any())
@@ -143,17 +153,20 @@ class Timeline:
 
 
 def traced_once(loop: Callable[..., T]) -> Callable[..., T]:
-    """Keep the trace of `loop(timeline, *settings)`, for timelines that differ only in numbers.
+    """Keep the trace of `loop(timeline, *settings, **arrays)`, for calls with other numbers.
 
     A user's function is traced on every call. This makes the filter inside it cheap to trace.
     """
-    jitted = jax.jit(lambda timeline, settings: loop(timeline, *settings), static_argnums=1)
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def jitted(timeline: Timeline, settings: Any, arrays: Any) -> T:
+        return loop(timeline, *settings, **arrays)
 
     @functools.wraps(loop)
-    def call(timeline: Timeline, *settings: Any) -> T:
+    def call(timeline: Timeline, *settings: Any, **arrays: Any) -> T:
         equations = timeline.system.transition, timeline.system.observation
         if any(is_plain_function(x.function) for x in equations):  # It may close over anything.
-            return loop(timeline, *settings)
-        return jitted(xp.pattern_only(timeline), settings)
+            return loop(timeline, *settings, **arrays)
+        return jitted(xp.pattern_only(timeline), settings, arrays)
 
     return call

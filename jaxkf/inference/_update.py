@@ -3,14 +3,16 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxkf.inference._methods import Method, Step
 from jaxkf.inference._system import Belief, wrap
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
 from jaxkf.linalg._conditioning import Conditioned, Reading
-from jaxkf.linalg._covariance import Noise
-from jaxkf.linalg._diffuse import limit, vague_floors
+from jaxkf.linalg._covariance import Factored, Noise
+from jaxkf.linalg._diffuse import Rows, absorb
 
 
 class Update(NamedTuple):
@@ -18,32 +20,44 @@ class Update(NamedTuple):
     filtered: Belief
     observed: Tensor
     used: Tensor  # Observed, and not rejected as an outlier.
-    expected: Tensor
+    expected: Tensor  # Like the innovation, for δ = 0 if the belief has a diffuse part.
     innovation: Tensor  # 0 where not observed.
     slope: Tensor
     noise: Noise
     conditioned: Conditioned  # Column 0 is for the innovation. Any others give the gain.
     log_likelihood: Tensor
+    contradicted: Tensor  # The components that were certain, and were read otherwise.
+    rows: Rows | None = None  # Of the problem for δ.
+    loading_shift: Tensor = None
+
+    def dense(self) -> "Update":
+        """The same in JAX arrays."""
+        noise = covariance.dense(self.noise) if isinstance(self.noise, Factored) else self.noise
+        predicted, filtered = self.predicted.dense(), self.filtered.dense()
+        return xp.dense(self._replace(noise=noise, predicted=predicted, filtered=filtered))
 
     def described(self, n: int) -> dict[str, Any]:
         """The fields of a `FilterResult`, for the first n states."""
-        predicted, result, slope, nan = self.predicted, self.conditioned, self.slope, math.nan
-        spread = covariance.matrix(
-            covariance.add(covariance.transform(slope, predicted.cov), self.noise)
+        return (self if self.rows is None else self.dense())._described(n)
+
+    def _described(self, n: int) -> dict[str, Any]:
+        predicted, result, nan = self.predicted, self.conditioned, math.nan
+        output, innovation = (
+            predicted.of_output(self.expected, self.slope, self.noise),
+            self.innovation,
         )
-        if predicted.vague is not None:
-            floors = xp.matmul(slope * slope, vague_floors(predicted.vague))
-            spread = limit(spread, covariance.transform(slope, predicted.vague), floors)
+        if output.diffuse is not None:
+            innovation = innovation - output.diffuse.mean
         scored = xp.logical_not(xp.equal(result.precisions, 0.0))
         standardized = result.residuals[:, 0] * xp.sqrt(xp.where(scored, result.precisions, 1.0))
         return {
-            "mean": self.filtered.mean[:n],
+            "mean": self.filtered.estimate[:n],
             "cov": self.filtered.matrix()[:n, :n],
-            "predicted_mean": predicted.mean[:n],
+            "predicted_mean": predicted.estimate[:n],
             "predicted_cov": predicted.matrix()[:n, :n],
-            "predicted_output": self.expected,
-            "innovation": xp.where(self.observed, self.innovation, nan),
-            "innovation_cov": spread,
+            "predicted_output": output.estimate,
+            "innovation": xp.where(self.observed, innovation, nan),
+            "innovation_cov": output.matrix(),
             "gain": result.shift[:n, 1:],
             "standardized_innovation": xp.where(scored, standardized, nan),
             "rejected": xp.both(self.observed, xp.logical_not(self.used)),
@@ -81,15 +95,14 @@ def update(
     used, columns = reading.observed, misfit[:, None]
     if with_gain:
         columns = xp.concatenate([columns, xp.where(used[None, :], xp.eye(len(y), y), 0.0)], 1)
-    result = method._condition(belief, reading._replace(h=h), columns)
-    filtered = Belief(
-        wrap(belief.mean + result.shift[:, 0], equation.state_angles), result.cov, result.vague
-    )
-
-    residuals = result.residuals[:, 0]
-    misfit = (residuals * (residuals * result.precisions)).sum(0)
-    log_likelihood = result.with_log_peak(used).log_peak - 0.5 * misfit
-    return Update(
+    reading = reading._replace(h=h)
+    if belief.diffuse is not None:
+        seen = belief.diffuse.read(h)
+        columns = xp.concatenate([columns, xp.where(used[:, None], -seen.loading, 0.0)], 1)
+    result = method._condition(belief, reading, columns).with_log_peak()
+    filtered = Belief(wrap(belief.mean + result.shift[:, 0], equation.state_angles), result.cov)
+    certain = contradicted = xp.both(used, xp.equal(result.precisions, 0.0))
+    done = Update(
         predicted=belief,
         filtered=filtered,
         observed=observed,
@@ -99,5 +112,47 @@ def update(
         slope=slope,
         noise=noise,
         conditioned=result,
-        log_likelihood=log_likelihood + adjustment,
+        log_likelihood=result.log_peak + adjustment,
+        contradicted=contradicted,
+    )
+    if belief.diffuse is not None:
+        return _with_diffuse_part(done, seen.drift, certain)
+    return done._replace(log_likelihood=done.log_likelihood - 0.5 * result.squares().sum(0))
+
+
+def _rounding(sizes: Tensor) -> Tensor:
+    """What terms of these sizes may leave where they cancel, with room to build up over a run."""
+    return sizes * float(np.finfo(sizes.dtype).eps ** 0.7)
+
+
+def _with_diffuse_part(done: Update, errors: Tensor, certain: Tensor) -> Update:
+    """Complete an update given δ, whose last d columns are those of δ.
+
+    If the belief holds no information on δ, the squared residuals are left to the end of the run.
+    """
+    assert done.predicted.diffuse is not None
+    result, d = done.conditioned, errors.shape[1]
+    on_delta, loading_shift = result.residuals[:, -d:], result.shift[:, -d:]
+    rows = Rows(xp.concatenate([on_delta, result.residuals[:, :1]], 1), result.precisions, errors)
+    part = done.predicted.diffuse.shifted(loading_shift)
+    # A component that is certain given δ cannot be used, so it must not depend on δ.
+    sizes = xp.absolute(xp.frozen(on_delta))
+    depends = xp.less(0.0, xp.where(xp.less(_rounding(errors), sizes), sizes, 0.0).sum(1))
+    done = done._replace(
+        filtered=done.filtered._replace(diffuse=part),
+        contradicted=xp.either(done.contradicted, xp.both(certain, depends)),
+        rows=rows,
+        loading_shift=loading_shift,
+    )
+    if part.information is None:
+        return done
+
+    found = absorb(part, xp.dense(rows), xp.dense(result.residuals[:, 1:-d]))
+    shift, residuals, precisions, squares = (xp.converted(x, errors) for x in found[1:])
+    gains = result.shift[:, 1:-d] + xp.matmul(part.loading, shift)
+    shift = xp.concatenate([result.shift[:, :1], gains], 1)
+    return done._replace(
+        filtered=done.filtered._replace(diffuse=found.part),
+        conditioned=Conditioned(result.cov, shift, precisions, residuals[:, None]),
+        log_likelihood=done.log_likelihood - 0.5 * squares,
     )

@@ -24,6 +24,11 @@ def constant(values: Any, like: Tensor) -> Tensor:
     return Unrolled.of(array) if is_unrolled(like) else jnp.asarray(array)
 
 
+def converted(array: jax.Array, like: Tensor) -> Tensor:
+    """A JAX array in the implementation of `like`."""
+    return Unrolled.of(array) if is_unrolled(like) else array
+
+
 def zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
     return constant(np.zeros(shape), like)
 

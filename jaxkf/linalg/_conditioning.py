@@ -34,22 +34,21 @@ class Conditioned(NamedTuple):
 
     cov: Factored  # P − K S Kᵀ, with S = H P Hᵀ + R.
     shift: Tensor  # (n, r): K E for the r columns E that were passed.
-    precisions: Tensor  # (m,): 1 / variance of each residual; 0 if missing, certain or vague.
+    precisions: Tensor  # (m,): 1 / variance of each residual; 0 if missing, certain or diffuse.
     residuals: Tensor  # (m, r): the part of each row of E that earlier rows do not predict.
-    vague: Factored | None = None
-    vague_precisions: Tensor | None = None
-    log_peak: Tensor | None = None  # See `with_log_peak`.
+    log_peak: Tensor = None  # See `with_log_peak`.
 
-    @property
-    def scales(self) -> Tensor:
-        """The precisions, with the finite factor of each that a vague prior makes 0."""
-        return self.precisions if self.vague is None else self.precisions + self.vague_precisions
+    def squares(self) -> Tensor:
+        """(m,): the first column's residuals, squared, over their variances."""
+        residuals = self.residuals[:, 0]
+        return residuals * (residuals * self.precisions)
 
-    def with_log_peak(self, used: Tensor) -> "Conditioned":
-        """Fill in the log-density that the `used` components have at their prediction."""
+    def with_log_peak(self) -> "Conditioned":
+        """Fill in the log-density that the components with a variance have at their prediction."""
         if self.log_peak is not None:
             return self
-        doubled = xp.log(xp.where(used, self.scales * (0.5 / math.pi), 1.0))
+        densities = self.precisions * (0.5 / math.pi)
+        doubled = xp.log(xp.where(xp.equal(self.precisions, 0.0), 1.0, densities))
         return self._replace(log_peak=0.5 * doubled.sum(0))
 
 
@@ -66,11 +65,7 @@ def condition(cov: Factored, reading: Reading, innovations: Tensor) -> Condition
     at_once = not is_unrolled(reading.h) and size >= xp.LARGE and reading.least is None
     algorithm = _condition_at_once if at_once else _condition_in_turn
     result = algorithm(cov, reading, floors_of(cov, reading), innovations)
-    if reading.exact is None:
-        return result
-    floors = covariance.roundoff(reading.h.dtype) * covariance.variances(cov)
-    pinned = xp.any_of(xp.both(reading.exact, reading.observed))
-    return result._replace(cov=without_certain(result.cov, floors, pinned))
+    return result._replace(cov=without_pinned(result.cov, cov, reading))
 
 
 def floors_of(cov: Factored, reading: Reading) -> Tensor | None:
@@ -83,11 +78,15 @@ def floors_of(cov: Factored, reading: Reading) -> Tensor | None:
     return xp.where(exact, xp.frozen(floors if least is None else floors + least), 0.0)
 
 
-def without_certain(cov: Factored, floors: Tensor, wanted: Tensor) -> Factored:
-    """Clear the rounding error that a state now certain has for a variance.
+def without_pinned(cov: Factored, before: Factored, reading: Reading) -> Factored:
+    """Clear the rounding error that a state has for a variance, if the reading made it certain.
 
     Left there, it would hide a singular S at a later step, with nothing to compare it with.
     """
+    if reading.exact is None:
+        return cov
+    floors = covariance.roundoff(reading.h.dtype) * covariance.variances(before)
+    wanted = xp.any_of(xp.both(reading.exact, reading.observed))
     certain = xp.both(wanted, xp.less_equal(xp.absolute(covariance.variances(cov)), floors))
     return cov._replace(basis=xp.where(certain[:, None], 0.0, cov.basis))
 
@@ -199,11 +198,11 @@ def _condition_at_once(
             [root, xp.zeros((size, noise_root.shape[1]), h)],
         ]
     )
-    triangle = jnp.linalg.qr(joint.T, mode="r")
+    triangle, used = jnp.linalg.qr(joint.T, mode="r"), observed
+    if floors is not None:
+        used &= jnp.diagonal(triangle)[:count] ** 2 > floors
 
-    pivots = jnp.diagonal(triangle)[:count]
-    used = observed if floors is None else observed & (pivots**2 > floors)
-    inverses = jnp.where(used, xp.reciprocal(pivots), 0)
+    inverses = jnp.where(used, xp.reciprocal(jnp.diagonal(triangle)[:count]), 0)
     scaled = triangle[:count] * inverses[:, None]
     whitener = covariance.solve_unit_lower(scaled[:, :count].T, xp.eye(count, h))
     basis, weights = triangle[count:, count:].T, jnp.ones(size, h.dtype)

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg._arrays import Tensor
-from jaxkf.linalg._tangents import attach
+from jaxkf.linalg._tangents import attach, with_value
 from jaxkf.linalg._unrolled import Unrolled, is_known, is_unrolled, is_zero
 
 
@@ -72,11 +72,7 @@ def matrix(noise: Noise) -> Tensor:
     """P itself, exactly symmetric."""
     basis, weights, proxy = factored(noise)
     value = xp.lower(xp.symmetric_product(basis * weights[None, :], basis))
-    return xp.mirror(attach(_proxy_tangent, value, (proxy,)))
-
-
-def _proxy_tangent(_: Any, __: Any, tangents: Any) -> Tensor | None:
-    return tangents[0]
+    return xp.mirror(with_value(proxy, value))
 
 
 def variances(cov: Factored) -> Tensor:

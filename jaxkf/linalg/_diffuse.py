@@ -1,87 +1,176 @@
-"""Exact conditioning of the covariance  P + κ·vague  in the limit κ → ∞ (Koopman and Durbin)."""
+"""De Jong's augmented filter:  x = mean + loading·δ + e,  with e ~ N(0, P) and δ diffuse.
 
-from typing import Any
+Given δ, this is an ordinary filter, whose innovations are linear in δ. They are the rows of a
+least-squares problem for δ. Its solution is only ever reported, never fed back, so no reading has
+to be a lucky one.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
+from jaxkf.linalg import _least_squares as least_squares
 from jaxkf.linalg._arrays import Tensor
-from jaxkf.linalg._conditioning import (
-    Conditioned,
-    Reading,
-    as_scalars,
-    condition,
-    floors_of,
-    observe,
-    without_certain,
-)
 from jaxkf.linalg._covariance import Factored
+from jaxkf.linalg._least_squares import Information, Solution, resolution
 
 
-def vague_floors(vague: Factored) -> Tensor:
-    """Variances below these are rounding error, with room for it to build up over many steps."""
-    return covariance.variances(vague) * float(jnp.finfo(vague.basis.dtype).eps) ** 1.4
+class DiffusePart(NamedTuple):
+    """How a vector depends on δ, and what is known of δ.
 
+    A run that solves for δ only at its end carries no `information` and no `solution`.
+    """
 
-def condition_diffuse(
-    cov: Factored, vague: Factored, reading: Reading, innovations: Tensor
-) -> Conditioned:
-    """`condition`, at its usual cost once nothing vague is left."""
+    loading: Tensor  # (n, d)
+    drift: Tensor  # (n, d): the rounding error that `loading` has gathered, in units of eps.
+    primed: Any = None  # (d,): whether e has been given a variance along that coordinate.
+    information: Any = None
+    solution: Any = None
 
-    def ordinary() -> Conditioned:
-        result = condition(cov, reading, innovations)
-        return result._replace(vague=vague, vague_precisions=xp.zeros((len(reading.h),), reading.h))
-
-    left = xp.any_of(xp.less(0.0, covariance.variances(vague)))
-    return xp.branch(
-        left, jax.checkpoint(lambda: _in_turn(cov, vague, reading, innovations)), ordinary
-    )
-
-
-def _in_turn(cov: Factored, vague: Factored, reading: Reading, innovations: Tensor) -> Conditioned:
-    """A component that sees anything vague pins that down, and tells nothing about the rest."""
-    size, state_floors = cov.size, vague_floors(vague)
-    floors = floors_of(cov, reading), xp.frozen(xp.matmul(reading.h * reading.h, state_floors))
-    cov, h, noise = as_scalars(cov, reading)
-    if cov.size > size:
-        cov = covariance.compress(cov)
-        vague = covariance.join(vague, xp.zeros((cov.size - size,), h))
-
-    def update(carry: Any, row: Any) -> tuple[Any, Any]:
-        (cov, vague, shift), (h, r, observed, (floor, vague_floor), innovation) = carry, row
-        vague, pinning, vague_precision = observe(vague, h, xp.zeros((), h), observed, vague_floor)
-        cov, gain, precision = observe(
-            cov, h, r, xp.both(observed, xp.equal(vague_precision, 0.0)), floor
+    @classmethod
+    def of(cls, loading: Tensor) -> "DiffusePart":
+        """Before any reading."""
+        size, drift = loading.shape[1], xp.zeros(loading.shape, loading)
+        return cls(
+            loading, drift, jnp.zeros(size, bool), *least_squares.unknown(size, loading.dtype)
         )
-        kept = covariance.transform(xp.eye(cov.size, h) - xp.outer(pinning, h), cov)
-        cov = covariance.compress(
-            covariance.add(kept, covariance.transform(pinning[:, None], r[None]))
+
+    def resized(self, size: int) -> "DiffusePart":
+        """For the first `size` components. Any that this adds do not depend on δ."""
+        count, width = self.loading.shape
+        blank = xp.zeros((max(size - count, 0), width), self.loading)
+        loading, drift = (xp.concatenate([x[:size], blank]) for x in self[:2])
+        return self._replace(loading=loading, drift=drift)
+
+    def read(self, h: Tensor) -> "DiffusePart":
+        """For h x."""
+        drift = xp.matmul(
+            xp.absolute(xp.frozen(h)), xp.absolute(xp.frozen(self.loading)) + self.drift
         )
-        residual = innovation - xp.matmul(h, shift)
-        shift = shift + xp.outer(gain + pinning, residual)
-        return (cov, vague, shift), (precision, residual, vague_precision)
+        return self._replace(loading=xp.matmul(h, self.loading), drift=drift)
 
-    start = cov, vague, xp.zeros((cov.size, innovations.shape[1]), h)
-    (cov, vague, shift), rows = xp.fold(
-        update, start, (h, noise, reading.observed, floors, innovations)
-    )
-    precisions, residuals, vague_precisions = rows
-    vague = without_certain(covariance.leading(vague, size), state_floors, True)
-    return Conditioned(
-        covariance.leading(cov, size), shift[:size], precisions, residuals, vague, vague_precisions
+    def moved(self, F: Tensor) -> "DiffusePart":
+        """For F x, as one of many steps."""
+        loading, F = xp.matmul(F, self.loading), xp.frozen(F)
+        carried = xp.sqrt(xp.matmul(F * F, self.drift * self.drift))
+        # An entry such as cos θ is off by the same amount at every step, so its errors add up.
+        inexact = xp.less(0.0, xp.absolute(F - xp.rint(F)).sum(1))
+        sizes = xp.absolute(xp.frozen(loading)) + xp.absolute(xp.frozen(self.loading))
+        added = xp.where(inexact[:, None], sizes * (0.25 if F.dtype.itemsize > 4 else 1 / 32), 0.0)
+        kept = xp.where(xp.less(carried, self.drift), carried, self.drift)
+        return self._replace(loading=loading, drift=kept + added)
+
+    def shifted(self, shift: Tensor) -> "DiffusePart":
+        """After a reading. An entry that it cancels to rounding error is 0."""
+        loading, old = self.loading + shift, xp.absolute(xp.frozen(self.loading))
+        cancelled = xp.less(
+            xp.absolute(xp.frozen(loading)), old * float(4 * jnp.finfo(old.dtype).eps)
+        )
+        return self._replace(loading=loading - xp.where(cancelled, xp.frozen(loading), 0.0))
+
+    # The rest is for JAX arrays.
+
+    @property
+    def mean(self) -> jax.Array:
+        """Of loading·δ. It may have batch axes."""
+        return (self.loading * jnp.swapaxes(self.solution.mean, -1, -2)).sum(-1)
+
+    @property
+    def cov(self) -> Factored:
+        """The finite part of the covariance of loading·δ."""
+        scale = self.solution.scale
+        standard = Factored(xp.eye(len(scale), scale), xp.frozen(jnp.diagonal(scale)), scale)
+        return covariance.transform(xp.matmul(self.loading, self.solution.root), standard)
+
+    def infinite(self, cov: Factored) -> jax.Array:
+        """A frozen V, for the part κ V Vᵀ. `cov` is that of e, by which rounding is judged."""
+        loading, solution = xp.frozen((self.loading, self.solution))
+        eps, null = jnp.finfo(loading.dtype).eps, jnp.abs(solution.null)
+        found, terms = xp.matmul(loading, solution.null), xp.matmul(jnp.abs(loading), null)
+        own, resolved = (jnp.sqrt(covariance.variances(x)) for x in (cov, self.cov))
+        rounding = (
+            resolution(loading.dtype) * (terms + xp.matmul(self.drift, null))
+            + xp.outer(own, solution.floors)
+            + jnp.minimum(xp.outer(resolved, solution.floors), eps**0.5 * terms)
+        )
+        return xp.matmul(jnp.where(jnp.abs(found) <= rounding, 0, found), solution.null_scale)
+
+
+def limit(cov: Factored, part: DiffusePart | None) -> Any:
+    """The covariance matrix of x as κ → ∞, where `cov` is that of e."""
+    if part is None:
+        return covariance.matrix(cov)
+    root = part.infinite(cov)
+    largest = jnp.abs(root).max(1, keepdims=True)
+    root = root / jnp.where(largest > 0, largest, 1)
+    signs = xp.matmul(root, root.T)
+    return jnp.where(
+        jnp.abs(signs) > jnp.finfo(root.dtype).eps ** 0.7,
+        jnp.where(signs < 0, -jnp.inf, jnp.inf),
+        covariance.matrix(covariance.add(cov, part.cov)),
     )
 
 
-def limit(finite: Tensor, vague: Factored | None, floors: Tensor = 0.0) -> Tensor:
-    """The matrix  finite + κ·vague  as κ → ∞. Vague variances up to `floors` count as none."""
-    if vague is None:
-        return finite
-    part, variances = xp.frozen(covariance.matrix(vague)), covariance.variances(vague)
-    live = xp.less(floors, variances)
-    least = xp.outer(xp.sqrt(vague_floors(vague)), xp.sqrt(variances))
-    infinite = xp.both(xp.both(live[:, None], live[None, :]), xp.less(least, xp.absolute(part)))
-    return xp.where(
-        infinite, xp.where(xp.less(part, 0.0), -jnp.inf, xp.constant(jnp.inf, part)), finite
+class Rows(NamedTuple):
+    """A reading's components given δ, each less what those before it predict."""
+
+    residuals: Tensor  # (m, d + 1), acting on [δ; 1].
+    precisions: Tensor  # (m,), and 0 for a component that is missing or certain.
+    errors: Tensor  # (m, d): the rounding error of the residuals, in units of eps.
+
+    def weighted(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The weights, the rows of the least-squares problem, and their rounding errors."""
+        used = self.precisions > 0
+        weights = jnp.where(used, jnp.sqrt(jnp.where(used, self.precisions, 1)), 0)
+        rows = weights[:, None] * jnp.where(used[:, None], self.residuals, 0)
+        return weights, rows, jnp.where(used[:, None], xp.frozen(weights)[:, None] * self.errors, 0)
+
+
+class Absorbed(NamedTuple):
+    """A reading's components with δ integrated out."""
+
+    part: DiffusePart
+    shift: jax.Array  # (d, r): the gain of δ, times the r columns that were passed.
+    residuals: jax.Array  # (m,)
+    precisions: jax.Array  # (m,), and 0 also for a component whose variance is infinite.
+    squares: jax.Array  # −2 log of the reading's density over its peak given δ.
+
+
+def absorb(part: DiffusePart, rows: Rows, columns: jax.Array) -> Absorbed:
+    """Use the rows in turn, and solve for δ after each. `columns` are residuals of innovations."""
+    d = part.loading.shape[1]
+
+    def one(carry: Any, component: Any) -> tuple[Any, Any]:
+        (before, solution, shift), (weight, row, error, plain, column) = carry, component
+        # A second constant, which only this row holds, traces out the gain.
+        after, solved, square = least_squares.absorb(
+            before.with_constants(2), jnp.append(row, weight), error
+        )
+        shift = shift + xp.outer(solved.mean[:, 1], column + xp.matmul(plain[:d], shift))
+        new = after.with_constants(1), solved._replace(mean=solved.mean[:, :1]), shift
+
+        spread = xp.matmul(row[:d], solution.root)
+        inflation = 1 + xp.matmul(spread, xp.matmul(solution.scale, spread))
+        precision = jnp.where(after.rank == before.rank, weight**2 / inflation, 0)
+        residual = plain[d] + xp.matmul(plain[:d], solution.mean[:, 0])
+        squares = jnp.where(weight > 0, square + (solved.cost - solution.cost), 0)
+        return xp.choose(weight > 0, new, carry), (residual, precision, squares)
+
+    start = part.information, part.solution, xp.zeros((d, columns.shape[1]), columns)
+    (information, solution, shift), (residuals, precisions, squares) = xp.fold(
+        one, start, (*rows.weighted(), rows.residuals, columns)
     )
+    part = part._replace(information=information, solution=solution)
+    return Absorbed(part, shift, residuals, precisions, squares.sum())
+
+
+def solve_record(information: Information, rows: Rows, length: Any) -> Solution:
+    """Use the rows of all steps at once. Those from step `length` on are padding."""
+    if length is not None:
+        live = jnp.arange(len(rows.precisions)) < length
+        rows = rows._replace(precisions=jnp.where(live[:, None], rows.precisions, 0))
+    flat = Rows(*(x.reshape(-1, *x.shape[2:]) for x in rows))
+    return least_squares.solve_all(information, *flat.weighted()[1:])

@@ -31,6 +31,15 @@ def attach(rule: Callable[..., Any], outputs: Any, inputs: tuple[Any, ...]) -> A
     return attach_revising(_Keeping(rule), outputs, inputs)
 
 
+def with_value(x: Any, value: Any) -> Any:
+    """`value`, which is x but for rounding error, with the derivatives of x."""
+    return attach(_same_tangent, jax.lax.stop_gradient(value), (x,))
+
+
+def _same_tangent(_: Any, __: Any, tangents: Any) -> Any:
+    return tangents[0]
+
+
 def attach_revising(rule: Callable[..., Any], outputs: Any, inputs: tuple[Any, ...]) -> Any:
     """`attach` for a rule that returns new outputs, of the same structure, with their tangents."""
     flat_inputs, input_tree = jax.tree.flatten(inputs)

@@ -1,0 +1,113 @@
+"""What a run needs before its first step, if its belief has a diffuse part."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxkf._inputs import cast
+from jaxkf._pytree import evolve
+from jaxkf._tracing import is_concrete, numpy_for
+from jaxkf.inference._system import Belief, Converter
+from jaxkf.linalg import _arrays as xp
+from jaxkf.linalg import _covariance as covariance
+from jaxkf.linalg._tangents import with_value
+from jaxkf.models._linear import LinearModel
+from jaxkf.models._values import Diagonal, PerStep
+
+# An output is sharp if its own noise is under this share of all that soon reaches it.
+_SHARP = 1e-2
+
+
+def with_exact_turns(model: LinearModel) -> LinearModel:
+    """The model with 0 in F for sin π and cos π/2, which would let readings see what they cannot.
+
+    An entry is weighed by its product with its mirror image, which no change of units alters.
+    """
+
+    def exact(given: Any) -> Any:
+        numpy = numpy_for(given)
+        F = np.asarray(given) if is_concrete(given) else xp.frozen(given)
+        mirror, tiny = numpy.swapaxes(F, -1, -2), 16 * np.finfo(F.dtype).eps
+        diagonal = np.eye(F.shape[-1], dtype=bool).reshape((1,) * (F.ndim - 2) + F.shape[-2:])
+        cosines = numpy.diagonal(F, axis1=-2, axis2=-1)[..., None]
+        sines = numpy.where(diagonal, 0, numpy.sqrt(abs(F)) * numpy.sqrt(abs(mirror)))
+        beside = numpy.sqrt(abs(cosines)) * numpy.swapaxes(numpy.sqrt(abs(cosines)), -1, -2)
+        half = (cosines < 0) & numpy.swapaxes(cosines < 0, -1, -2) & (sines <= tiny * beside)
+        whole = (-mirror == F) & (sines <= 16 * np.finfo(float).eps * beside)
+        quarter = diagonal & (abs(cosines) <= tiny * sines.max(-1, keepdims=True))
+        value = numpy.where(((half | whole) & (sines > 0)) | quarter, 0, F)
+        return value if is_concrete(given) else with_value(given, value)
+
+    return evolve(model, F=jax.tree.map(exact, model.F))
+
+
+def with_head_start(belief: Belief, model: LinearModel, convert: Converter) -> Belief:
+    """Give each coordinate of δ that no reading has touched a finite variance as well, once.
+
+    Beside an infinite variance, that changes no result. But the filter given δ then has a variance
+    wherever δ acts. So a reading with no noise is an ordinary row of the problem for δ, and an
+    unstable state with no noise is held by its gain.
+    """
+    part = belief.diffuse
+    assert part is not None
+    entries = xp.dense(part.loading), model.F, model.H, model.G, model.Q, model.R
+    variances = _head_start(*xp.frozen(jax.tree.map(lambda x: cast(x, convert.dtype), entries)))
+    variances = jnp.where(part.primed | (part.information.rounding > 0), 0, variances)
+    cov = covariance.add(belief.cov, covariance.transform(part.loading, convert.tensor(variances)))
+    return Belief(belief.mean, cov, part._replace(primed=part.primed | (variances > 0)))
+
+
+@jax.jit
+def _head_start(loading: jax.Array, F: Any, H: Any, G: Any, Q: Any, R: Any) -> jax.Array:
+    """For each coordinate: the variance that its best reading would leave, or far less.
+
+    Too much would cost digits, as a vague prior does. So it is whole only if an output needs it.
+    """
+    r, q = _variances(R), _least_positive(_variances(Q))
+    exposure = _exposure(_largest_squares(H), _largest_squares(F))
+    q = q if G is None else xp.matmul(_largest_squares(G), q)
+    noise = _least_positive(r) + xp.matmul(exposure, q)
+    sharp, seen = r.min(0) <= _SHARP * noise, xp.matmul(exposure, loading**2)
+
+    def least(noise: jax.Array) -> jax.Array:
+        return _least_positive(jnp.where(seen > 0, noise[:, None] / seen, 0))
+
+    # An output with no noise at all takes its scale from the others, or else has none to respect.
+    borrowed = xp.matmul(seen, least(noise))
+    variances = least(jnp.where(noise > 0, noise, jnp.where(borrowed > 0, borrowed, 1)))
+    needed = (sharp[:, None] & (seen > 0)).any(0)
+    return variances * jnp.where(needed, 1, jnp.finfo(seen.dtype).eps ** 0.5).astype(seen.dtype)
+
+
+def _exposure(H: jax.Array, F: jax.Array) -> jax.Array:
+    """(m, n): how much each output sees of each state's variance, within two steps or at first."""
+    links = jnp.where(np.eye(len(F), dtype=bool), 1, F)
+
+    def step(count: jax.Array, sizes: jax.Array) -> jax.Array:
+        later = (sizes[:, :, None] * links[None]).max(1)
+        return jnp.where((count < 2) | (sizes == 0), later, sizes)
+
+    return H if len(F) == 1 else lax.fori_loop(0, len(F) - 1, step, H)
+
+
+def _steps(entry: Any) -> Any:
+    """An entry with a leading axis of steps."""
+    return entry.values if isinstance(entry, PerStep) else jax.tree.map(lambda x: x[None], entry)
+
+
+def _largest_squares(entry: Any) -> jax.Array:
+    return (_steps(entry) ** 2).max(0, initial=0)
+
+
+def _variances(entry: Any) -> jax.Array:
+    cov = _steps(entry)
+    return cov.variances if isinstance(cov, Diagonal) else jnp.diagonal(cov, axis1=1, axis2=2)
+
+
+def _least_positive(values: jax.Array) -> jax.Array:
+    """Over the first axis, or 0 if there is none."""
+    least = jnp.where(values > 0, values, jnp.inf).min(0, initial=jnp.inf)
+    return jnp.where(least < jnp.inf, least, 0)

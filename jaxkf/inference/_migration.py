@@ -1,0 +1,23 @@
+"""Beliefs as older releases stored them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf.inference._system import Belief
+from jaxkf.linalg._covariance import Factored
+from jaxkf.linalg._diffuse import DiffusePart
+
+
+def migrated(belief: Belief) -> Belief:
+    """Version 1 held the infinite part of a covariance as factors. Their columns load a new δ."""
+    infinite = belief.diffuse
+    if not isinstance(infinite, Factored):
+        return belief
+    loading = np.asarray(infinite.basis) * np.sqrt(np.asarray(infinite.weights))[..., None, :]
+    if not loading.any():
+        return belief._replace(diffuse=None)
+    part = DiffusePart.of
+    for _ in loading.shape[:-2]:
+        part = jax.vmap(part)
+    return belief._replace(diffuse=part(jnp.asarray(loading)))

@@ -1,0 +1,266 @@
+"""Least squares on a vector δ with the prior N(0, κ I), as κ → ∞.
+
+The rows are factored by Gram–Schmidt with column pivoting, and nothing is dropped from the factor,
+however small. Each column carries the size of its own rounding error. A direction counts as
+resolved once it stands clear of that, so units play no part.
+
+The factorisation is frozen. It gives coordinates in which the normal equations are the identity,
+and derivatives are those of the normal equations there, where they lose no digits.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxkf.linalg import _arrays as xp
+from jaxkf.linalg._doubling import product
+from jaxkf.linalg._tangents import attach, with_value
+
+# A direction is resolved at this many times its rounding error, which leaves it about two digits.
+_MARGIN = 32
+# What this many rows resolve stays resolved, even if later rows add only rounding error.
+_FIRST_ROWS = 512
+
+
+def resolution(dtype: Any) -> float:
+    return _MARGIN * float(jnp.finfo(dtype).eps)
+
+
+class Information(NamedTuple):
+    """The sum of squares  ‖rows·ξ‖² + ξᵀ·remainder·ξ,  for ξ = [δ; c] with c given constants.
+
+    The value of `remainder` is 0. It holds the derivatives that frozen rotations leave below the
+    factor, so none is lost where the rank is about to change.
+    """
+
+    rows: jax.Array  # (d, d + c)
+    remainder: jax.Array  # (d + c, d + c)
+    rounding: jax.Array  # (d,): each column's squared rounding error, in units of eps².
+    rank: jax.Array
+
+    def with_constants(self, count: int) -> "Information":
+        """Drop the last constants, or add some that no row holds yet."""
+        change = 0, len(self.rows) + count - self.rows.shape[1], 0
+        zero = jnp.zeros((), self.rows.dtype)
+        rows = lax.pad(self.rows, zero, [(0, 0, 0), change])
+        return self._replace(rows=rows, remainder=lax.pad(self.remainder, zero, [change] * 2))
+
+
+class Solution(NamedTuple):
+    """δ ~ N(mean·c, root·scale·rootᵀ + κ·(null·null_scale)(null·null_scale)ᵀ)."""
+
+    mean: jax.Array  # (d, c), of the least norm.
+    root: jax.Array  # (d, d), with a column of zeros for each direction that is not resolved.
+    scale: jax.Array  # (d, d). Its value is 1 for each that is. It is there for its derivative.
+    null: jax.Array  # (d, d), frozen: the directions that are not resolved.
+    null_scale: jax.Array
+    floors: jax.Array  # (d,): how much the rows may see of each of those by rounding alone.
+    cost: jax.Array  # −2 log ∫ exp(−sum of squares / 2) over the prior, less what diverges with κ.
+    overtaken: jax.Array  # Rounding error has outgrown a direction that was resolved.
+
+
+def unknown(size: int, dtype: Any) -> tuple[Information, Solution]:
+    """Before any row."""
+    blank, identity = jnp.zeros((size + 1, size + 1), dtype), jnp.eye(size, dtype=dtype)
+    square, vector, zero = blank[1:, 1:], blank[0, 1:], blank[0, 0]
+    return (
+        Information(blank[1:], blank, vector, jnp.int32(0)),
+        Solution(blank[1:, :1], square, square, identity, identity, vector, zero, jnp.bool_(False)),
+    )
+
+
+def absorb(
+    information: Information, row: jax.Array, error: jax.Array
+) -> tuple[Information, Solution, jax.Array]:
+    """Add a row, whose first d entries have the rounding `error`, in units of eps.
+
+    Also returns the squared residual that leaves the sum for good, and is not in the cost.
+    """
+    size = len(information.rows)
+    stacked, rounding = _stacked(information, row[None], error[None])
+    found = _gram_schmidt(stacked, rounding, information.rank, with_rotation=True)
+    rotated = with_value(
+        xp.matmul(found.rotation, stacked), jnp.concatenate([found.rows, found.rest])
+    )
+    rows, left = rotated[:size], rotated[size:]
+    remainder = information.remainder + xp.matmul(left.T, left)
+    constants = jnp.arange(len(row)) >= size
+    kept = jnp.where(constants[:, None] & constants[None, :], 0, remainder)
+    solution = _solve(rows, found.whitened_rows, kept, found, rounding)
+    return Information(rows, kept, rounding, found.rank), solution, remainder[size, size]
+
+
+def solve_all(information: Information, rows: jax.Array, errors: jax.Array) -> Solution:
+    """The solution with many more rows, in one pass."""
+    rank = information.rank
+    if len(rows) > 2 * _FIRST_ROWS:
+        rank = _gram_schmidt(
+            *_stacked(information, rows[:_FIRST_ROWS], errors[:_FIRST_ROWS]), rank
+        ).rank
+    stacked, rounding = _stacked(information, rows, errors)
+    found = _gram_schmidt(stacked, rounding, rank)
+    whitened = xp.matmul(found.directions.T, found.whitened_rows) + found.rest
+    return _solve(stacked, whitened, information.remainder, found, rounding)
+
+
+def _stacked(
+    information: Information, rows: jax.Array, errors: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """All rows, and each column's rounding once they have been factored."""
+    lengths = xp.frozen(information.rows[:, : len(information.rows)])
+    rounding = information.rounding + (jnp.concatenate([lengths, errors]) ** 2).sum(0)
+    return jnp.concatenate([information.rows, rows]), rounding
+
+
+class _Factorization(NamedTuple):
+    """X = directionsᵀ·rows + rest, where `rest` is 0 in the first d columns. All is frozen."""
+
+    directions: jax.Array
+    rows: jax.Array
+    rest: jax.Array
+    rotation: jax.Array  # It has orthonormal columns, and takes X to [rows; rest].
+    change: jax.Array  # X·change has its resolved columns orthonormal, and orthogonal to the rest.
+    pivots: jax.Array  # Like `rows`: True at each row's pivot, if that is resolved.
+    rounding: jax.Array  # (d,), of the columns of X·change that are not resolved.
+    log_det: jax.Array  # Of XᵀX, on the resolved columns.
+    weakest: jax.Array  # The least ratio of a resolved pivot's square to its rounding.
+
+    @property
+    def resolved(self) -> jax.Array:
+        return self.pivots.any(0)
+
+    @property
+    def rank(self) -> jax.Array:
+        return self.pivots.sum(dtype=jnp.int32)
+
+    @property
+    def whitened_rows(self) -> jax.Array:
+        """rows·change, with no cancellation."""
+        return jnp.where(self.pivots.any(1)[:, None], self.pivots, self.rows)
+
+
+def _gram_schmidt(
+    matrix: jax.Array,
+    rounding: jax.Array,
+    rank: Any,
+    candidates: jax.Array | None = None,
+    with_rotation: bool = False,
+) -> _Factorization:
+    """Take the first d columns by their length over their rounding, and resolve at least `rank`."""
+    matrix = xp.frozen(matrix)
+    (count, width), size, tolerance = matrix.shape, len(rounding), resolution(matrix.dtype)
+
+    def eliminate(carry: Any, i: jax.Array) -> tuple[Any, Any]:
+        rest, change, rounding, left = carry
+        squares = (rest[:, :size] ** 2).sum(0)
+        scores = jnp.where(left, squares / jnp.where(rounding > 0, rounding, 1), -1)
+        j = jnp.argmax(scores) if size > 1 else 0
+        chosen, score, length = jnp.arange(rest.shape[1]) == j, scores[j], jnp.sqrt(squares[j])
+        direction = rest[:, j] * jnp.where(score > 0, 1 / length, 0)
+        row = (direction[:, None] * rest).sum(0)
+        rest = jnp.where(chosen[None, :], 0, rest - xp.outer(direction, row))
+
+        resolved = (score > tolerance**2) | ((score > 0) & (i < rank))
+        pivot, shares = chosen[:width] & resolved, jnp.where(resolved, row[:width] / length, 0)
+        column = change[:, j, None]
+        change = jnp.where(pivot[None, :], column / length, change - column * shares[None, :])
+        rounding = rounding + rounding[j] * shares[:size] ** 2
+        measures = jnp.where(resolved, length, 1), jnp.where(resolved, score, jnp.inf)
+        return (rest, change, rounding, left & ~chosen[:size]), (direction, row, pivot, *measures)
+
+    joined = jnp.concatenate([matrix, xp.eye(count, matrix)], 1) if with_rotation else matrix
+    left = jnp.ones(size, bool) if candidates is None else candidates
+    (rest, change, rounding, _), (directions, rows, pivots, lengths, scores) = xp.fold(
+        eliminate, (joined, xp.eye(width, matrix), rounding, left), jnp.arange(size)
+    )
+    return _Factorization(
+        directions=directions,
+        rows=rows[:, :width],
+        rest=rest[:, :width],
+        rotation=jnp.concatenate([rows, rest])[:, width:],
+        change=change,
+        pivots=pivots,
+        rounding=rounding,
+        log_det=2 * jnp.log(lengths).sum(),
+        weakest=scores.min(),
+    )
+
+
+def _solve(
+    rows: jax.Array,
+    whitened: jax.Array,
+    remainder: jax.Array,
+    found: _Factorization,
+    rounding: jax.Array,
+) -> Solution:
+    """`whitened` is the value of rows·change."""
+    size, dtype = len(rounding), rows.dtype
+    whitened = with_value(xp.matmul(rows, found.change), whitened)
+    gram = xp.matmul(whitened.T, whitened) + product(found.change.T, remainder, found.change)
+    swept, log_det = _swept(gram, found)
+    scale = jnp.where(
+        found.resolved[:size, None] & found.resolved[None, :size], -swept[:size, :size], 0
+    )
+    change, cost = _changed(swept, found), log_det + swept[size, size]
+
+    free = ~found.resolved[:size]
+    floors = jnp.where(free, resolution(dtype) * jnp.sqrt(found.rounding), 0)
+    change = with_value(change[:size], _without_rounding(found, floors, rounding))
+    null = jnp.where(free[None, :], xp.frozen(change[:, :size]), 0)
+    null_scale = xp.eye(size, rows)
+    if size > 1:  # Along what is not resolved, the prior puts δ as near to 0 as the rows allow.
+        nearest = _gram_schmidt(change, jnp.ones(size, dtype), size, candidates=free)
+        whitened = xp.matmul(change, nearest.change)
+        gram = xp.matmul(jnp.where(nearest.resolved[None, :], whitened, 0).T, whitened)
+        swept, log_det = _swept(gram, nearest)
+        change, cost = xp.matmul(change, _changed(swept, nearest)), cost + log_det
+        null_scale = nearest.change[:size, :size]
+    return Solution(
+        mean=change[:, size:],
+        root=jnp.where(free[None, :], 0, change[:, :size]),
+        scale=scale,
+        null=null,
+        null_scale=jnp.where(free[None, :], null_scale, 0),
+        floors=floors,
+        cost=cost,
+        overtaken=found.weakest < float(jnp.finfo(dtype).eps) ** 2,
+    )
+
+
+def _without_rounding(found: _Factorization, floors: jax.Array, rounding: jax.Array) -> jax.Array:
+    """`change`, with 0 where a null direction holds only rounding, which units could magnify."""
+    size = len(floors)
+    block, errors = found.change[:size, :size], jnp.sqrt(rounding)
+    spreads = jnp.linalg.norm(jnp.where(found.resolved[None, :size], block, 0), axis=1)
+    uncertain = jnp.abs(block) < xp.outer(spreads, floors)
+    slight = jnp.abs(block) * errors[:, None] < jnp.finfo(block.dtype).eps ** 0.5 * errors[None, :]
+    return jnp.concatenate([jnp.where(uncertain & slight, 0, block), found.change[:size, size:]], 1)
+
+
+def _swept(gram: jax.Array, found: _Factorization) -> tuple[jax.Array, jax.Array]:
+    """The sweep operator on the resolved block A of [[A, B], [Bᵀ, C]], and `found.log_det`.
+
+    It gives [[−A⁻¹, A⁻¹B], [BᵀA⁻¹, C − BᵀA⁻¹B]]. Here A = I and B = 0, but not their derivatives.
+    """
+    resolved = found.resolved.astype(gram.dtype)
+    value = jnp.where(
+        xp.outer(1 - resolved, 1 - resolved) > 0, xp.frozen(gram), -jnp.diag(resolved)
+    )
+    return attach(_sweep_tangent, (value, found.log_det), (gram, resolved))
+
+
+def _sweep_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Any, Any]:
+    resolved, swept, change = inputs[1], outputs[0], tangents[0]
+    if change is None:
+        return None, None
+    left = jnp.diag(1 - resolved) - swept * resolved[None, :]
+    inverse = -swept * xp.outer(resolved, resolved)
+    return product(left, change, left.T), (inverse * change).sum()
+
+
+def _changed(swept: jax.Array, found: _Factorization) -> jax.Array:
+    """`found.change`, with the derivatives that keep the other columns clear of the resolved."""
+    coupling = jnp.where(found.resolved[:, None] & ~found.resolved[None, :], swept, 0)
+    return with_value(found.change - xp.matmul(found.change, coupling), found.change)
