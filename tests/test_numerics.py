@@ -75,10 +75,10 @@ def test_ukf_with_noiseless_readings():
 
 def test_singular_innovation_is_a_status_and_a_warning():
     model = kf.LinearModel(1, 1, 0, 0, kf.Gaussian(0, 4))
-    with pytest.warns(kf.StatusWarning, match="singular innovation covariance at step 1"):
+    with pytest.warns(kf.StatusWarning, match="singular innovation covariance at step 2"):
         run = kf.filter(model, [3, 3, 4])
-    assert (run.status.ok, run.status.step, run.log_likelihood) == (False, 1, -np.inf)
-    assert_allclose(run.mean.ravel(), [3, np.nan, np.nan])
+    assert (run.status.ok, run.status.step, run.log_likelihood) == (False, 2, -np.inf)
+    assert_allclose(run.mean.ravel(), [3, 3, np.nan])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -96,9 +96,49 @@ def test_singular_innovation_is_found_through_rounding_error(n, m, dtype):
     assert "singular" in status.message
 
 
-def test_two_sensors_with_the_same_noise_are_singular_unless_one_is_missing():
+def test_two_sensors_with_the_same_noise_must_agree():
     model = kf.LinearModel(I2, [[0.3, 0.7]] * 2, I2, np.full((2, 2), 0.1), STANDARD)
-    assert jax.jit(kf.filter)(model, jnp.array([[1, np.nan], [np.nan, 2], [1, 1]])).status.step == 2
+    y = jnp.array([[1, np.nan], [np.nan, 2], [1, 1], [1, 1 + 1e-8]])
+    assert jax.jit(kf.filter)(model, y).status.step == 3
+
+
+@pytest.mark.parametrize("prior", [STANDARD, kf.Diffuse(2)], ids=["Gaussian", "Diffuse"])
+def test_two_parts_and_their_total(prior):
+    model = kf.LinearModel(I2, [[1, 0], [0, 1], [1, 1]], I2, kf.Diagonal([0] * 3), prior)
+    y = np.array([[1, 2, 3], [2, 2, 4], [0.1, 0.2, 0.3], [0.1, -0.1, 0]])
+    run = kf.filter(model, y)
+    assert_allclose(run.mean, y[:, :2], rtol=1e-14)
+    assert_allclose(run.step_log_likelihood[1], -0.5 - np.log(2 * np.pi))
+    with pytest.warns(kf.StatusWarning, match="singular innovation covariance at step 1"):
+        kf.filter(model, y + np.outer([0, 1e-9, 0, 0], [0, 0, 1]))
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(6, np.float32), (18, np.float64)])
+def test_redundant_exact_sensors_count_as_missing(n, dtype):
+    """Rows 2 and 4 follow from those before them. From 16 states, an update is one QR."""
+    rng = np.random.default_rng(n)
+    F, H = 0.9 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(6, n))
+    H[2], H[4] = 0.3 * H[0] - 7 * H[1], H[3]
+    y = rng.normal(size=(5, n)) @ H.T
+    F, H, y = dtype(F), dtype(H), dtype(y)
+    prior = kf.Gaussian([0] * n, kf.Diagonal([1] * n))
+
+    @jax.jit
+    def results(y):
+        def run(q):
+            model = kf.LinearModel(F, H, kf.Diagonal([q] * n), kf.Diagonal([0] * 5 + [q]), prior)
+            result = kf.filter(model, y)
+            return result.log_likelihood, result.mean, result.cov
+
+        return jax.jvp(run, (dtype(0.5),), (dtype(1),))
+
+    without = np.where(np.isin(range(6), (2, 4)), np.nan, y)
+    for got, expected in zip(*map(jax.tree.leaves, (results(y), results(without))), strict=True):
+        assert_allclose(
+            got, expected, rtol=np.finfo(dtype).eps ** 0.6, atol=np.finfo(dtype).eps ** 0.6
+        )
+    y[3, 4] += 0.01
+    assert results(y)[0][0] == -np.inf
 
 
 @pytest.mark.parametrize("s", [1e-6, 1e-100, 1e100])

@@ -10,7 +10,7 @@ from jaxkf.inference._system import Belief, wrap
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
-from jaxkf.linalg._conditioning import Conditioned, Reading
+from jaxkf.linalg._conditioning import Conditioned, Reading, floors_of
 from jaxkf.linalg._covariance import Factored, Noise
 from jaxkf.linalg._diffuse import Rows, absorb
 
@@ -102,6 +102,9 @@ def update(
     result = method._condition(belief, reading, columns).with_log_peak()
     filtered = Belief(wrap(belief.mean + result.shift[:, 0], equation.state_angles), result.cov)
     certain = contradicted = xp.both(used, xp.equal(result.precisions, 0.0))
+    if reading.exact is not None:
+        agreed = _agrees(*xp.frozen((belief, filtered, reading, y, result)))
+        contradicted = xp.both(certain, xp.logical_not(agreed))
     done = Update(
         predicted=belief,
         filtered=filtered,
@@ -118,6 +121,18 @@ def update(
     if belief.diffuse is not None:
         return _with_diffuse_part(done, seen.drift, certain)
     return done._replace(log_likelihood=done.log_likelihood - 0.5 * result.squares().sum(0))
+
+
+def _agrees(
+    before: Belief, after: Belief, reading: Reading, y: Tensor, result: Conditioned
+) -> Tensor:
+    """Whether each component is exact, and within rounding of what those before it predict."""
+    sizes = xp.absolute(before.mean) + xp.absolute(after.mean)
+    sizes = xp.absolute(y) + xp.matmul(xp.absolute(reading.h), sizes)
+    # A state near 0 may be the difference of large corrections, by the other exact components.
+    surprise = xp.where(reading.exact, result.squares(), 0.0).sum(0)
+    allowed = _rounding(sizes) + xp.sqrt(floors_of(before.cov, reading) * surprise)
+    return xp.both(reading.exact, xp.less_equal(xp.absolute(result.residuals[:, 0]), allowed))
 
 
 def _rounding(sizes: Tensor) -> Tensor:

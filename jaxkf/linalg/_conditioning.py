@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxkf._tracing import in_any_member
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg._arrays import Tensor
@@ -61,7 +63,7 @@ def condition(cov: Factored, reading: Reading, innovations: Tensor) -> Condition
     ):
         reading, innovations = _decorrelated(reading, innovations)
     size = cov.size + (len(reading.h) if isinstance(reading.noise, Factored) else 0)
-    # QR cannot pass over a component that is certain, which only a failed run may ignore.
+    # QR takes a pass for each component that is certain, and with `least` there may be many.
     at_once = not is_unrolled(reading.h) and size >= xp.LARGE and reading.least is None
     algorithm = _condition_at_once if at_once else _condition_in_turn
     result = algorithm(cov, reading, floors_of(cov, reading), innovations)
@@ -200,7 +202,8 @@ def _condition_at_once(
     )
     triangle, used = jnp.linalg.qr(joint.T, mode="r"), observed
     if floors is not None:
-        used &= jnp.diagonal(triangle)[:count] ** 2 > floors
+        triangle, certain = _passing_over_certain(joint, triangle, jnp.where(observed, floors, -1))
+        used &= ~certain
 
     inverses = jnp.where(used, xp.reciprocal(jnp.diagonal(triangle)[:count]), 0)
     scaled = triangle[:count] * inverses[:, None]
@@ -212,6 +215,28 @@ def _condition_at_once(
     residuals = xp.matmul(whitener, innovations)
     shift = xp.matmul(gains.T, residuals)
     return Conditioned(Factored(basis, weights, proxy), shift, precisions, residuals)
+
+
+def _passing_over_certain(joint: Tensor, triangle: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
+    """The QR factor of `joint`ᵀ with no row for a component that is certain, and which those are.
+
+    Such a row is rounding error, and would spoil all below it. So the first is moved to the end
+    and the factorisation repeated, until none is left.
+    """
+    count = len(floors)
+
+    def suspects(triangle: Tensor, certain: Tensor) -> Tensor:
+        return (jnp.diagonal(triangle)[:count] ** 2 <= floors) & ~certain
+
+    def again(carry: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        found = suspects(*carry)
+        certain = carry[1] | (found & (jnp.arange(count) == jnp.argmax(found)))
+        order = jnp.argsort(jnp.pad(certain, (0, len(joint) - count)), stable=True)
+        back = jnp.argsort(order)
+        return jnp.linalg.qr(joint[order].T, mode="r")[back][:, back], certain
+
+    start = triangle, jnp.zeros(count, bool)
+    return lax.while_loop(lambda carry: in_any_member(suspects(*carry).any()), again, start)
 
 
 def _at_once_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, ...]:
