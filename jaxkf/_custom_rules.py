@@ -5,6 +5,7 @@ may have changed. Here it is traced at once. A rule usually calls its own functi
 does so again. That is found, and becomes a reference back, which serves derivatives of any order.
 """
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
@@ -20,8 +21,12 @@ from jaxkf._program import Program, Scope
 from jaxkf._tracing import bind
 
 JVP, VJP = "custom_jvp_call", "custom_vjp_call"
-NO_FORWARD_MODE = "can't apply forward-mode autodiff (jvp) to a custom_vjp function"  # As JAX's.
 
+# What JAX says of a `custom_vjp` under one forward-mode derivative, and under two.
+_NO_FORWARD_MODE = (
+    "can't apply forward-mode autodiff (jvp) to a custom_vjp function",
+    "Differentiation rule for 'custom_lin' not implemented",
+)
 _MAX_NESTING = {JVP: 5, VJP: 3}  # Rules that go on calling new functions are left to JAX.
 _MAX_SYMBOLIC_ARGUMENTS = 4  # A rule that sees symbolic zeros is traced for each pattern of them.
 _ENCLOSING = "enclosing"  # In a scope, the custom functions that are being run, outermost first.
@@ -194,7 +199,7 @@ class CustomVJP(Custom):
 
         def forward(free: list[Any], inputs: list[Any]) -> tuple[list[Any], Any]:
             if not self.rules:
-                raise TypeError(NO_FORWARD_MODE)
+                raise TypeError(_NO_FORWARD_MODE[0])
             if any(x.perturbed for x in inputs[: self.consts]):
                 raise TypeError(
                     "a jax.custom_vjp function is differentiated with respect to a value that it "
@@ -221,6 +226,23 @@ class Recursion:
 
     def __call__(self, scope: Scope, inputs: list[Any]) -> Sequence[Any]:
         return scope[_ENCLOSING][self.depth](scope, inputs, self.depth)
+
+
+@contextlib.contextmanager
+def explaining_forward_mode() -> Iterator[None]:
+    """Around the run of a program that a filter may differentiate."""
+    try:
+        yield
+    except (TypeError, NotImplementedError) as error:
+        if not any(words in str(error) for words in _NO_FORWARD_MODE):
+            raise
+        raise TypeError(
+            "f or h calls a function that has only reverse-mode derivatives (a jax.custom_vjp), as "
+            "odeint and diffrax's default adjoint do, but a filter takes forward-mode ones. For an "
+            "ODE, use kf.ODEModel or kf.rk4, or give diffrax adjoint=diffrax.ForwardMode(). Write "
+            "a rule of your own with jax.custom_jvp. kf.UKF() needs no derivative to filter or "
+            "smooth, but does for a gradient or a fit."
+        ) from error
 
 
 def _like(aval: Any) -> jax.ShapeDtypeStruct:

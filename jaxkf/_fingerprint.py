@@ -1,5 +1,6 @@
 """Keys that are equal only for jaxprs that do the same. What cannot be compared is different."""
 
+import dataclasses
 import enum
 import hashlib
 import types
@@ -13,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxkf._tracing import literal_value
 
 _FORWARD_RULES = frozenset({("custom_jvp_call", "jvp_jaxpr_fun"), ("jaxkf_attach", "rule")})
+_CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback"})
 _REVERSE_RULES = frozenset(("custom_vjp_call", x) for x in ("fwd_jaxpr_thunk", "bwd", "out_trees"))
 
 
@@ -89,8 +91,8 @@ def operation_key(eqn: Any, derivatives: Derivatives) -> Hashable:
             return None
         if name.startswith("custom_") and (name, parameter) in _UNUSED_RULES[Derivatives.NONE]:
             return id(value)  # A rule that is not traced yet may come to read anything.
-        if parameter == "callback" and hasattr(value, "callback_func"):
-            return _callback_key(value.callback_func), value.in_tree
+        if parameter == "callback" and name in _CALLBACKS:
+            return _wrapper_key(value)
         return _value_key(value, derivatives)
 
     return eqn.primitive, eqn.ctx, tuple((k, key(k, v)) for k, v in eqn.params.items())
@@ -132,6 +134,8 @@ def _read(closed: Any, derivatives: Derivatives) -> Fingerprint:
 def _value_key(value: Any, derivatives: Derivatives) -> Hashable:
     if isinstance(value, (tuple, list)):
         return type(value), tuple(_value_key(x, derivatives) for x in value)
+    if isinstance(value, dict):
+        return dict, _value_key(tuple(value.items()), derivatives)
     if isinstance(value, (Jaxpr, ClosedJaxpr)):
         return fingerprint(value, derivatives).key
     if isinstance(value, (float, complex)):
@@ -145,8 +149,23 @@ def _value_key(value: Any, derivatives: Derivatives) -> Hashable:
     return value.__class__, value
 
 
+def _wrapper_key(wrapper: Any) -> Hashable:
+    """JAX wraps a callback anew for each call, in an object or a closure that never changes."""
+    kind: Hashable
+    if isinstance(wrapper, types.FunctionType):
+        kind, parts = wrapper.__code__, [cell.cell_contents for cell in wrapper.__closure__ or ()]
+    elif dataclasses.is_dataclass(wrapper):
+        kind, parts = type(wrapper), [getattr(wrapper, x.name) for x in dataclasses.fields(wrapper)]
+    else:
+        return id(wrapper)
+    keys = (_callback_key(x) if callable(x) else _value_key(x, Derivatives.ANY) for x in parts)
+    return kind, *keys
+
+
 def _callback_key(function: Any) -> Hashable:
     """A callback reads its variables as it runs, so the same code on the same ones is the same."""
+    if isinstance(function, (types.MethodType, types.BuiltinMethodType)):
+        return id(function.__self__), getattr(function, "__func__", function.__name__)
     if not isinstance(function, types.FunctionType):
         return id(function)
     defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]

@@ -6,6 +6,7 @@ is the only cache. The function is traced every time, as nothing else can tell w
 
 import dataclasses
 import itertools
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +15,15 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal, take_current_trace
 
-from jaxkf._custom_rules import JVP, VJP, CustomJVP, CustomVJP, Recursion, RuleTracer
+from jaxkf._custom_rules import (
+    JVP,
+    VJP,
+    CustomJVP,
+    CustomVJP,
+    Recursion,
+    RuleTracer,
+    explaining_forward_mode,
+)
 from jaxkf._fingerprint import Derivatives, Hashed, fingerprint, jaxprs_in, operation_key, parts_of
 from jaxkf._program import (
     Constant,
@@ -27,9 +36,10 @@ from jaxkf._program import (
     control_flow,
 )
 from jaxkf._pytree import pytree, static
-from jaxkf._tracing import bind, literal_value
+from jaxkf._tracing import bind, is_transforming, literal_value
 
 _SMALL = 32  # An array with more entries than this is never part of a program.
+_only_evaluated: weakref.WeakSet[Any] = weakref.WeakSet()  # Traces that nothing differentiates.
 
 
 @pytree
@@ -43,7 +53,8 @@ class Staged:
     def __call__(self, *args: Any) -> Any:
         program, slots, _ = self.program.value
         scope = dict(zip(slots, self.numbers, strict=True))
-        return self.result.unflatten(program(scope, jax.tree.leaves(args)))
+        with explaining_forward_mode():
+            return self.result.unflatten(program(scope, jax.tree.leaves(args)))
 
 
 class Rewrite(NamedTuple):
@@ -97,8 +108,11 @@ def stage(
     # JAX keeps traces by a function's identity, so only a new function is sure to be run. It keeps
     # the structures of pytrees too, which may hold a user's functions, so it gets only leaves.
     def fresh(*leaves: Any) -> list[Any]:
+        trace = _current_trace()
+        if options.derivatives is Derivatives.NONE:
+            _only_evaluated.add(trace)
         results, structure = jax.tree.flatten(function(*tree.unflatten(leaves)))
-        closed_over = list(tracer.closed_over(_equations_so_far()))
+        closed_over = list(tracer.closed_over(trace.frame.get_eqns()))
         captured.extend(map(id, closed_over))
         structures.append(structure)
         return [*closed_over, *results]
@@ -117,9 +131,14 @@ def stage(
     return Staged(list(builder.numbers.values()), key, structures[0])
 
 
-def _equations_so_far() -> Sequence[Any]:
+def may_be_differentiated() -> bool:
+    """Whether what is computed here is under a transformation that may lead to a derivative."""
+    return is_transforming() and _current_trace() not in _only_evaluated
+
+
+def _current_trace() -> Any:
     with take_current_trace() as trace:
-        return trace.frame.get_eqns()
+        return trace
 
 
 class _Builder:

@@ -310,13 +310,19 @@ def test_a_custom_jvp_may_close_over_params():
 
 def test_a_callback_written_in_f_does_not_compile_again():
     def fn(x):
+        jax.debug.callback(seen.append, x)
         return jax.pure_callback(lambda x: scale * x, x, x, vmap_method="expand_dims")
 
-    scale = 2.0
-    kf.sweep(fn, X)
+    scale, seen = 2.0, []
+    kf.sweep(fn, X).block_until_ready()
     scale = 3.0
     with no_compilation():
         assert_array_equal(kf.sweep(fn, X), 3 * X)
+    jax.effects_barrier()
+    earlier, seen = seen, []
+    kf.sweep(fn, X).block_until_ready()
+    jax.effects_barrier()
+    assert (len(earlier), len(seen)) == (4, 2)
 
 
 def test_odeint_works_in_the_ukf_and_is_explained_in_the_ekf():
@@ -331,8 +337,13 @@ def test_odeint_works_in_the_ukf_and_is_explained_in_the_ekf():
     def scaled(rate):
         return predicted(model_of(lambda x, u, p, k: with_vjp(p, p)(x), rate))
 
-    for call in (lambda rate: predicted(model_of(f, rate)), scaled, jax.jit(scaled)):
-        with pytest.raises(TypeError, match=r"f calls .* reverse-mode.*kf.rk4.*ForwardMode"):
+    @jax.grad
+    def unscented(rate):
+        model = model_of(lambda x, u, p, k: p * with_vjp(1, 1)(x), rate)
+        return kf.log_likelihood(model, X, method=kf.UKF())
+
+    for call in (lambda rate: predicted(model_of(f, rate)), scaled, jax.jit(scaled), unscented):
+        with pytest.raises(TypeError, match=r"h calls .* reverse-mode.*kf.rk4.*ForwardMode"):
             call(0.5)
 
 

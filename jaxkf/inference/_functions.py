@@ -8,12 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkf._custom_rules import NO_FORWARD_MODE
 from jaxkf._fingerprint import Derivatives
-from jaxkf._pytree import evolve, pytree, static
+from jaxkf._pytree import evolve
 from jaxkf._setup import has_old_xla
-from jaxkf._staging import Options, Staged, stage
-from jaxkf._tracing import is_staging, is_transforming
+from jaxkf._staging import Options, may_be_differentiated, stage
+from jaxkf._tracing import is_staging
 from jaxkf.models._checks import size_of
 from jaxkf.models._data import Model
 from jaxkf.models._extremes import SOUND_EXTREMES
@@ -31,7 +30,7 @@ def bind_functions(model: Model, u: Any, dtype: Any) -> Model:
         return model
     states, outputs, inside = len(model.prior.mean), size_of(model.R, 0), is_staging()
     options = Options(
-        derivatives=Derivatives.ANY if is_transforming() else Derivatives.FORWARD,
+        derivatives=Derivatives.ANY if may_be_differentiated() else Derivatives.FORWARD,
         keep_sparsity=inside,
         rewrite=SOUND_EXTREMES if has_old_xla() else None,
     )
@@ -55,7 +54,7 @@ def bind_functions(model: Model, u: Any, dtype: Any) -> Model:
             return call_checked(name, function, size, x, u, params, k, *w)
 
         try:
-            return _Bound(stage(call, *shapes, given=[arrays], options=options), name)
+            return stage(call, *shapes, given=[arrays], options=options)
         except Exception:
             if not inside:
                 raise
@@ -69,26 +68,6 @@ def _is_array(value: Any) -> bool:
     if isinstance(value, (np.ndarray, np.generic)):
         return value.dtype.kind in "fiub"
     return isinstance(value, (jax.Array, float))
-
-
-@pytree
-class _Bound:
-    function: Staged
-    name: str = static()
-
-    def __call__(self, *args: Any) -> jax.Array:
-        try:
-            return self.function(*args)
-        except TypeError as error:
-            if NO_FORWARD_MODE not in str(error):
-                raise
-            raise TypeError(
-                f"{self.name} calls a function that has only reverse-mode derivatives (a "
-                "jax.custom_vjp), as odeint and diffrax's default adjoint do, but a filter takes "
-                "forward-mode ones. For an ODE, use kf.ODEModel or kf.rk4, or give diffrax "
-                "adjoint=diffrax.ForwardMode(). Write a rule of your own with jax.custom_jvp. "
-                "kf.UKF() needs no derivative to filter or smooth."
-            ) from error
 
 
 @jax.tree_util.register_pytree_node_class

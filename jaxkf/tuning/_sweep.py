@@ -18,8 +18,8 @@ from jaxkf._fingerprint import Derivatives, fingerprint
 from jaxkf._inputs import checked_count
 from jaxkf._pytree import evolve
 from jaxkf._setup import cores
-from jaxkf._staging import Options, Staged, stage
-from jaxkf._tracing import is_concrete, is_staging, is_transforming
+from jaxkf._staging import Options, Staged, may_be_differentiated, stage
+from jaxkf._tracing import is_concrete, is_staging
 from jaxkf.linalg._product import FUSED_TERMS, product_p, terms
 from jaxkf.tuning._grid import Grid, stacked
 from jaxkf.tuning._progress import progress_bar
@@ -78,7 +78,7 @@ def sweep(
             return fn(picked)
 
     one = jax.tree.map(_first_member, dict(zip(grid.names, grid.axes, strict=True)))
-    derivatives = Derivatives.ANY if is_transforming() else Derivatives.NONE
+    derivatives = Derivatives.ANY if may_be_differentiated() else Derivatives.NONE
     staged = stage(member, one, options=Options(derivatives, integers=True))
 
     # JAX keeps the structures of arguments, and these two may hold the user's functions.
