@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf._staging import Rewrite
+from jaxkf._conversion import Rewrite
 from jaxkf._tracing import bind
 
 
