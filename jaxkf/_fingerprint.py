@@ -151,7 +151,7 @@ def _value_key(value: Any, derivatives: Derivatives) -> Hashable:
 
 def _wrapper_key(wrapper: Any) -> Hashable:
     """JAX wraps a callback anew for each call, in an object or a closure that never changes."""
-    kind: Hashable
+    kind: Any
     if isinstance(wrapper, types.FunctionType):
         kind, parts = wrapper.__code__, [cell.cell_contents for cell in wrapper.__closure__ or ()]
     elif dataclasses.is_dataclass(wrapper):
