@@ -101,10 +101,17 @@ def test_a_column_of_dates_is_told(y):
         (lambda: kf.forecast(DRIVEN, driven(), U[3:][["pump", "rain"]]), "u has the columns"),
         (
             lambda: kf.forecast(DRIVEN, driven(), pl.from_pandas(U[3:][["pump", "rain"]])),
-            r"u has the columns \['pump', 'rain'\], but had \['rain', 'pump'\]",
+            r"u has the columns \['pump', 'rain'\], but .* have \['rain', 'pump'\]",
         ),
         (lambda: kf.predict(DRIVEN, driven().state, U.iloc[3][::-1]), "u has the columns"),
         (lambda: kf.forecast(DRIVEN, driven(), U[2:5]), "does not carry on"),
+        (lambda: kf.forecast(level(H=kf.PerStep(Y)), kf.filter(LEVEL, Y)), "H starts at"),
+        (
+            lambda: kf.filter(
+                level(H=[[1], [1]], R=kf.PerStep(kf.Diagonal(1 + U[:3][["pump", "rain"]]))), U[:3]
+            ),
+            "R has the columns",
+        ),
         (lambda: resumed(dates(3, 4, 5)), "does not carry on"),
         (lambda: resumed(dates(5, 6, 7)), "does not carry on"),
         (lambda: resumed(dates(4, 6, 8)), "does not carry on"),

@@ -6,7 +6,7 @@ from jaxkf._pytree import evolve
 from jaxkf.inference._clock import at_last_row, check_clock, timed_record
 from jaxkf.inference._job import FilterState, Job, prepare
 from jaxkf.inference._memory import Clock
-from jaxkf.models._data import Record, check_model
+from jaxkf.models._data import Record, check_kind
 from jaxkf.models._labels import Labels, checked_labels
 
 
@@ -26,7 +26,7 @@ class Call(NamedTuple):
 def checked_call(model: Any, method: Any, y: Any, u: Any, times: Any, start: Any = None) -> Call:
     earlier, record, clock = getattr(start, "_labels", None), Record(y, u), None
     if times is not None:
-        check_model(model, timed=True)
+        check_kind(model, timed=True)
         record, start, clock = timed_record(model, method, y, u, times, start)
     job = prepare(model, method, record, start)
     if start is not None:

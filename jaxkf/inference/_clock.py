@@ -11,7 +11,7 @@ import numpy as np
 from jaxkf._inputs import cast, working_dtype
 from jaxkf._pytree import evolve
 from jaxkf._tracing import is_concrete, numpy_for
-from jaxkf.inference._job import FilterState, check_state
+from jaxkf.inference._job import FilterState, check_state, floats_of
 from jaxkf.inference._memory import Clock
 from jaxkf.inference._prediction import predicted, without_outputs
 from jaxkf.inference._schedule import warn_of_instant_readings
@@ -43,7 +43,7 @@ def timed_record(
     """The record with its intervals, `start` at its first row, and the clock at its last."""
     if start is not None:
         check_clock(model, start)
-    data = checked_record(model, Record(y, u, intervals=()), getattr(start, "mean", None))
+    data = checked_record(model, Record(y, u, intervals=()), floats_of(start))
     stamps, dtype = checked_stamps("times", times), data.y.dtype
     if len(stamps.values) != len(data.y):
         raise ValueError(
@@ -111,12 +111,11 @@ def moved(
     wrong = xp.isnan(gap) | (xp.logical_not(known) & (gap > 0))
     step = discretize(without_outputs(model), numpy_for(gap).where(gap >= 0, gap, 0))
     later = predicted(step, method, state, None if u is None else u[None])._unless(wrong)
-    before, dtype = state._memory, later.mean.dtype
-    memory = later._memory._replace(input=cast(before.input, dtype), input_count=before.input_count)
+    before, dtype = state._memory, floats_of(later).dtype
     return evolve(
         later,
         step=state.step + cast(before.updated, state.step.dtype),
-        _memory=memory,
+        _memory=later._memory.holding_as(before),
         _clock=clock._replace(unread=cast(state._clock.unread, dtype) + cast(gap, dtype)),
     )
 
@@ -126,16 +125,16 @@ def _held_input(model: Continuous, state: FilterState, next_u: Any) -> tuple[Any
     memory = state._memory
     if isinstance(model, ContinuousModel):
         count = input_count(model)
-        u, known = memory.held(np.zeros(count, memory.input.dtype) if count else None)
+        u, known = memory.held(np.zeros(count, memory.numbers.dtype) if count else None)
         return u, known | (model.B is None)
     if next_u is not None:
         return memory.held(next_u)
     u = memory.concrete_input()
-    return u, cast(memory.input_count, np.int32) == (0 if u is None else len(u))
+    return u, memory.input_count == (0 if u is None else len(u))
 
 
 def at_last_row(state: FilterState, clock: Clock, u: Any) -> FilterState:
     """The state of a run, whose last step took no time, as that of its last reading."""
-    memory = state._memory._replace(updated=np.True_)
+    memory = state._memory.after_reading()
     memory = memory if u is None else memory.holding(u[-1], grow=True)
     return evolve(state, step=state.step - 1, _memory=memory, _clock=clock)

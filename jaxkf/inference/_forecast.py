@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import cast, normal_margin
+from jaxkf._inputs import normal_margin
 from jaxkf._pytree import pytree, static
 from jaxkf._status import Status, warn
 from jaxkf._tracing import is_concrete
 from jaxkf.inference._clock import check_clock, timed_record
 from jaxkf.inference._estimates import Estimates, checked_names, finished
 from jaxkf.inference._filtering import FilterResult, run_filter
-from jaxkf.inference._job import FilterState, prepare
+from jaxkf.inference._job import FilterState, floats_of, prepare
 from jaxkf.inference._methods import Method
 from jaxkf.inference._prediction import predicted, without_outputs
 from jaxkf.models import _data as data
@@ -116,7 +116,7 @@ def forecast(
     if times is not None:
         times = several(times)
         steps = len(read_stamps("times", times).values) if steps is None else steps
-    dtype = data.dtype_for(model, start.mean, u)
+    dtype = data.dtype_for(model, floats_of(start), u)
     steps, rows = data.steps_and_inputs(model, u, dtype, steps)
     record = Record(np.full((steps, data.output_count(model)), np.nan, dtype), rows)
     if times is not None:
@@ -132,12 +132,12 @@ def forecast(
 
 def _after_its_reading(model: Any, method: Any, state: FilterState, rows: Any) -> FilterState:
     """The state, one step later if it comes from an `update`. Under a trace, both are made."""
-    updated = cast(state._memory.updated, bool)
+    updated = state._memory.updated
     if is_concrete(updated) and not updated:
         return state
     u, known = state._memory.held(None if rows is None else rows[0])
     known = known | (getattr(model, "B", True) is None)
-    correlated = state._belief.mean.shape != state.mean.shape
+    correlated = len(state._belief.estimate) > state._states
     defined = not has_uneven_steps(model) and correlated == (model.cross_cov is not None)
     if is_concrete((updated, known)) and not (defined and known):
         lacking = "that update was given no u" if defined else "the model does not cover that step"

@@ -93,7 +93,7 @@ class Job(NamedTuple):
 
 def prepare(model: AnyModel, method: Any, data: Record, start: Any = None) -> Job:
     """A continuous model is sampled at the record's intervals."""
-    data = checked_record(model, data, getattr(start, "mean", None))
+    data = checked_record(model, data, floats_of(start))
     if start is not None:
         check_state(start, model)
     stepped, data = in_steps(model, data)
@@ -104,6 +104,11 @@ def prepare(model: AnyModel, method: Any, data: Record, start: Any = None) -> Jo
             "with the step before it. Use kf.UKF() here."
         )
     return bound(Job(stepped, method, data, start))
+
+
+def floats_of(state: Any) -> Any:
+    """An array in the dtype of a state, which costs less than its mean. None for anything else."""
+    return state._belief.mean if isinstance(state, FilterState) else None
 
 
 def in_steps(model: Any, data: Record) -> tuple[Model, Record]:
@@ -150,7 +155,7 @@ def check_state(start: Any, model: AnyModel) -> None:
             f"the state to start from must be a FilterState, but is a {type(start).__name__}. "
             + advice
         )
-    if start.mean.shape != model.prior.mean.shape:
+    if (*start._belief.mean.shape[:-1], start._states) != model.prior.mean.shape:
         raise ValueError(
             f"the state to start from has a mean of shape {start.mean.shape}, but the model's is "
             f"{model.prior.mean.shape}. Use a state of this model, and jax.vmap for a batch."

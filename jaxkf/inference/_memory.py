@@ -22,55 +22,93 @@ _PLACES = tuple(2.0**power for power in range(60, -41, -20))
 
 
 class Memory(NamedTuple):
-    updated: Any  # The reading of this step has been used, so the next row is a step later.
-    input: Any  # The last input given, padded with zeros.
-    input_count: Any  # 0 if none is known.
-    elapsed: Any  # The time since y[0], which is the t of an ode.
-    lost: Any  # What rounding has dropped from `elapsed`, for Kahan's summation.
-    untimed: Any  # How many steps are not in `elapsed`, as their model gave them no length.
+    """It is packed in two arrays, as each one adds to the cost of calling a compiled step."""
+
+    counts: Any  # updated, input_count, untimed
+    numbers: Any  # elapsed, what rounding has dropped from it, and the input padded with zeros
 
     @classmethod
     def blank(cls, step: Any, dtype: Any) -> "Memory":
-        shape = np.shape(step)
-        zero, room = np.zeros(shape, dtype), np.zeros((*shape, INPUT_ROOM), dtype)
-        none = np.zeros(shape, np.int32)
-        return cls(np.zeros(shape, bool), room, none, zero, zero, cast(step, np.int32))
+        step = cast(step, np.int32)
+        counts = numpy_for(step).stack([0 * step, 0 * step, step], -1)
+        return cls(counts, np.zeros((*step.shape, 2 + INPUT_ROOM), dtype))
+
+    @property
+    def updated(self) -> Any:
+        """Whether the reading of this step has been used, so that the next row is a step later."""
+        return cast(self.counts, np.int32)[0] == 1
+
+    @property
+    def input_count(self) -> Any:
+        """The length of the last input, or 0 if none is known."""
+        return cast(self.counts, np.int32)[1]
+
+    @property
+    def untimed(self) -> Any:
+        """How many steps are not in `elapsed`, as their model gave them no length."""
+        return cast(self.counts, np.int32)[2]
+
+    @property
+    def elapsed(self) -> Any:
+        """The time since y[0], which is the t of an ode."""
+        return self._part(0)
+
+    def _part(self, where: Any) -> Any:
+        return cast(self.numbers, self.numbers.dtype)[where]
 
     def as_dtype(self, dtype: Any) -> "Memory":
-        floats = {name: cast(getattr(self, name), dtype) for name in ("input", "elapsed", "lost")}
-        return self._replace(**floats)
+        return self._replace(numbers=cast(self.numbers, dtype))
+
+    def after_reading(self) -> "Memory":
+        return self._replace(counts=_joined(np.int32, 1, self.input_count, self.untimed))
+
+    def at_time(self, elapsed: Any) -> "Memory":
+        numbers = _joined(self.numbers.dtype, elapsed, self._part(slice(1, None)))
+        return Memory(_joined(np.int32, self.updated, self.input_count, 0), numbers)
 
     def holding(self, u: Any, grow: bool = False) -> "Memory":
         """With the vector u as the last input. One too long is forgotten, unless it may `grow`."""
-        room = len(self.input)
-        if u is None or (len(u) > room and not grow):
-            return self._replace(input=np.zeros(room, self.input.dtype), input_count=np.int32(0))
-        padded = numpy_for(u).pad(cast(u, self.input.dtype), (0, max(room - len(u), 0)))
-        return self._replace(input=padded, input_count=np.int32(len(u)))
+        room = len(self.numbers) - 2
+        u = np.zeros(0) if len(u) > room and not grow else u
+        return Memory(
+            _joined(np.int32, self.updated, len(u), self.untimed),
+            _joined(self.numbers.dtype, self._part(slice(2)), u, np.zeros(max(room - len(u), 0))),
+        )
+
+    def holding_as(self, other: "Memory") -> "Memory":
+        return Memory(
+            _joined(np.int32, self.updated, other.input_count, self.untimed),
+            _joined(self.numbers.dtype, self._part(slice(2)), other._part(slice(2, None))),
+        )
 
     def held(self, stand_in: Any) -> tuple[Any, Any]:
         """The last input and True, or `stand_in` and False if none of its length is known."""
         if stand_in is None:
             return None, np.True_
-        if len(stand_in) > len(self.input):
+        if len(stand_in) > len(self.numbers) - 2:
             return stand_in, np.False_
-        known = cast(self.input_count, np.int32) == len(stand_in)
-        last = cast(self.input, stand_in.dtype)[: len(stand_in)]
+        known = self.input_count == len(stand_in)
+        last = cast(self._part(slice(2, 2 + len(stand_in))), stand_in.dtype)
         return numpy_for((known, last, stand_in)).where(known, last, stand_in), known
 
     def concrete_input(self) -> Any:
         """The last input, if there is one and its length is known now."""
-        count = int(self.input_count) if is_concrete(self.input_count) else 0
-        return cast(self.input, self.input.dtype)[:count] if count else None
+        count = int(self.input_count) if is_concrete(self.counts) else 0
+        return self._part(slice(2, 2 + count)) if count else None
 
     def after(self, duration: Any, steps: int) -> "Memory":
         """After `steps` that took `duration` in all, which is None if they have no length."""
-        memory = self.holding(None)._replace(updated=np.False_)
-        if duration is None:
-            return memory._replace(untimed=self.untimed + np.int32(steps))
-        added = cast(duration, self.elapsed.dtype) - self.lost
-        elapsed = self.elapsed + added
-        return memory._replace(elapsed=elapsed, lost=(elapsed - self.elapsed) - added)
+        dtype, elapsed, lost = self.numbers.dtype, self.elapsed, self._part(1)
+        untimed = self.untimed + (steps if duration is None else 0)
+        if duration is not None:  # Kahan's summation.
+            added = cast(duration, dtype) - lost
+            elapsed, lost = elapsed + added, ((elapsed + added) - elapsed) - added
+        no_input = np.zeros(len(self.numbers) - 2)
+        return Memory(_joined(np.int32, 0, 0, untimed), _joined(dtype, elapsed, lost, no_input))
+
+
+def _joined(dtype: Any, *parts: Any) -> Any:
+    return numpy_for(parts).concatenate([cast(part, dtype).reshape(-1) for part in parts])
 
 
 class Clock(NamedTuple):

@@ -14,7 +14,7 @@ from jaxkf.inference import _update
 from jaxkf.inference._clock import check_clock, checked_gaps, moved
 from jaxkf.inference._estimates import blank_failed
 from jaxkf.inference._filtering import FilterResult, blank_undefined
-from jaxkf.inference._job import FilterState, Job, prepare
+from jaxkf.inference._job import FilterState, Job, floats_of, prepare
 from jaxkf.inference._memory import Clock
 from jaxkf.inference._methods import KF, Method
 from jaxkf.inference._prediction import predicted, unless_faulty, without_outputs
@@ -45,6 +45,7 @@ def initial_state(model: AnyModel, *, times: Any = None) -> FilterState:
         [[2.0]]
     """
     continuous = _check_model(model, times)
+    data.check_model(model, timed=continuous)
     dtype = data.dtype_for(model)
     stepped: Any = discretize(without_outputs(model), np.zeros((), dtype)) if continuous else model
     y = np.full((1, data.output_count(model)), np.nan, dtype)
@@ -86,21 +87,22 @@ def update(
         >>> state.mean.tolist(), info.innovation.tolist()
         ([2.0], [4.0])
     """
-    continuous, labels = _check_model(model, times), step_labels(y, u, _labels_of(state))
+    continuous = _check_model(model, times)
     check_clock(model, state)
-    sensor, dtype = model, working_dtype(model, state.mean, y, u)
+    labels = step_labels(y, u, state._labels)
+    sensor, dtype = model, working_dtype(model, floats_of(state), y, u)
     if isinstance(model, (LinearModel, ContinuousModel)) and model.D is None:
         # So u need not be known yet.
         unused = {"B": None, "input_noise": None} if continuous else {"B": None}
-        sensor, dtype = evolve(model, **unused), working_dtype(model, state.mean, y)
+        sensor, dtype = evolve(model, **unused), working_dtype(model, floats_of(state), y)
     held = _row("u", u, dtype) if sensor is model or continuous else _row_if_any(u, dtype)
     record = Record(_row("y", y, dtype), held if sensor is model else None)
     if continuous:
         state, record = _at_reading(model, method, state, record, held, times)
     after, info = _updated(prepare(sensor, method, record, state))
-    memory = state._memory.as_dtype(after.mean.dtype)._replace(updated=np.True_)
+    memory = state._memory.as_dtype(floats_of(after).dtype).after_reading()
     memory = memory if held is None else memory.holding(held[0], grow=continuous)
-    clock = state._clock and state._clock._replace(unread=np.zeros((), after.mean.dtype))
+    clock = state._clock and state._clock._replace(unread=np.zeros((), floats_of(after).dtype))
     after = evolve(after, _memory=memory, _clock=clock, _labels=labels)
     warn_if_failed(info.status)
     return after, evolve(info, state=after)
@@ -125,9 +127,10 @@ def predict(
         >>> state.mean.tolist(), state.cov.tolist(), int(state.step)
         ([2.5], [[5.0]], 1)
     """
-    continuous, labels = _check_model(model, times), step_labels(None, u, _labels_of(state))
+    continuous = _check_model(model, times)
     check_clock(model, state)
-    row = _row("u", u, working_dtype(model, state.mean, u))
+    labels = step_labels(None, u, state._labels)
+    row = _row("u", u, working_dtype(model, floats_of(state), u))
     if not continuous:
         return evolve(predicted(model, method, state, row), _labels=labels)  # type: ignore[arg-type]
     if times is None:
@@ -142,17 +145,13 @@ def predict(
 def _check_model(model: Any, times: Any) -> bool:
     """Return whether it is continuous."""
     continuous = isinstance(model, Continuous)
-    data.check_model(model, timed=continuous or times is not None)
+    data.check_kind(model, timed=continuous or times is not None)
     if varying := data.per_step_lengths(model):
         raise ValueError(
             f"{', '.join(varying)} is a PerStep, but this call is for a single step. "
             "Pass a model with this step's values."
         )
     return continuous
-
-
-def _labels_of(state: Any) -> Any:
-    return getattr(state, "_labels", None)
 
 
 def _row(name: str, value: Any, dtype: Any) -> Any:
@@ -185,7 +184,7 @@ def _one_stamp(times: Any) -> Stamps:
 
 
 def _moved_to(times: Any, model: Any, method: Any, state: FilterState, row: Any) -> FilterState:
-    stamps, dtype = _one_stamp(times), data.dtype_for(model, state.mean, row)
+    stamps, dtype = _one_stamp(times), data.dtype_for(model, floats_of(state), row)
     gap = cast(checked_gaps("times", stamps, state), dtype)[0]
     u = None if row is None else row[0]
     return moved(model, method, state, Clock.at(stamps, 0, dtype), gap, u)

@@ -14,10 +14,10 @@ from jaxkf.models._data import OBSERVATION_FIELDS, Model, Record, output_count
 from jaxkf.models._values import PerStep
 
 
-def predicted(model: Model, method: Any, state: Any, u: Any) -> FilterState:
+def predicted(model: Model, method: Any, state: FilterState, u: Any) -> FilterState:
     """`u` is one row, or None."""
     unseen = [[np.nan] * output_count(model)]
-    job = prepare(model, method, Record(unseen, u), start=False if state is None else state)
+    job = prepare(model, method, Record(unseen, u), state)
     duration = job.data.duration
     if duration is not None and is_concrete(duration) and np.isnan(duration):
         warn(

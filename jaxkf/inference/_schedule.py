@@ -77,9 +77,7 @@ def scheduled(model: Model, data: Record, start: Any) -> tuple[Model, Record, An
         starts, lengths, duration = _from_table(xp.asarray(dts), steps, first, memory)
         origin = starts[0]
     if start is not None:
-        elapsed = cast(origin, memory.elapsed.dtype)
-        memory = memory._replace(elapsed=elapsed, untimed=np.int32(0))
-        start = evolve(start, _memory=memory)
+        start = evolve(start, _memory=memory.at_time(origin))
     times = first, cast(starts, dtype), cast(lengths, dtype)
     on_time = jax.tree_util.Partial(functools.partial(_on_time, f), *times)
     return evolve(model, f=on_time), evolve(data, duration=cast(duration, dtype)), start

@@ -4,12 +4,14 @@ A step is the frequency that the index states. Failing that, it is a fixed time,
 wall clock, a number of months, or one of a few calendars, such as business days.
 """
 
+import contextlib
 import datetime
 from typing import Any
 
 import numpy as np
 
 _JITTER = 0.01  # Stamps may stray by this share of their step.
+_OUT_OF_RANGE = (OverflowError, ValueError, NotImplementedError)  # pandas' calendar has two ends.
 
 
 def as_times(index: Any) -> Any:
@@ -41,7 +43,10 @@ def following(index: Any, count: int) -> Any:
     import pandas
 
     if (times := as_times(index)) is not None:
-        labels = _following_times(times, count) if rises(times) else None
+        try:
+            labels = _following_times(times, count) if rises(times) else None
+        except _OUT_OF_RANGE:
+            return None
         return None if labels is None else labels.rename(index.name)
     if index.dtype.kind not in "iu" or not index.is_monotonic_increasing:
         return None
@@ -54,8 +59,9 @@ def following(index: Any, count: int) -> Any:
 
 def is_even(times: Any) -> bool:
     """Whether rising times advance by one step a row."""
-    if len(times) < 3 or _following_times(times, 1) is not None:
-        return bool(times.is_unique)
+    with contextlib.suppress(*_OUT_OF_RANGE):
+        if len(times) < 3 or _following_times(times, 0) is not None:
+            return bool(times.is_unique)
     return _is_roughly_monthly(times)
 
 
@@ -82,7 +88,8 @@ def _following_times(times: Any, count: int) -> Any:
         steps = np.unique(np.diff(times.asi8)) if len(times) > 1 else [times.freq.n]
         if len(steps) == 1:
             ordinals = times.asi8[-1] + steps[0] * ahead
-            return pandas.PeriodIndex([pandas.Period(ordinal=i, freq=times.freq) for i in ordinals])
+            periods = [pandas.Period(ordinal=i, freq=times.freq) for i in ordinals]
+            return pandas.PeriodIndex(periods, freq=times.freq)
         dates = _following_times(times.to_timestamp(), count)
         return None if dates is None else dates.to_period(times.freq)
     dated = isinstance(times, pandas.DatetimeIndex)

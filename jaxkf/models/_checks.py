@@ -1,5 +1,6 @@
 """Checks of a model's entries. Shapes are always checked, and values if they are concrete."""
 
+import math
 from typing import Any
 
 import jax
@@ -172,7 +173,7 @@ def _check_shape(name: str, value: Any, shape: tuple[int, ...], reason: str, rem
 
 def _matrix_remedy(name: str, value: Any, shape: tuple[int, ...]) -> str:
     found = step_shape(value)
-    if np.prod(found) != np.prod(shape):
+    if math.prod(found) != math.prod(shape):
         return "Nothing broadcasts: write out every entry."
     transposed = len(shape) == 2 and found == shape[::-1]
     if not isinstance(value, PerStep):

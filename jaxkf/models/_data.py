@@ -73,6 +73,16 @@ def _warn_of_lost_digits(given: Any, y: Any) -> None:
 
 def check_model(model: Any, timed: bool = False) -> None:
     """Check again: a model that JAX rebuilt from its leaves has not been through `__init__`."""
+    check_kind(model, timed)
+    if np.ndim(model.prior.mean) > 1:
+        raise ValueError(
+            f"model is a batch: prior.mean has shape {model.prior.mean.shape}. "
+            "Run a batch of models with jax.vmap or kf.sweep."
+        )
+    model._check()
+
+
+def check_kind(model: Any, timed: bool) -> None:
     if not isinstance(model, AnyModel):
         advice = "Call it on parameters first." if callable(model) else "Pass the model first."
         raise ValueError(
@@ -90,12 +100,6 @@ def check_model(model: Any, timed: bool = False) -> None:
             f"times is given, but a {type(model).__name__} moves in steps, and has no clock. Pass "
             "a ContinuousModel or an ODEModel as it is, without discretize, or leave times out."
         )
-    if np.ndim(model.prior.mean) > 1:
-        raise ValueError(
-            f"model is a batch: prior.mean has shape {model.prior.mean.shape}. "
-            "Run a batch of models with jax.vmap or kf.sweep."
-        )
-    model._check()
 
 
 def output_count(model: Any) -> int:

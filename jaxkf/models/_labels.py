@@ -11,6 +11,7 @@ from jaxkf.models import _calendar as calendar
 from jaxkf.models._data import TRANSITION_FIELDS, per_step_lengths
 from jaxkf.models._integration import Integrator
 from jaxkf.models._stamps import Kind, read_stamps
+from jaxkf.models._values import labels_of
 
 _REMEMBERED_ROWS = 64  # Enough to tell one calendar from another.
 _BY_POSITION = "If position is what you mean, pass plain arrays, as from to_numpy()."
@@ -33,8 +34,9 @@ def checked_labels(
     """The labels of a record, which may follow an `earlier` piece. For a forecast, y is None."""
     earlier = earlier or Labels()
     labels = record_labels("y", y, u, times, earlier)
-    name, index = _leading({"y": index_of(y), "u": index_of(u)})
-    check_against_model(model, name, index, timed=times is not None)
+    indexes = {"y": index_of(y), "u": index_of(u)}
+    check_against_model(model, *_leading(indexes), labels.outputs, timed=times is not None)
+    name, index = _leading(indexes | _entry_indexes(model))
     even = times is None and not has_uneven_steps(model)
     if times is None:
         _check_sequel(name, index, earlier, even)
@@ -55,10 +57,11 @@ def record_labels(
     return Labels(index_of(u if y is None else y), outputs, inputs, times=times)
 
 
-def check_against_model(model: Any, name: str, index: Any, timed: bool) -> None:
-    """Check an index against those of the model's `PerStep` entries, and against its steps."""
-    entries = {x: getattr(getattr(model, x), "_index", None) for x in per_step_lengths(model)}
-    check_indexes({name: index} | entries)
+def check_against_model(model: Any, name: str, index: Any, outputs: Any, timed: bool) -> None:
+    """Check a record's labels against the model's `PerStep` entries, and against its steps."""
+    check_indexes({name: index} | _entry_indexes(model))
+    for field in sorted(per_step_lengths(model).keys() & {"R", "observation_offset"}):
+        _checked_columns(field, labels_of(getattr(model, field))[1], outputs, strict=False)
     if not timed:
         _check_spacing(name, index, even=not has_uneven_steps(model))
 
@@ -71,6 +74,10 @@ def step_labels(y: Any, u: Any, earlier: Labels | None) -> Labels:
         same_sensor = set(given or ()) == set(known or ())
         names.append(_checked_columns(name, given, known) if same_sensor else given or known)
     return Labels(outputs=names[0], inputs=names[1])
+
+
+def _entry_indexes(model: Any) -> dict[str, Any]:
+    return {name: labels_of(getattr(model, name))[0] for name in per_step_lengths(model)}
 
 
 def _leading(indexes: dict[str, Any]) -> tuple[str, Any]:
@@ -105,7 +112,8 @@ def _checked_columns(name: str, given: Any, known: Any, strict: bool = True) -> 
     displaced = any(x in known and x not in known[i : i + 1] for i, x in enumerate(given))
     if given != known and (strict or displaced):
         warn(
-            f"{name} has the columns {list(given)!r:.200}, but had {list(known)!r:.200} before. "
+            f"{name} has the columns {list(given)!r:.200}, but the data so far have "
+            f"{list(known)!r:.200}. "
             f"Columns are matched by position, so give them in the same order. {_BY_POSITION}",
             LabelWarning,
         )
@@ -135,7 +143,7 @@ def _is_default(index: Any) -> bool:
 
 def _first_difference(index: Any, other: Any) -> int | None:
     """pandas' default index is no label, unless the other is of integers too."""
-    if index is other or index.equals(other):
+    if index is other:
         return None
     integers = {index.dtype.kind, other.dtype.kind} <= set("iu")
     if not integers and (_is_default(index) or _is_default(other)):
@@ -143,9 +151,13 @@ def _first_difference(index: Any, other: Any) -> int | None:
     dates = [calendar.as_times(x) for x in (index, other)]
     if all(x is not None for x in dates):
         index, other = _comparable(*dates)
+    if index.nlevels != other.nlevels:
+        return 0
     try:
+        if index.equals(other):
+            return None
         same = np.asarray(index == other, bool)
-    except (TypeError, ValueError):  # They are not even of one kind.
+    except (TypeError, ValueError, AttributeError):  # They are not even of one kind.
         return 0
     return None if same.all() else int(np.argmin(same))
 
@@ -222,7 +234,11 @@ def _joined(before: Any, after: Any) -> Any:
     """None if they are on different clocks."""
     if getattr(before, "tz", None) is not None and getattr(after, "tz", None) is not None:
         after = after.tz_convert(before.tz)
-    return calendar.as_times(joined) if (joined := before.append(after)).dtype != object else None
+    try:
+        joined = before.append(after)
+    except (TypeError, ValueError):  # Periods of two lengths, or dates that no one unit holds.
+        return None
+    return None if joined.dtype == object else joined
 
 
 def _recent(before: Any, index: Any) -> Any:

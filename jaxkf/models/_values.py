@@ -17,7 +17,7 @@ from jaxkf._inputs import (
     to_jax,
 )
 from jaxkf._pytree import assign, evolve, pytree, static
-from jaxkf._tables import index_of
+from jaxkf._tables import column_names, index_of
 from jaxkf._tracing import numpy_for
 from jaxkf.linalg._arrays import matmul, symmetric_product
 
@@ -182,19 +182,21 @@ def store(node: Any, **ranks: int) -> None:
     stored = {name: _convert(name, value, ranks[name], dtype) for name, value in values.items()}
     assign(node, _own_dtype=dtype, **stored)
     if isinstance(node, (Diagonal, PerStep)):
-        _keep_index(node, *values.values())
+        _keep_labels(node, *values.values())
     for name, value in stored.items():
         if isinstance(value, PerStep):
-            _keep_index(value, values[name])
+            _keep_labels(value, values[name])
 
 
-def _keep_index(node: Any, source: Any) -> None:
-    """The index of pandas values, to check against y's. It is not part of the pytree."""
-    index = (
-        vars(source).get("_index") if isinstance(source, (Diagonal, PerStep)) else index_of(source)
-    )
-    if index is not None:
-        assign(node, _index=index)
+def _keep_labels(node: Any, source: Any) -> None:
+    """Those of a frame, to check against y's. They are not part of the pytree."""
+    labels = index_of(source), column_names(source)
+    assign(node, _labels=labels_of(source) if isinstance(source, (Diagonal, PerStep)) else labels)
+
+
+def labels_of(entry: Diagonal | PerStep) -> tuple[Any, Any]:
+    """The index and the column names that its values came with, or None for either."""
+    return vars(entry).get("_labels", (None, None))
 
 
 def _convert(name: str, value: Any, rank: int, dtype: Any) -> Any:

@@ -80,7 +80,9 @@ class Sequences:
 
     def _check_against(self, model: Any) -> None:
         for i, labels in enumerate(self._labels):
-            check_against_model(model, f"y[{i}]", labels.index, timed=self._intervals is not None)
+            check_against_model(
+                model, f"y[{i}]", labels.index, labels.outputs, timed=self._intervals is not None
+            )
         if self._intervals is not None:
             warn_of_instant_readings(model, self.y, self._intervals)
 
@@ -93,7 +95,7 @@ def _labels_of_each(y: Any, u: Any, times: Any) -> tuple[Labels, ...]:
     for i, record in enumerate(y):
         inputs, stamps = (x[i] if isinstance(x, Sequence) else None for x in (u, times))
         found.append(record_labels(f"y[{i}]", record, inputs, stamps, found[-1], strict=False))
-    return tuple(Labels(labels.index) for labels in found[1:])
+    return tuple(Labels(labels.index, labels.outputs) for labels in found[1:])
 
 
 def _padded_intervals(times: Any, lengths: list[int], dtype: Any) -> jax.Array:
