@@ -15,6 +15,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkf as kf
+from jaxkf.tuning._objectives import checked_objective, total_loss
 from tests.oracles import JointGaussian, finite_difference
 from tests.test_compilation import no_compilation
 
@@ -164,6 +165,13 @@ def test_a_traced_state_resolves_nanoseconds_in_float32():
     assert_allclose(rest.mean[:2, 0], [4.57346, 4.85366], atol=5e-6)
 
 
+@pytest.mark.parametrize("model", [WALK, ode(rate_t, G=1)], ids=type)
+def test_numbers_in_a_model_leave_the_dtype_to_the_data(model):
+    with jax.numpy_dtype_promotion("strict"):
+        rest = jax.eval_shape(lambda: in_two_pieces(model, T, Y.astype(np.float32))[1])
+    assert rest.mean.dtype == np.float32
+
+
 def test_new_times_do_not_compile_again():
     in_two_pieces(WALK, T), in_two_pieces(ode(rate_t), T)
     with no_compilation():
@@ -292,6 +300,9 @@ def test_too_few_intervals_are_told(wrapped):
         run = kf.filter(model, Y)
     assert_allclose(run.mean[:3, 0], [0, 1, 3])
     assert not run.status.ok
+    state = kf.filter(by_rk4(rate_one, [1, 2]), Y[:2]).state
+    with pytest.warns(UserWarning, match="no interval for step 2"):
+        kf.predict(model, state)
 
 
 def test_a_last_interval_that_is_not_given_spoils_no_gradient():
@@ -322,6 +333,15 @@ def test_that_step_takes_the_input_of_the_update():
         assert np.isnan(kf.forecast(model, kf.update(model, start, 4.0)[0], [1, 0]).mean).all()
 
 
+def test_a_state_has_room_for_all_inputs_of_its_model():
+    model, u = dataclasses.replace(WALK, B=np.ones((1, 20))), np.ones(20)
+    start = kf.initial_state(model, times=0)
+    after = jax.eval_shape(lambda state: kf.update(model, state, 1.0, u)[0], start)
+    assert jax.tree.leaves(jax.tree.map(np.shape, after)) == jax.tree.leaves(
+        jax.tree.map(np.shape, start)
+    )
+
+
 def test_integrated_models_pickle():
     prior = kf.Gaussian([2, 0], np.eye(2))
     pendulum = kf.systems.pendulum(64, 0.06, 0.1, 1, dt=0.005, prior=prior)
@@ -334,8 +354,6 @@ def test_objectives_take_times():
     def loss(y, times=None, objective=None):
         objective, data = checked_objective(objective, WALK, None, y, None, times)
         return jax.jit(total_loss)(objective, WALK, None, data)
-
-    from jaxkf.tuning._objectives import checked_objective, total_loss
 
     whole, part = (kf.log_likelihood(WALK, Y[:n], times=T[:n]) for n in (6, 3))
     assert_allclose(loss(Y, NANOSECONDS), -whole, rtol=1e-12)

@@ -257,6 +257,15 @@ def test_gaps_in_a_batch_and_in_sequences():
         kf.filter(level(B=1, D=1), GAP, [0, np.nan, 0])
 
 
+def test_the_advice_for_steps_without_per_step_works():
+    plane = {"F": np.eye(2), "Q": np.eye(2), "prior": kf.Gaussian([0, 0], np.eye(2))}
+    with pytest.raises(ValueError, match=re.escape("H=kf.PerStep(jnp.array(H)[:, None])")):
+        level(**plane, H=U)
+    assert level(**plane, H=kf.PerStep(jnp.array(U)[:, None])).H.values.shape == (6, 1, 2)
+    with pytest.raises(ValueError, match=r"R=kf\.PerStep"):
+        level(R=Y)
+
+
 @pytest.mark.parametrize("name", ["H", "D"])
 @pytest.mark.parametrize("values", [U[:3], U[:3].to_numpy(), np.ones((3, 2, 1))], ids=type)
 def test_the_advice_for_a_regression_works(name, values):

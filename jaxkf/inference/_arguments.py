@@ -20,7 +20,7 @@ class Call(NamedTuple):
         """The run's last state, with all that a later piece needs to know."""
         if self.clock is not None:
             state = at_last_row(state, self.clock, self.record.u)
-        return evolve(state, _labels=self.labels)
+        return evolve(state, _labels=self.labels._replace(index=None, times=None))
 
 
 def checked_call(model: Any, method: Any, y: Any, u: Any, times: Any, start: Any = None) -> Call:

@@ -18,7 +18,7 @@ from jaxkf.inference._schedule import warn_of_instant_readings
 from jaxkf.models._checks import input_count
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._data import AnyModel, Continuous, Record, checked_record
-from jaxkf.models._discretize import discretize
+from jaxkf.models._discretize import discretize, in_dtype
 from jaxkf.models._stamps import Kind, Stamps, checked_stamps, warn_of_coarse
 
 
@@ -109,7 +109,8 @@ def moved(
         )
     xp = numpy_for((known, gap))
     wrong = xp.isnan(gap) | (xp.logical_not(known) & (gap > 0))
-    step = discretize(without_outputs(model), numpy_for(gap).where(gap >= 0, gap, 0))
+    model = in_dtype(without_outputs(model), gap.dtype)
+    step = discretize(model, numpy_for(gap).where(gap >= 0, gap, 0))
     later = predicted(step, method, state, None if u is None else u[None])._unless(wrong)
     before, dtype = state._memory, floats_of(later).dtype
     return evolve(

@@ -26,7 +26,8 @@ class FilterState:
     fixed shape, so it can be the carry of a `lax.scan`.
 
     Attributes:
-        step: The k that the belief is about.
+        step: The k that the belief is about. For a continuous model between readings, it is the k
+            of the next one.
     """
 
     step: jax.Array

@@ -54,7 +54,9 @@ def initial_state(model: AnyModel, *, times: Any = None) -> FilterState:
     if not continuous:
         return state
     clock = Clock.unset(dtype) if times is None else Clock.at(_one_stamp(times), 0, dtype)
-    return evolve(state, _clock=clock)
+    room = np.zeros(data.known_input_count(model))  # For more inputs than every state can hold.
+    memory = state._memory.holding(room, grow=True).holding(room[:0])
+    return evolve(state, _memory=memory, _clock=clock)
 
 
 def update(
@@ -160,8 +162,8 @@ def _row(name: str, value: Any, dtype: Any) -> Any:
     array = as_floats(name, value, dtype)
     if array.ndim > 1:
         raise ValueError(
-            f"{name} must be one step's flat vector, but has shape {array.shape}. Pass "
-            "jnp.ravel of a column. For a record, use filter."
+            f"{name} must be one step's flat vector, but has shape {array.shape}. For a column, "
+            f"pass jnp.array({name}).ravel(). For a record, use filter."
         )
     return array.reshape(1, -1)
 
@@ -201,10 +203,8 @@ def _at_reading(
     if times is not None:
         state = _moved_to(times, model, method, state, held)
     clock = state._clock
-    unset, unread = (
-        cast(clock.kind, np.int32) == Kind.NONE.value,
-        cast(clock.unread, record.y.dtype),
-    )
+    unset = cast(clock.kind, np.int32) == Kind.NONE.value
+    unread = cast(clock.unread, record.y.dtype)
     if is_concrete(unset) and unset:
         raise ValueError("times is missing, and the state has no time yet. Pass times=.")
     intervals = numpy_for((unset, unread)).where(unset, np.nan, unread)[None]

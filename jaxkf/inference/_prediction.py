@@ -11,18 +11,21 @@ from jaxkf._tracing import compiled, is_concrete
 from jaxkf.inference._job import FilterState, Job, prepare
 from jaxkf.inference._timeline import Timeline
 from jaxkf.models._data import OBSERVATION_FIELDS, Model, Record, output_count
+from jaxkf.models._integration import Integrator, watching_tables
 from jaxkf.models._values import PerStep
 
 
 def predicted(model: Model, method: Any, state: FilterState, u: Any) -> FilterState:
     """`u` is one row, or None."""
     unseen = [[np.nan] * output_count(model)]
-    job = prepare(model, method, Record(unseen, u), state)
-    duration = job.data.duration
-    if duration is not None and is_concrete(duration) and np.isnan(duration):
+    with watching_tables() as tables:
+        job = prepare(model, method, Record(unseen, u), state)
+    if isinstance(f := getattr(model, "f", None), Integrator):
+        tables = [n for n in f.intervals(model.params).shape if n > 1]  # type: ignore[union-attr]
+    if tables and is_concrete(step := state.step) and int(step) >= min(tables):
         warn(
-            f"rk4 has no interval for step {state.step}, so the state is NaN. Give it one dt, or "
-            "one for each step of the whole record.",
+            f"rk4 has no interval for step {step}. Give it one dt, or one for each step of the "
+            "whole record.",
             UserWarning,
         )
     return _predicted(job)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import cast
+from jaxkf._inputs import cast, working_dtype
 from jaxkf._pytree import evolve
 from jaxkf._status import Cause, Status, warn
 from jaxkf._tracing import is_concrete, numpy_for
@@ -62,19 +62,20 @@ def scheduled(model: Model, data: Record, start: Any) -> tuple[Model, Record, An
     if not isinstance(f, Integrator):
         return model, data, start
     steps, dtype = len(data.y), data.y.dtype
-    dts = f.intervals(model.params)  # type: ignore[union-attr]
+    dts = cast(f.intervals(model.params), working_dtype())  # type: ignore[union-attr]
     if start is None and not dts.ndim:
         return model, evolve(data, duration=cast(steps * dts, dtype)), start
     first = 0 if start is None else start.step
     memory = Memory.blank(0, dtype) if start is None else start._memory
     xp = numpy_for((dts, first, memory))
-    first, memory = jax.tree.map(xp.asarray, (first, memory))
+    first, elapsed = xp.asarray(first), cast(memory.elapsed, dts.dtype)
     if not dts.ndim:  # Earlier steps of no stated length count as this long.
-        origin = memory.elapsed + cast(memory.untimed, dtype) * dts
+        origin = elapsed + cast(memory.untimed, dts.dtype) * dts
         starts, lengths = origin, dts
         duration = steps * dts
     else:
-        starts, lengths, duration = _from_table(xp.asarray(dts), steps, first, memory)
+        elapsed = xp.where(memory.untimed == 0, elapsed, np.nan)
+        starts, lengths, duration = _from_table(xp.asarray(dts), steps, first, elapsed)
         origin = starts[0]
     if start is not None:
         start = evolve(start, _memory=memory.at_time(origin))
@@ -83,13 +84,13 @@ def scheduled(model: Model, data: Record, start: Any) -> tuple[Model, Record, An
     return evolve(model, f=on_time), evolve(data, duration=cast(duration, dtype)), start
 
 
-def _from_table(dts: Any, steps: int, first: Any, memory: Memory) -> tuple[Any, Any, Any]:
+def _from_table(dts: Any, steps: int, first: Any, elapsed: Any) -> tuple[Any, Any, Any]:
     """T or T − 1 intervals are for these rows. More are for the whole record."""
-    xp, count = numpy_for((dts, first, memory)), len(dts)
+    xp, count = numpy_for((dts, first, elapsed)), len(dts)
     if count > steps:
         offset, origin = first, xp.where(xp.arange(count) < first, dts, 0).sum()
     else:
-        offset, origin = 0, xp.where(memory.untimed == 0, memory.elapsed, np.nan)
+        offset, origin = 0, elapsed
     if is_concrete(offset) and steps > 1:
         warn_of_few_intervals(count, int(offset) + steps - 1)
     rows = offset + xp.arange(steps)

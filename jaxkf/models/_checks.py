@@ -134,6 +134,8 @@ def check_linear(model: Any, dynamics: str, output: str, noise: str) -> tuple[in
     states, outputs = f"as the prior has {n} states", f"as {output} has {m} rows"
     check_array(dynamics, getattr(model, dynamics), (n, n), states, required=True)
     check_array(output, H, (m, n), f"{states} and {noise} {m} outputs", required=True)
+    if m > 1 and size_of(R, 0) == 1 and not isinstance(H, PerStep):
+        outputs += f" (if they are steps, write {output}=kf.PerStep(jnp.array({output})[:, None]))"
     check_covariance(noise, R, m, outputs)
     if len(B := step_shape(model.B)) == 2 and B[0] != n == B[1]:  # Transposed.
         p = B[0]
@@ -162,7 +164,9 @@ def _check_shape(name: str, value: Any, shape: tuple[int, ...], reason: str, rem
         name = f"{name}, at each step,"
     elif found == (*shape, 1) and len(shape) == 1:
         remedy = "Vectors are flat, not columns: pass jnp.array(...).ravel() of it."
-    elif found[1:] in (shape, (1,) * len(shape)):
+    elif found[1:] in (shape, (1,) * len(shape)) or (
+        set(shape) == {1} and len(found) == 1 < found[0]
+    ):
         remedy = "Diagonal takes a vector of variances. " * isinstance(value, Diagonal)
         if name.isidentifier() and not name.endswith(("density", "noise")) and name != "A":
             remedy += f"If its first axis is time, write {name}=kf.PerStep(...). "

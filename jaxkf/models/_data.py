@@ -11,6 +11,7 @@ from jaxkf._status import PrecisionWarning, warn
 from jaxkf._tracing import is_concrete
 from jaxkf.models._checks import input_count, size_of
 from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._integration import SampledODE
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
@@ -149,7 +150,7 @@ def reject_infinite_readings(y: Any) -> None:
 
 def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
     columns = None if isinstance(model, (NonlinearModel, ODEModel)) else input_count(model)
-    noisy = _noisy_inputs(model)
+    known = known_input_count(model)
     if type(u) is int or hasattr(type(u), "outliers"):
         keyword = "steps" if type(u) is int else "method"
         raise ValueError(
@@ -157,8 +158,8 @@ def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
             f"{keyword}=..."
         )
     if u is None:
-        if noisy:
-            raise ValueError(f"u is missing, but input_noise is for {noisy} inputs. Pass them.")
+        if known and not columns:
+            raise ValueError(f"u is missing, but input_noise is for {known} inputs. Pass them.")
         if columns:
             raise ValueError(
                 f"u is missing, but the model's B or D takes {columns} inputs. "
@@ -168,7 +169,7 @@ def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
     if columns == 0:
         raise ValueError("u is given, but the model has neither B nor D. Add one, or leave u out.")
     u = as_rows("u", u, dtype)
-    wanted = (steps or len(u), columns or noisy or u.shape[1])
+    wanted = (steps or len(u), known or u.shape[1])
     if u.shape != wanted:
         advice = "Give one row per step, even the last, and one column per input."
         if u.shape[::-1] == wanted:
@@ -178,10 +179,13 @@ def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
     return u
 
 
-def _noisy_inputs(model: Any) -> int:
-    if isinstance(model, ODEModel) and model.input_noise is not None:
-        return size_of(model.input_noise, 0)
-    return getattr(getattr(model, "f", None), "noisy_inputs", 0)
+def known_input_count(model: Any) -> int:
+    """A nonlinear model shows how many inputs it has only by their noise. Otherwise it is 0."""
+    if isinstance(model, ODEModel):
+        return 0 if model.input_noise is None else size_of(model.input_noise, 0)
+    if isinstance(model, NonlinearModel):
+        return model.f.noisy_inputs if isinstance(model.f, SampledODE) else 0
+    return input_count(model)
 
 
 def reject_non_finite_inputs(u: Any, excused: Any = False) -> None:

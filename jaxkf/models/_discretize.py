@@ -92,12 +92,18 @@ def at_intervals(model: ContinuousModel | ODEModel, intervals: Any) -> Any:
     The step after the last row takes no time, so a run ends at its last reading. With
     `R_density`, a row after no time has no finite variance, and the caller must not use it.
     """
-    xp = numpy_for(intervals)
+    xp, model = numpy_for(intervals), in_dtype(model, intervals.dtype)
     if (density := getattr(model, "R_density", None)) is not None:
-        spans = xp.where(intervals > 0, intervals, 1)
-        R = _averaged(jax.tree.map(lambda x: cast(x, spans.dtype), density), spans)
+        R = _averaged(density, xp.where(intervals > 0, intervals, 1))
         model = evolve(model, R=PerStep(R), R_density=None)
     return discretize(model, xp.concatenate([intervals[1:], xp.zeros_like(intervals[:1])]))
+
+
+def in_dtype(model: Any, dtype: Any) -> Any:
+    """A continuous model in the dtype that a run has chosen, which sampling it then keeps."""
+    given = {name: getattr(model, name) for name in ("ode", "h", "params") if hasattr(model, name)}
+    arrays = jax.tree.map(lambda x: cast(x, dtype), evolve(model, **dict.fromkeys(given)))
+    return evolve(arrays, **given)
 
 
 def _held(A: jax.Array, load: jax.Array, dts: jax.Array) -> jax.Array:

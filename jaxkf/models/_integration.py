@@ -57,6 +57,7 @@ def watching_tables() -> Iterator[list[int]]:
         yield lengths
     finally:
         _table_lengths.reset(token)
+        _table_lengths.get([]).extend(lengths)
 
 
 def rk4(ode: Callable[..., Any], dt: Any, *, substeps: int = 1) -> Callable[..., jax.Array]:

@@ -113,8 +113,8 @@ def _checked_columns(name: str, given: Any, known: Any, strict: bool = True) -> 
     if given != known and (strict or displaced):
         warn(
             f"{name} has the columns {list(given)!r:.200}, but the data so far have "
-            f"{list(known)!r:.200}. "
-            f"Columns are matched by position, so give them in the same order. {_BY_POSITION}",
+            f"{list(known)!r:.200}. Columns are matched by position, so give them in the same "
+            f"order. {_BY_POSITION}",
             LabelWarning,
         )
     return given

@@ -39,7 +39,7 @@ class Stamps(NamedTuple):
         if not is_concrete(self.values):
             later, earlier = self.values[1:], self.values[:-1]
             if jnp.issubdtype(later.dtype, jnp.floating):
-                return later - earlier
+                return later.astype(float) - earlier.astype(float)
             return jnp.where(later < earlier, -1.0, (later - earlier).astype(float))
         steps = np.diff(self.values)
         return steps / np.timedelta64(1, "s") if steps.dtype.kind == "m" else steps.astype(float)
@@ -49,9 +49,11 @@ class Stamps(NamedTuple):
         if not jnp.issubdtype(self.values.dtype, jnp.floating):
             return False
         xp = numpy_for((self.values, steps, earlier))
-        steps = xp.asarray(steps)
-        span, count = earlier[0] + steps.sum(), xp.asarray(earlier[1] + len(steps), steps.dtype)
-        rounding = xp.abs(self.values).max() * float(jnp.finfo(self.values.dtype).eps)
+        steps = xp.asarray(steps, float)
+        span, count = earlier[0] + steps.sum(), xp.asarray(earlier[1] + len(steps), float)
+        rounding = xp.abs(xp.asarray(self.values, float)).max() * float(
+            jnp.finfo(self.values.dtype).eps
+        )
         least = rounding / share
         coarse = xp.where(span > 0, span < least * count, (rounding > 1) & (count > 0))
         if len(steps) > 2:  # Long pauses hide bursts from the mean.
