@@ -10,6 +10,7 @@ from jaxkf._tracing import is_concrete
 from jaxkf.inference._functions import bind_functions
 from jaxkf.inference._memory import Memory
 from jaxkf.inference._methods import EKF, Method
+from jaxkf.inference._migration import migrated
 from jaxkf.inference._outliers import Outliers
 from jaxkf.inference._schedule import sampled, scheduled, warn_of_few_intervals
 from jaxkf.inference._system import Belief
@@ -43,6 +44,7 @@ class FilterState:
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         assign(self, **fields)
+        assign(self, _belief=migrated(self._belief))
         self.__post_init__()
 
     @property
