@@ -94,7 +94,7 @@ def test_a_failed_update_reports_its_step():
     model = kf.systems.random_walk(0, 0, prior=kf.Gaussian(0, 1))
     state = kf.predict(model, kf.update(model, kf.initial_state(model), 1.0)[0])
     with pytest.warns(kf.StatusWarning, match="singular innovation covariance at step 1"):
-        assert np.isnan(kf.update(model, state, 1.0)[0].mean).all()
+        assert np.isnan(kf.update(model, state, 2.0)[0].mean).all()
 
 
 @pytest.mark.parametrize(
