@@ -82,7 +82,8 @@ class _Unstaged:
         self.function = function
 
     def __call__(self, *args: Any) -> jax.Array:
-        return self.function(*args)
+        self.function(*args)
+        raise RuntimeError("f or h failed when it was first traced, but not now. It must be pure.")
 
     def tree_flatten(self) -> tuple[tuple[()], "_Uncompared"]:
         return (), _Uncompared(self.function)
