@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
 from jaxkf.linalg import _least_squares as least_squares
+from jaxkf.linalg import _recursive as recursive
 from jaxkf.linalg._arrays import Tensor
 from jaxkf.linalg._covariance import Factored
+from jaxkf.linalg._doubling import product
 from jaxkf.linalg._least_squares import Information, Solution, resolution
 
 
@@ -76,7 +79,7 @@ class DiffusePart(NamedTuple):
     @property
     def mean(self) -> jax.Array:
         """Of loading·δ. It may have batch axes."""
-        return (self.loading * jnp.swapaxes(self.solution.mean, -1, -2)).sum(-1)
+        return (self.loading * self.solution.mean[..., None, :]).sum(-1)
 
     @property
     def cov(self) -> Factored:
@@ -103,15 +106,17 @@ def limit(cov: Factored, part: DiffusePart | None) -> Any:
     """The covariance matrix of x as κ → ∞, where `cov` is that of e."""
     if part is None:
         return covariance.matrix(cov)
-    root = part.infinite(cov)
-    largest = jnp.abs(root).max(1, keepdims=True)
-    root = root / jnp.where(largest > 0, largest, 1)
-    signs = xp.matmul(root, root.T)
-    return jnp.where(
-        jnp.abs(signs) > jnp.finfo(root.dtype).eps ** 0.7,
-        jnp.where(signs < 0, -jnp.inf, jnp.inf),
-        covariance.matrix(covariance.add(cov, part.cov)),
-    )
+
+    def with_infinite_entries(finite: jax.Array) -> jax.Array:
+        root = part.infinite(cov)
+        largest = jnp.abs(root).max(1, keepdims=True)
+        root = root / jnp.where(largest > 0, largest, 1)
+        signs = xp.matmul(root, root.T)
+        infinite = jnp.abs(signs) > jnp.finfo(root.dtype).eps ** 0.7
+        return jnp.where(infinite, jnp.where(signs < 0, -jnp.inf, jnp.inf), finite)
+
+    finite = covariance.matrix(covariance.add(cov, part.cov))
+    return lax.cond((part.solution.null != 0).any(), with_infinite_entries, lambda x: x, finite)
 
 
 class Rows(NamedTuple):
@@ -145,19 +150,17 @@ def absorb(part: DiffusePart, rows: Rows, columns: jax.Array) -> Absorbed:
 
     def one(carry: Any, component: Any) -> tuple[Any, Any]:
         (before, solution, shift), (weight, row, error, plain, column) = carry, component
-        # A second constant, which only this row holds, traces out the gain.
-        after, solved, square = least_squares.absorb(
-            before.with_constants(2), jnp.append(row, weight), error
-        )
-        shift = shift + xp.outer(solved.mean[:, 1], column + xp.matmul(plain[:d], shift))
-        new = after.with_constants(1), solved._replace(mean=solved.mean[:, :1]), shift
-
-        spread = xp.matmul(row[:d], solution.root)
-        inflation = 1 + xp.matmul(spread, xp.matmul(solution.scale, spread))
+        after, solved, squares = recursive.added(before, solution, row, error)
+        gain = product(solved.root, xp.matmul(solved.scale, xp.matmul(row[:d], solved.root)))
+        shift = shift - xp.outer(gain * weight, column + xp.matmul(plain[:d], shift))
+        inflation = 1 + recursive.predicted(solution, row).leverage
         precision = jnp.where(after.rank == before.rank, weight**2 / inflation, 0)
-        residual = plain[d] + xp.matmul(plain[:d], solution.mean[:, 0])
-        squares = jnp.where(weight > 0, square + (solved.cost - solution.cost), 0)
-        return xp.choose(weight > 0, new, carry), (residual, precision, squares)
+        outputs = (
+            recursive.predicted(solution, plain).residual,
+            precision,
+            jnp.where(weight > 0, squares, 0),
+        )
+        return xp.choose(weight > 0, (after, solved, shift), carry), outputs
 
     start = part.information, part.solution, xp.zeros((d, columns.shape[1]), columns)
     (information, solution, shift), (residuals, precisions, squares) = xp.fold(

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg._doubling import product
@@ -29,29 +28,22 @@ def resolution(dtype: Any) -> float:
 
 
 class Information(NamedTuple):
-    """The sum of squares  ‖rows·ξ‖² + ξᵀ·remainder·ξ,  for ξ = [δ; c] with c given constants.
+    """The sum of squares  ‖rows·ξ‖² + ξᵀ·remainder·ξ,  for ξ = [δ; 1].
 
     The value of `remainder` is 0. It holds the derivatives that frozen rotations leave below the
     factor, so none is lost where the rank is about to change.
     """
 
-    rows: jax.Array  # (d, d + c)
-    remainder: jax.Array  # (d + c, d + c)
+    rows: jax.Array  # (d, d + 1)
+    remainder: jax.Array  # (d + 1, d + 1)
     rounding: jax.Array  # (d,): each column's squared rounding error, in units of eps².
     rank: jax.Array
 
-    def with_constants(self, count: int) -> "Information":
-        """Drop the last constants, or add some that no row holds yet."""
-        change = 0, len(self.rows) + count - self.rows.shape[1], 0
-        zero = jnp.zeros((), self.rows.dtype)
-        rows = lax.pad(self.rows, zero, [(0, 0, 0), change])
-        return self._replace(rows=rows, remainder=lax.pad(self.remainder, zero, [change] * 2))
-
 
 class Solution(NamedTuple):
-    """δ ~ N(mean·c, root·scale·rootᵀ + κ·(null·null_scale)(null·null_scale)ᵀ)."""
+    """δ ~ N(mean, root·scale·rootᵀ + κ·(null·null_scale)(null·null_scale)ᵀ)."""
 
-    mean: jax.Array  # (d, c), of the least norm.
+    mean: jax.Array  # (d,), of the least norm.
     root: jax.Array  # (d, d), with a column of zeros for each direction that is not resolved.
     scale: jax.Array  # (d, d). Its value is 1 for each that is. It is there for its derivative.
     null: jax.Array  # (d, d), frozen: the directions that are not resolved.
@@ -67,11 +59,11 @@ def unknown(size: int, dtype: Any) -> tuple[Information, Solution]:
     square, vector, zero = blank[1:, 1:], blank[0, 1:], blank[0, 0]
     return (
         Information(blank[1:], blank, vector, jnp.int32(0)),
-        Solution(blank[1:, :1], square, square, identity, identity, vector, zero, jnp.bool_(False)),
+        Solution(vector, square, square, identity, identity, vector, zero, jnp.bool_(False)),
     )
 
 
-def absorb(
+def refactored(
     information: Information, row: jax.Array, error: jax.Array
 ) -> tuple[Information, Solution, jax.Array]:
     """Add a row, whose first d entries have the rounding `error`, in units of eps.
@@ -81,15 +73,20 @@ def absorb(
     size = len(information.rows)
     stacked, rounding = _stacked(information, row[None], error[None])
     found = _gram_schmidt(stacked, rounding, information.rank, with_rotation=True)
-    rotated = with_value(
-        xp.matmul(found.rotation, stacked), jnp.concatenate([found.rows, found.rest])
+    value = jnp.concatenate([found.rows, found.rest])
+    rows, left = jnp.split(with_value(xp.matmul(found.rotation, stacked), value), [size])
+    remainder, square = with_leftovers(information.remainder, left)
+    solution = _solve(rows, found.whitened_rows, remainder, found, rounding)
+    return Information(rows, remainder, rounding, found.rank), solution, square
+
+
+def with_leftovers(remainder: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Add rows whose values are 0 but for their constants. The constants' squares come apart."""
+    total, last = (
+        remainder + xp.matmul(rows.T, rows),
+        jnp.arange(len(remainder)) == len(remainder) - 1,
     )
-    rows, left = rotated[:size], rotated[size:]
-    remainder = information.remainder + xp.matmul(left.T, left)
-    constants = jnp.arange(len(row)) >= size
-    kept = jnp.where(constants[:, None] & constants[None, :], 0, remainder)
-    solution = _solve(rows, found.whitened_rows, kept, found, rounding)
-    return Information(rows, kept, rounding, found.rank), solution, remainder[size, size]
+    return jnp.where(last[:, None] & last[None, :], 0, total), total[-1, -1]
 
 
 def solve_all(information: Information, rows: jax.Array, errors: jax.Array) -> Solution:
@@ -218,7 +215,7 @@ def _solve(
         change, cost = xp.matmul(change, _changed(swept, nearest)), cost + log_det
         null_scale = nearest.change[:size, :size]
     return Solution(
-        mean=change[:, size:],
+        mean=change[:, size],
         root=jnp.where(free[None, :], 0, change[:, :size]),
         scale=scale,
         null=null,

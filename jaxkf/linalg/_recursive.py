@@ -1,0 +1,94 @@
+"""Recursive least squares: the solution after each row, and how the rows before predicted it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxkf._tracing import in_any_member
+from jaxkf.linalg import _arrays as xp
+from jaxkf.linalg._doubling import product
+from jaxkf.linalg._least_squares import (
+    Information,
+    Solution,
+    refactored,
+    resolution,
+    with_leftovers,
+)
+from jaxkf.linalg._tangents import with_value
+
+_MAX_LEVERAGE = 16.0
+
+
+class Prediction(NamedTuple):
+    """Of a row's residual, row·[δ; 1], which has a noise of variance 1 besides."""
+
+    residual: jax.Array
+    spread: jax.Array  # row·root
+    leverage: jax.Array  # The finite part of its variance.
+
+
+def predicted(solution: Solution, row: jax.Array) -> Prediction:
+    spread = xp.matmul(row[:-1], solution.root)
+    residual = row[-1] + xp.matmul(row[:-1], solution.mean)
+    return Prediction(residual, spread, product(spread, solution.scale, spread))
+
+
+def added(
+    information: Information, solution: Solution, row: jax.Array, error: jax.Array
+) -> tuple[Information, Solution, jax.Array]:
+    """With one more row, and −2 log of the factor that it puts into the likelihood.
+
+    A new factorisation is always right. A rank-one update is far cheaper, and as accurate where
+    the problem is well conditioned and the row does not change it by much.
+    """
+    size, prediction = len(information.rows), predicted(solution, row)
+
+    def afresh() -> tuple[Information, Solution, jax.Array]:
+        after, solved, square = refactored(information, row, error)
+        return after, solved, square + (solved.cost - solution.cost)
+
+    if size == 1:
+        return afresh()
+    rows, root = xp.frozen((information.rows[:, :size], solution.root))
+    lengths, variances = (rows**2).sum(0), (root**2).sum(1)
+    rounding = information.rounding + lengths + error**2
+    easy = (
+        (information.rank == size)
+        & (prediction.leverage < _MAX_LEVERAGE)
+        & (xp.matmul(lengths, variances) < jnp.finfo(row.dtype).eps ** -0.5)
+        & (xp.matmul(rounding, variances) < resolution(row.dtype) ** -2)
+    )
+    return lax.cond(
+        in_any_member(~easy & (row != 0).any()),
+        afresh,
+        lambda: _rank_one(information._replace(rounding=rounding), solution, row, prediction),
+    )
+
+
+def _rank_one(
+    information: Information, solution: Solution, row: jax.Array, prediction: Prediction
+) -> tuple[Information, Solution, jax.Array]:
+    """Potter's update of the solution, and the frozen reflection that does as much to the rows."""
+    (residual, spread, leverage), size = prediction, len(information.rows)
+    pull, inflation = product(solution.root, xp.matmul(solution.scale, spread)), 1 + leverage
+    root = solution.root - xp.outer(pull, spread / (inflation + jnp.sqrt(inflation)))
+    squares = jnp.log(inflation) + residual**2 / inflation
+
+    # row = weights·rows, but for its constant.
+    weights = xp.frozen(xp.matmul(information.rows[:, :size], pull))
+    length, combined = (
+        jnp.sqrt(1 + xp.matmul(weights, weights)),
+        xp.matmul(weights, information.rows),
+    )
+    rows = information.rows + xp.outer(weights, (row - combined / (1 + length)) / length)
+    left = (row - combined) / length
+    left = with_value(left, jnp.where(jnp.arange(size + 1) < size, 0, left))
+    remainder, square = with_leftovers(information.remainder, left[None])
+    mean, cost = solution.mean - pull * (residual / inflation), solution.cost + (squares - square)
+    return (
+        information._replace(rows=rows, remainder=remainder),
+        solution._replace(mean=mean, root=root, cost=cost),
+        squares,
+    )
