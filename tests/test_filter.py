@@ -76,3 +76,11 @@ def test_constants_under_jit_give_the_same_run(shape):
     entries["F"] = np.triu(entries["F"])
     run = jax.jit(lambda: kf.filter(linear_model(entries), y, u))()
     assert_matches(run, JointGaussian(entries, y, u).filtered())
+
+
+def test_a_constant_record_inside_a_trace():
+    def score(q):
+        model = kf.LinearModel(kf.PerStep(np.full(5, 0.9)), 1, q, 1, kf.Gaussian(0, 1), B=1)
+        return kf.log_likelihood(model, np.full(5, 0.5), np.full(5, 2.0))
+
+    assert_allclose(jax.jit(score)(2.0), score(2.0), rtol=1e-14)

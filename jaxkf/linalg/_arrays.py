@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxkf.linalg._product import small_product
-from jaxkf.linalg._unrolled import Entry, Unrolled, each, is_known, is_unrolled
+from jaxkf.linalg._unrolled import PATTERN, Entry, Unrolled, each, is_known, is_unrolled
 
 Tensor = Any  # A JAX array or an `Unrolled`. The operands of one call are of one kind.
 
@@ -56,7 +56,7 @@ def pattern_only(tree: Any) -> Any:
 
     def forget(x: Any) -> Any:
         def entry(e: Entry) -> Entry:
-            return np.asarray(e, x.dtype) if is_known(e) and e not in (0, 1, -1) else e
+            return np.asarray(e, x.dtype) if is_known(e) and e not in PATTERN else e
 
         return each(entry, x) if is_unrolled(x) else x
 

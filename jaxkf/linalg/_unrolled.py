@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 Entry = Any  # A Python number if it is known while tracing, otherwise a JAX scalar.
+PATTERN = (0, 1, -1)  # The numbers that are worth knowing.
 
 
 def is_known(entry: Entry) -> bool:
@@ -96,13 +97,14 @@ class Unrolled:
 
     @classmethod
     def of_steps(cls, array: Any) -> "Unrolled":
-        """Split all axes but the first, for `scan` to slice. What never varies is known."""
+        """Split all axes but the first, for `scan` to slice. Lasting zeros and ones are known."""
         concrete = not isinstance(array, jax.core.Tracer)
         array = np.asarray(array) if concrete else array
 
         def series(index: tuple[int, ...]) -> Entry:
             values = array[(slice(None), *index)]
-            return values[0].item() if concrete and np.all(values == values[0]) else values
+            lasting = concrete and values[0] in PATTERN and np.all(values == values[0])
+            return values[0].item() if lasting else values
 
         return cls.from_function(series, array.shape[1:], array.dtype)
 
