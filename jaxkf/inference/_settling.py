@@ -79,7 +79,7 @@ def scan_settling(
 
 
 def _gain_of(result: Conditioned) -> Conditioned:
-    return result._replace(shift=result.shift[:, 1:], residuals=result.residuals[:, 1:])
+    return Conditioned(result.cov, result.shift[:, 1:], result.precisions, result.residuals[:, 1:])
 
 
 def _spreads(cov: Factored) -> jax.Array:
