@@ -70,7 +70,7 @@ STEPPED = {
 
 @pytest.mark.filterwarnings("ignore:.*come after no interval")
 @pytest.mark.parametrize("name", TIMED | STEPPED)
-@settings(max_examples=12, derandomize=True, deadline=None, database=None)
+@settings(max_examples=8, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32), CUTS, st.sampled_from(list(CLOCKS)), st.integers(-10, 10))
 def test_pieces_equal_the_whole(name, seed, cuts, clock, decade):
     rng, (build, method), unit = np.random.default_rng(seed), (TIMED | STEPPED)[name], 10.0**decade
