@@ -1,91 +1,114 @@
-"""From where the searches ended to a `Fit`."""
+"""From where the search ended to a `Fit`."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxkf._pytree import evolve
 from jaxkf._status import Cause
-from jaxkf.tuning._objectives import Likelihood, total_loss
-from jaxkf.tuning._recipe import Recipe, Task
+from jaxkf.tuning._problem import Array, Loss, Problem
 from jaxkf.tuning._result import Fit, FitStatus, History
-from jaxkf.tuning._search import Progress
+from jaxkf.tuning._rounds import Ending
+from jaxkf.tuning._sandwich import Sandwich
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._uncertainty import assess
 
 
-def conclude(recipe: Recipe, task: Task, states: Progress) -> Fit:
-    """The result for the best start, with lists of values in place of the user's pytrees."""
-    losses = jnp.where(jnp.isfinite(states.value), states.value, jnp.inf)
-    state = jax.tree.map(lambda x: x[jnp.argmin(losses)], states)
-    state = recipe.search(task).conclude(recipe.problem(task), state)
-    space, values = task.space, task.space.decode(state.z)
-    is_likelihood = isinstance(task.objective, Likelihood)
-    log_likelihood, readings, at_roundoff = _scores(recipe, task, values)
-    code = jnp.where(at_roundoff & is_likelihood, np.int32(Cause.DEGENERATE), state.code)
-    status, errors, covariance = _judge(space, state._replace(code=code), is_likelihood)
-    path = None if state.path is None else jax.vmap(space.decode)(state.path)
-    return Fit(
-        params=values,
-        stderr=space.arrange(errors),
-        model=None,
-        log_likelihood=log_likelihood,
-        loss=losses.min(),
-        history=History(state.losses, path),
-        status=status,
-        iterations=state.steps,
-        covariance=covariance,
-        readings=readings,
-        start_losses=losses,
-        _space=space,
-    )
+def conclude(
+    problem: Problem,
+    likelihood: Loss,
+    burn_in: int,
+    space: Space,
+    ending: Ending,
+    sandwich: Sandwich | None,
+) -> Fit:
+    """The result, with lists of values in place of the user's pytrees, and with no names."""
+    xp, code, z = problem.flow.numpy, ending.code, ending.trail.kept.z
+    log_likelihood, readings, exact = _scores(evolve(problem, loss=likelihood), z, burn_in)
+
+    # Derivatives overflow long before values do.
+    extreme = problem.has_ends & (abs(z) > 0.45 * np.log(np.finfo(problem.dtype).max))
+    code = xp.where((code == Cause.STALLED.value) & extreme.any(), int(Cause.OUT_OF_RANGE), code)
+    runs_away = code == Cause.OUT_OF_RANGE.value
+    silent = (xp.nan_to_num(xp.asarray(likelihood.y)) == 0).reshape(-1, likelihood.y.shape[-1])
+    degenerate = (exact | (runs_away & silent.all(0).any())) if problem.absolute else runs_away
+    code = xp.where(degenerate, int(Cause.DEGENERATE), code)
+
+    def typed(x: Array) -> Array:
+        return x.astype({"f": problem.dtype, "i": np.int32, "b": bool}[x.dtype.kind])
+
+    ending = jax.tree.map(lambda x: typed(xp.asarray(x)), ending._replace(code=code))
+    return _result(space, ending, sandwich, log_likelihood, readings, absolute=problem.absolute)
 
 
-def _scores(recipe: Recipe, task: Task, values: list[jax.Array]) -> tuple[jax.Array, ...]:
+def _scores(problem: Problem, z: Array, burn_in: int) -> tuple[Array, Array, Array]:
     """The log-likelihood, its count of readings, and whether it hangs on their last digit.
 
     If it does, the noise has shrunk to rounding error, which alone stops it from vanishing.
     """
-    objective = task.objective if isinstance(task.objective, Likelihood) else Likelihood()
-    model, method = recipe.model_and_method(task.space.rebuild(values))
-    y = jnp.asarray(task.data.y)
-    odd = jnp.arange(y.size).reshape(y.shape) // y.shape[-1] % 2 == 1
-    signs = jnp.where(odd, -1, 1).astype(y.dtype)
+    flow, xp = problem.flow, problem.flow.numpy
+    y = xp.asarray(problem.loss.y)
+    odd = xp.arange(y.size).reshape(y.shape) // y.shape[-1] % 2 == 1
+    nudge = y * xp.where(odd, -4, 4).astype(y.dtype) * np.finfo(y.dtype).eps
 
-    def loss(nudge: jax.Array) -> jax.Array:
-        nudged = y + y * signs * nudge
-        data = evolve(task.data, y=nudged)
-        return total_loss(objective, model, method, data)
+    def score(i: Array, scores: Array) -> Array:
+        loss = evolve(problem.loss, y=xp.where(i == 0, y, y + nudge))
+        return flow.put(scores, i, evolve(problem, loss=loss).parts(z)[1])
 
-    given, nudged = lax.map(loss, jnp.array([0, 4 * jnp.finfo(y.dtype).eps], y.dtype))
-    readings = jnp.sum(~jnp.isnan(y[..., objective.burn_in :, :]))
-    return -given, readings, jnp.abs(nudged - given) > 0.05 * readings
+    given, nudged = flow.fold(2, score, xp.zeros(2, problem.dtype))
+    readings = xp.sum(~xp.isnan(y[..., burn_in:, :]))
+    return -given, readings, abs(nudged - given) > 0.05 * readings + 100 * problem.eps * abs(given)
+
+
+@functools.partial(jax.jit, static_argnames="absolute")
+def _result(
+    space: Space,
+    ending: Ending,
+    sandwich: Sandwich | None,
+    log_likelihood: jax.Array,
+    readings: jax.Array,
+    *,
+    absolute: bool,
+) -> Fit:
+    trail = ending.trail
+    with jax.default_matmul_precision("highest"):
+        status, errors, covariance = _judge(space, ending, sandwich, absolute)
+    path = None if trail.path is None else jax.vmap(space.decode)(trail.path)
+    return Fit(
+        params=space.decode(trail.kept.z),
+        stderr=space.arrange(errors),
+        model=None,
+        log_likelihood=log_likelihood,
+        loss=trail.kept.value,
+        history=History(trail.losses, path),
+        status=status,
+        iterations=trail.steps,
+        covariance=covariance,
+        readings=readings,
+        start_losses=ending.start_losses,
+        _space=space,
+    )
 
 
 def _judge(
-    space: Space, state: Progress, is_likelihood: bool
+    space: Space, ending: Ending, sandwich: Sandwich | None, is_likelihood: bool
 ) -> tuple[FitStatus, jax.Array, jax.Array]:
     """The status, and the standard errors and covariance of the entries."""
-    z, code = state.z, state.code
+    z, code, held = ending.trail.kept.z, ending.code, None
     errors = jnp.full_like(z, jnp.nan)
-    names: tuple[str, ...] = ()
     on_bound, confounded = jnp.zeros(0, bool), jnp.zeros((0, 0), bool)
     covariance = jnp.zeros((0, 0), z.dtype)
-    if state.local is not None and state.survey is not None:
-        found = assess(space, z, state.local, state.survey)
-        code = jnp.where((code == 0) & found.saddle, np.int32(Cause.STALLED), code)
+    if ending.directions is not None:
+        found = assess(space, ending.directions, sandwich)
         converged = code == 0
-        names = space.names
-        on_bound = converged & found.on_bound
+        on_bound, held = converged & found.on_bound, ending.held
         confounded = converged & found.confounded
         flat = jnp.diagonal(confounded)
         code = jnp.where(flat.any(), np.int32(Cause.UNIDENTIFIED), code)
-        sound = converged & is_likelihood & ~flat & ~on_bound
+        sound = converged & is_likelihood & ~flat & ~on_bound & ~held
         covariance = jnp.where(sound[:, None] & sound[None, :], found.covariance, jnp.nan)
-        errors = jnp.where(flat & is_likelihood, jnp.inf, jnp.sqrt(jnp.diagonal(covariance)))
-    return (
-        FitStatus(code, jnp.where(code == 0, -1, state.steps), on_bound, confounded, names),
-        errors,
-        covariance,
-    )
+        errors = jnp.select([sound, flat & is_likelihood], [found.stderr, jnp.inf], jnp.nan)
+    step = jnp.where(code == 0, -1, ending.trail.steps)
+    return FitStatus(code, step, on_bound, confounded, (), held), errors, covariance

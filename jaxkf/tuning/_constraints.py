@@ -50,6 +50,10 @@ class Free:
         """Which coordinates approach a bound exponentially as they grow or shrink."""
         return np.zeros(self.value.size, bool)
 
+    def _bounds(self) -> tuple[Any, Any]:
+        """Which entries are a function of one coordinate with a lower bound, and with an upper."""
+        return np.zeros(self._size(), bool), np.zeros(self._size(), bool)
+
     def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The interval that is value ± margin to first order, and symmetric in the coordinate."""
         return value - margin, value + margin
@@ -86,6 +90,9 @@ class Positive(Free):
 
     def _has_ends(self) -> Any:
         return np.ones(self.value.size, bool)
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return self._has_ends(), ~self._has_ends()
 
     def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
         return value * jnp.exp(-margin / value), value * jnp.exp(margin / value)
@@ -153,6 +160,9 @@ class Bounded(Free):
 
     def _has_ends(self) -> Any:
         return self._entries(jnp.isfinite(self.low) | jnp.isfinite(self.high))
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return self._entries(jnp.isfinite(self.low)), self._entries(jnp.isfinite(self.high))
 
     def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
         z, dz = jax.jvp(self._encode, (value,), (margin,))

@@ -5,26 +5,28 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 
 from jaxkf._calling import check_signature
 from jaxkf._inputs import to_jax
-from jaxkf._pytree import evolve
-from jaxkf._staging import Staged, stage
+from jaxkf._pytree import evolve, pytree, static
 from jaxkf._status import warn, warn_if_failed
 from jaxkf._tracing import is_concrete, is_staging
 from jaxkf.models._data import Model
 from jaxkf.tuning._conclusion import conclude
-from jaxkf.tuning._objectives import checked_objective, total_loss
+from jaxkf.tuning._objectives import Likelihood, checked_objective, total_loss
+from jaxkf.tuning._optimizer import Minibatches, Optimizer
+from jaxkf.tuning._problem import Loss, Problem
 from jaxkf.tuning._progress import progress_bar
-from jaxkf.tuning._recipe import Recipe, Task
+from jaxkf.tuning._recipe import Recipe
 from jaxkf.tuning._result import Fit, History
-from jaxkf.tuning._search import RUNNING, Progress
+from jaxkf.tuning._rounds import Report, solve
+from jaxkf.tuning._sandwich import Sandwich
+from jaxkf.tuning._settings import Settings
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._starts import starting_points
+from jaxkf.tuning._trail import MAX_CURVED, Trail
 
 
 def fit(
@@ -43,10 +45,13 @@ def fit(
     max_steps: int | None = None,
     tolerance: float | None = None,
     progress: bool | None = None,
+    times: Any = None,
+    stderr: str = "hessian",
+    lags: int | None = None,
 ) -> Fit:
     """Learn parameters by gradient descent:  minimise objective(build(p)) − log_prior(p).
 
-    By default this is maximum likelihood by L-BFGS, with no learning rate to choose, and
+    By default this is maximum likelihood by BFGS, with no learning rate to choose, and
     starting values may be orders of magnitude off. It works under `jit` and `vmap`.
 
     Args:
@@ -57,7 +62,8 @@ def fit(
         u: The inputs, as for `filter`.
         method: As for `filter`, or a function of the parameters that returns a method.
         objective: `Likelihood()` by default, another objective, or (model, y, u) -> loss.
-        optimizer: Any optax optimiser. It moves the unconstrained coordinates.
+        optimizer: Any optax optimiser. It moves the unconstrained coordinates, which it sees in
+            the structure of `params`.
         log_prior: A function of the parameters, for a MAP estimate.
         starts: How many starts to run as one batch: `params`, and others scattered around it.
             Or the starts themselves, as a `grid` or stacked in the structure of `params`.
@@ -66,8 +72,15 @@ def fit(
         max_steps: The most iterations: 500, or 2,000 with an `optimizer`.
         tolerance: The fit has converged when the loss can fall by no more than this: in nats
             for a likelihood, else as a fraction. It is 1e-6, or 1e-2 with an `optimizer`, or 0.5
-            with minibatches. For other objectives the last two are 100 times smaller.
+            with minibatches. For other objectives the last two are 100 times smaller. The
+            default search goes on to the minimum whatever the tolerance, while it has steps.
         progress: Show a bar. By default, only for a long fit on a terminal.
+        times: The time of each row, if `build` returns a `ContinuousModel` or an `ODEModel`.
+        stderr: "hessian" gives the covariance H⁻¹, which assumes that the model is right.
+            "sandwich" gives H⁻¹ J H⁻¹, which allows innovations that are neither white nor
+            Gaussian. J is the covariance of the score: by Newey–West over the steps, or over the
+            records if `y` holds 20 or more.
+        lags: How many lags Newey–West sums. By default the scores' correlation decides.
 
     Example:
         >>> def build(p):
@@ -86,28 +99,32 @@ def fit(
     if isinstance(y, dict):
         raise ValueError("y is a dict. The order is fit(build, params, y, u).")
     space = Space.of(params, y, u)
-    recipe = Recipe(build, method, log_prior, optimizer, batch_size, max_steps)
+    recipe = Recipe(build, method, log_prior)
     first = space.rebuild([to_jax(leaf.value) for leaf in space.leaves])
-    objective, data = checked_objective(objective, *recipe.model_and_method(first), y, u)
-    recipe = recipe.checked(data)
+    objective, data = checked_objective(objective, *recipe.model_and_method(first), y, u, times)
     if is_concrete(data.y) and np.isnan(data.y).all():
         raise ValueError("y holds no reading: it is all NaN. There is nothing to fit to.")
+    settings = Settings(optimizer, batch_size, max_steps, tolerance, stderr, lags)
+    settings = settings.checked(objective, data)
     scatter, draws = jax.random.split(jax.random.key(0) if key is None else key)
-    task = Task(space, objective, data, recipe.tolerance(tolerance, objective), draws)
-    result = _run(recipe, task, starting_points(space, starts, scatter), progress)
+    points = starting_points(space, starts, scatter)
+    task = _traced(recipe, space, objective, data, settings, draws)
+    # A search tries points where the model fails, and marks a missing error bar with NaN.
+    with jax.debug_nans(False), jax.debug_infs(False):
+        result = _run(task, points, settings.max_steps, progress)
+    result = _in_the_users_terms(result, space)
     warn_if_failed(result.status)
-    params, stderr = space.rebuild(result.params), space.rebuild(result.stderr)
-    history = result.history
-    if is_concrete(result.iterations):
-        history = jax.tree.map(
-            lambda x: to_jax(np.asarray(x)[: int(result.iterations) + 1]), history
-        )
-    history = History(history.loss, history.params and space.rebuild(history.params))
-    return evolve(result, params=params, stderr=stderr, model=build(params), history=history)
+    return evolve(result, model=build(result.params))
 
 
 def score(
-    model: Model, y: Any, u: Any = None, *, method: Any = None, objective: Any = None
+    model: Model,
+    y: Any,
+    u: Any = None,
+    *,
+    method: Any = None,
+    objective: Any = None,
+    times: Any = None,
 ) -> jax.Array:
     """The loss that `fit` would minimise, for one model: lower is better, and inf if it fails.
 
@@ -119,61 +136,84 @@ def score(
         >>> bool(kf.score(model, [4, 2]) == -kf.log_likelihood(model, [4, 2]))
         True
     """
-    objective, data = checked_objective(objective, model, method, y, u)
+    objective, data = checked_objective(objective, model, method, y, u, times)
     loss = total_loss(objective, model, method, data)
     if is_concrete(loss) and not np.isfinite(loss):
         warn("the loss is not finite. Call filter on this model, and read its status.")
     return loss
 
 
-def _run(recipe: Recipe, task: Task, points: jax.Array, progress: bool | None) -> Fit:
-    """Advance all starts, round by round, until each has ended."""
-    if is_staging():
-        one_round = functools.partial(_advance, recipe, task)
-        states = lax.while_loop(_unfinished, one_round, _start(recipe, task, points))
-        return conclude(recipe, task, states)
+@pytree
+class _Task:
+    """A fit with no Python function left in it."""
 
-    def compiled(function: Callable[..., Any], argument: Any) -> Callable[..., Any]:
-        staged = stage(functools.partial(function, recipe), task, argument)
-        return functools.partial(_call, staged)
-
-    states = compiled(_start, points)(task, points)
-    advance = compiled(_advance, states)
-    with progress_bar("fit", " iterations", None, progress if is_concrete(task) else False) as bar:
-        while is_concrete(states) and np.any(np.asarray(states.code) == RUNNING):
-            states = advance(task, states)
-            if is_concrete(states):
-                bar.set_postfix(loss=f"{np.min(np.asarray(states.value)):.8g}", refresh=False)
-                bar.update(int(np.max(np.asarray(states.steps))) - bar.n)
-    if not is_concrete(states):  # Under vmap, the host cannot tell when all have ended.
-        states = lax.while_loop(_unfinished, functools.partial(advance, task), states)
-    return compiled(conclude, states)(task, states)
+    problem: Problem
+    optimizer: Optimizer | None
+    likelihood: Loss | None  # If the loss is something else.
+    sandwich: Sandwich | None
+    space: Space
+    burn_in: int = static()
 
 
-@jax.jit
-def _call(function: Staged, *args: Any) -> Any:
-    return function(*args)
+def _traced(
+    recipe: Recipe, space: Space, objective: Any, data: Any, settings: Settings, key: jax.Array
+) -> _Task:
+    absolute = isinstance(objective, Likelihood)
+    problem = Problem.of(recipe.loss(space, objective, data), space, settings.tolerance, absolute)
+    optimizer, batches, sandwich = settings.optimizer, None, None
+    if optimizer is None and sum(space.sizes) > MAX_CURVED:
+        optimizer = optax.lbfgs()
+    if settings.batch_size:
+        picks = np.arange(min(settings.batch_size, len(data.y)), dtype=np.int32)
+        batches = Minibatches(recipe.loss(space, objective, data, picks), key, len(data.y))
+    if settings.stderr == "sandwich":
+        terms = recipe.terms(space, objective, data)
+        sandwich = Sandwich(terms, recipe.prior(space), settings.lags, objective.burn_in)
+    return _Task(
+        problem,
+        None if optimizer is None else Optimizer.of(optimizer, space, problem, batches),
+        None if absolute else recipe.loss(space, Likelihood(), data),
+        sandwich,
+        space.bare(),
+        objective.burn_in if absolute else 0,
+    )
 
 
-def _unfinished(states: Progress) -> jax.Array:
-    return jnp.any(states.code == RUNNING)
+def _run(task: _Task, points: jax.Array, max_steps: int, progress: bool | None) -> Fit:
+    if is_staging() or not is_concrete((task, points)):
+        return _solve_compiled(task, points, max_steps)
+    with progress_bar("fit", " iterations", None, progress) as bar, np.errstate(all="ignore"):
+
+        def report(trail: Trail) -> None:
+            bar.set_postfix(loss=f"{np.min(trail.kept.value):.8g}", refresh=False)
+            bar.update(int(np.max(trail.steps)) - bar.n)
+
+        task = evolve(task, problem=task.problem.on_host())
+        return _solve(task, np.asarray(points), max_steps, report)
 
 
-def _each(function: Callable[[Any], Any], batch: Any) -> Any:
-    """`vmap`, but a batch of one runs unbatched, which is much faster."""
-    if len(jax.tree.leaves(batch)[0]) > 1:
-        return jax.vmap(function)(batch)
-    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], batch)))
+def _solve(task: _Task, points: Any, max_steps: int, report: Report) -> Fit:
+    ending = solve(task.problem, task.optimizer, points, max_steps, report)
+    likelihood = task.likelihood or task.problem.loss
+    return conclude(task.problem, likelihood, task.burn_in, task.space, ending, task.sandwich)
 
 
-def _start(recipe: Recipe, task: Task, points: jax.Array) -> Progress:
-    return _each(lambda z: recipe.search(task).start(z, recipe.max_steps), points)
+@functools.partial(jax.jit, static_argnums=2)
+def _solve_compiled(task: _Task, points: jax.Array, max_steps: int) -> Fit:
+    with jax.default_matmul_precision("highest"):
+        return _solve(task, points, max_steps, lambda _: None)
 
 
-def _advance(recipe: Recipe, task: Task, states: Progress) -> Progress:
-    def one(state: Progress) -> Progress:
-        return optax.tree.where(
-            state.code == RUNNING, recipe.search(task).advance(recipe.problem(task), state), state
-        )
-
-    return _each(one, states)
+def _in_the_users_terms(result: Fit, space: Space) -> Fit:
+    history = result.history
+    if is_concrete(result.iterations):
+        rows = int(result.iterations) + 1
+        history = jax.tree.map(lambda x: to_jax(np.asarray(x)[:rows]), history)
+    return evolve(
+        result,
+        params=space.rebuild(result.params),
+        stderr=space.rebuild(result.stderr),
+        history=History(history.loss, history.params and space.rebuild(history.params)),
+        status=evolve(result.status, names=space.names if result.covariance.size else ()),
+        _space=space,
+    )

@@ -59,6 +59,7 @@ def profile(
     *,
     name: str,
     values: Any,
+    times: Any = None,
     **options: Any,
 ) -> Profile:
     """Hold one parameter at each of `values`, and fit the others, all as one sweep.
@@ -68,7 +69,7 @@ def profile(
     Its interval follows the likelihood's true shape, where a standard error assumes a parabola.
 
     Args:
-        build: As for `fit`, like `params`, `y` and `u`.
+        build: As for `fit`, like `params`, `y`, `u` and `times`.
         name: One of `Fit.names`, such as "q" or "gains[1]".
         values: Shape (N,), in natural units.
         **options: Passed to `fit`.
@@ -84,7 +85,7 @@ def profile(
     space = Space.of(params, y, u)
     if name not in space.names:
         raise ValueError(f"name must be one of {list(space.names)!r:.300}, but is {name!r}.")
-    values = cast(as_floats("values", values), space.leaves[0].value.dtype)
+    values = cast(as_floats("values", values), space.dtype)
     if values.ndim != 1:
         raise ValueError(f"values must be a vector, but has shape {values.shape}.")
     position = space.names.index(name)
@@ -98,7 +99,7 @@ def profile(
             return (lambda params: function(held(params))) if callable(function) else function
 
         tuned = {key: on_held(options[key]) for key in ("method", "log_prior") if key in options}
-        found = fit(on_held(build), params, y, u, **options | tuned)
+        found = fit(on_held(build), params, y, u, times=times, **options | tuned)
         failed = found.status.code != Cause.UNIDENTIFIED.value
         status = Status(
             jnp.where(failed, found.status.code, 0), jnp.where(failed, found.status.step, -1)

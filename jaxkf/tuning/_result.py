@@ -25,12 +25,14 @@ class FitStatus(Status):
     Attributes:
         names: The parameters' entries, such as "q" or "R[1, 0]". Empty if no Hessian was formed.
         on_bound: For each name, whether the estimate is on a bound.
-        confounded: For each pair of names, whether a flat direction moves both.
+        confounded: For each pair of names, whether flat directions link the two.
+        held: For each name, whether the `optimizer` left it alone, as `optax.set_to_zero` does.
     """
 
     on_bound: jax.Array
     confounded: jax.Array
     names: tuple[str, ...] = static()
+    held: jax.Array | None = None
 
     @property
     def flat(self) -> jax.Array:
@@ -44,13 +46,16 @@ class FitStatus(Status):
                 notes.append(f"{_listed(group)} cannot be told apart")
             elif group:
                 notes.append(f"{group[0]} has no effect on the objective")
-        if bound := self._named(self.on_bound):
-            notes.append(f"{_listed(bound)} {'is' if len(bound) == 1 else 'are'} on a bound")
+        for flags, words in (self.on_bound, "on a bound"), (self.held, "held by the optimizer"):
+            if group := self._named(flags):
+                notes.append(f"{_listed(group)} {'is' if len(group) == 1 else 'are'} {words}")
+        if self.code == Cause.NONE.value and not self.names:
+            notes.append("the optimiser stopped improving, with too many parameters to check more")
         text = "converged" if self.code == Cause.NONE.value else Status._describe(self)
         return f"{text}: {'; '.join(notes)}." if notes else text
 
     def _named(self, flags: Any) -> tuple[str, ...]:
-        return tuple(name for name, flag in zip(self.names, flags, strict=True) if flag)
+        return () if flags is None else tuple(self.names[i] for i in np.flatnonzero(flags))
 
 
 def _listed(names: tuple[str, ...]) -> str:
@@ -63,7 +68,7 @@ class History:
 
     Attributes:
         loss: (iterations + 1,), what was minimised: by default the negative log-likelihood.
-        params: Like `Fit.params`, with that axis in front. None for over 64 parameters.
+        params: Like `Fit.params`, with that axis in front. None for over 1,000 parameters.
     """
 
     loss: jax.Array
@@ -77,8 +82,8 @@ class Fit:
     Attributes:
         params: The best finite iterate, as plain arrays.
         stderr: Like `params`: from the inverse Hessian of the negative log-likelihood, or of the
-            log-posterior. It is inf along a flat direction. It is NaN on a bound, for a fit that
-            did not converge, and for any other objective.
+            log-posterior, or from the sandwich. It is inf along a flat direction. It is NaN on a
+            bound, where held, for a fit that did not converge, and for any other objective.
         model: `build(params)`.
         log_likelihood: At `params`, leaving out a `Likelihood`'s burn-in and any log-prior.
         loss: The value that was minimised.
@@ -118,15 +123,16 @@ class Fit:
     @property
     def aic(self) -> jax.Array:
         """2 k − 2 log L, for k fitted numbers."""
-        return 2 * len(self.names) - 2 * self.log_likelihood
+        return 2 * self._fitted() - 2 * self.log_likelihood
 
     @property
     def bic(self) -> jax.Array:
         """k log(readings) − 2 log L."""
-        return (
-            len(self.names) * jnp.log(self.readings.astype(self.loss.dtype))
-            - 2 * self.log_likelihood
-        )
+        penalty = jnp.log(self.readings.astype(self.loss.dtype))
+        return self._fitted() * penalty - 2 * self.log_likelihood
+
+    def _fitted(self) -> Any:
+        return len(self.names) - (0 if self.status.held is None else self.status.held.sum(-1))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Confidence limits (low, high), each like `params`.
@@ -160,6 +166,7 @@ class Fit:
         columns = [np.asarray(self._space.entries(self._space.values_of(tree))) for tree in trees]
         names, status = self.names, self.status
         notes = dict.fromkeys(status._named(status.on_bound), "on a bound")
+        notes |= dict.fromkeys(status._named(status.held), "held")
         notes |= dict.fromkeys(status._named(status.flat), "not determined")
         width = max(map(len, ("parameter", *names)))
         lines = [

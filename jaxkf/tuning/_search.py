@@ -1,221 +1,165 @@
-"""Minimise a loss in rounds of a few iterations. Between rounds, the host can show progress."""
+"""The default search, and the verdict on any search, in rounds between which the host can act.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+A round is BFGS, in coordinates that the exact Hessian makes round. Once a descent has ended of
+itself, the next round first surveys the constrained axes and examines every direction. The
+search has converged when such a round finds nothing lower.
+"""
 
-import jax
-import jax.numpy as jnp
+from typing import NamedTuple
+
 import numpy as np
-import optax
-from jax import lax
 
 from jaxkf._status import Cause
-from jaxkf.linalg import _arrays as xp
-from jaxkf.tuning import _landscape as landscape
-from jaxkf.tuning._landscape import Curvature, Problem, Survey
+from jaxkf.tuning._curvature import Curvature, curvature, newton_basis
+from jaxkf.tuning._descent import descend
+from jaxkf.tuning._examination import Directions, Kind, examine
+from jaxkf.tuning._problem import Array, Point, Problem
+from jaxkf.tuning._roughness import scan, site_at
+from jaxkf.tuning._survey import Survey, survey
+from jaxkf.tuning._trail import RUNNING, Trail
+from jaxkf.tuning._valley import Site
 
-RUNNING = -1
-MAX_CURVED = 64  # With more coordinates than this, no Hessian is formed and no path is kept.
 _ROUND = 25
-_PATIENCE = 200
+_UNRECORDED_ROUNDS = 12
+_NEAR = 1e-3  # In nats, as are the next two. A round that gains less has as good as arrived.
+_POLISHED = 1e-12
+_ROUGH = 1e-2  # Among kinks there is always a little more to gain.
 
 
-class Progress(NamedTuple):
-    """The best finite iterate so far, and the record of how it was reached."""
+class Search(NamedTuple):
+    """The state between rounds.
 
-    z: jax.Array
-    value: jax.Array
-    steps: jax.Array
-    code: jax.Array  # A `Cause`, or RUNNING.
-    losses: jax.Array
-    path: jax.Array | None
-    local: Curvature | None  # At z, once the search has ended.
-    survey: Survey | None
-    memory: Any = None
+    With no steps left, or after the user's optimiser, the search goes on without recording.
+    That shows how far the kept iterate is from the minimum, and the verdict is reached there.
+    """
+
+    at: Point
+    code: Array  # A `Cause`, or RUNNING.
+    trail: Trail
+    unrecorded_rounds: Array
+    gained: Array  # In the last round.
+    near: Array
+    crawling: Array  # The last round used all its steps, as it does in a bent valley.
+    directions: Directions
 
     @classmethod
-    def at(cls, z: jax.Array, max_steps: int, curved: bool) -> "Progress":
-        value, rows = jnp.full((), jnp.inf, z.dtype), max_steps + 1
-        path = jnp.full((rows, len(z)), jnp.nan, z.dtype) if len(z) <= MAX_CURVED else None
-        local = Curvature(value, z, jnp.outer(z, z)) if curved else None
-        survey = Survey.blank(z, value) if curved else None
-        losses = jnp.full(rows, jnp.nan, z.dtype)
-        return cls(z, value, jnp.int32(0), jnp.int32(RUNNING), losses, path, local, survey)
-
-    @property
-    def has_steps(self) -> jax.Array:
-        return self.steps < len(self.losses) - 1
-
-    def logged(self, z: jax.Array, value: jax.Array) -> "Progress":
-        path = None if self.path is None else self.path.at[self.steps].set(z)
-        return self._replace(losses=self.losses.at[self.steps].set(value), path=path)
-
-    def offered(self, z: jax.Array, value: jax.Array, gradient: Any = 0.0) -> "Progress":
-        better = jnp.isfinite(value) & jnp.isfinite(gradient).all() & (value <= self.value)
-        return self._replace(
-            z=jnp.where(better, z, self.z), value=jnp.where(better, value, self.value)
-        )
-
-    def stepped(self) -> "Progress":
-        return self._replace(steps=self.steps + 1)
+    def after(cls, problem: Problem, trail: Trail) -> "Search":
+        xp, at = problem.flow.numpy, trail.kept
+        no, code = xp.asarray(False), xp.asarray(RUNNING, np.int32)
+        flags = xp.asarray(0), xp.full_like(at.value, np.inf), no, no
+        return cls(at, code, trail, *flags, Directions.blank(problem, at.z))
 
 
-def _first_of(*cases: tuple[jax.Array, int]) -> jax.Array:
-    flags, codes = zip(*cases, strict=True)
-    return jnp.select(list(flags), [np.int32(code) for code in codes], np.int32(RUNNING))
+def advance(problem: Problem, state: Search, judging: bool = True) -> Search:
+    """One round. Without `judging`, the search ends unexamined where it stops gaining."""
+    flow, xp, start = problem.flow, problem.flow.numpy, state.at
+    seen = survey(problem, start, state.near | state.crawling)
+    jumps = state.near & (seen.best.value < start.value - problem.negligible(start.value))
+    runs_away = state.near & ~jumps & seen.runs_away.any()
+    state = flow.when(~jumps & ~runs_away, lambda s: _descend(problem, s, seen, judging), state)
+    state = flow.when(
+        jumps, lambda s: s._replace(at=seen.best, trail=s.trail.added(seen.best)), state
+    )
+    code = xp.where(runs_away, int(Cause.OUT_OF_RANGE), state.code)
+    return _within_budget(problem, state._replace(near=state.near & ~jumps, code=code))
 
 
-class Preconditioned:
-    """L-BFGS, restarted each round in coordinates that the exact Hessian makes round.
+class _Review(NamedTuple):
+    """What was found around a point. Before the search has arrived, that is nothing."""
 
-    So units and scales of the parameters do not matter. It has converged when a Newton step
-    would gain nothing, and no jump along a loosely held axis would either.
-    """
-
-    def start(self, z: jax.Array, max_steps: int) -> Progress:
-        return Progress.at(z, max_steps, curved=True)._replace(memory=jnp.zeros((), bool))
-
-    def advance(self, problem: Problem, state: Progress) -> Progress:
-        z, stalled = state.z, state.memory
-        local = landscape.curvature(problem.loss, z)
-        state = state._replace(value=local.value, local=local).logged(z, local.value)
-        basis = landscape.newton_basis(problem, local)
-        gain = landscape.expected_gain(problem, z, local, basis)
-        negligible = problem.negligible(local.value)
-        # Aim well past the tolerance, and settle for it once rounding stops the progress.
-        settled = (gain <= 1e-3 * negligible) | stalled | ~state.has_steps | ~local.is_finite
-        running = state.code == RUNNING
-
-        survey = landscape.survey(problem, z, local, running & settled & jnp.isfinite(local.value))
-        jump = survey.best_value < local.value - negligible
-        jumped = state.stepped().logged(survey.best_z, survey.best_value)._replace(z=survey.best_z)
-        descended = _descend(
-            problem, state, basis * jnp.sqrt(2 * gain), 2 * gain, running & ~settled
-        )
-        code = _first_of(
-            (~settled | (jump & state.has_steps), RUNNING),
-            (~local.is_finite & (state.steps == 0), Cause.BAD_START),
-            (survey.runaway, Cause.DEGENERATE),
-            (local.is_finite & (gain <= negligible) & ~jump, Cause.NONE),
-            (state.has_steps, Cause.STALLED),
-            (~state.has_steps, Cause.OUT_OF_STEPS),
-        )
-        stalled = ~settled & ~(descended.value < local.value - 1e-3 * negligible)
-        state = optax.tree.where(
-            settled, optax.tree.where(jump & state.has_steps, jumped, state), descended
-        )
-        return state._replace(code=code, survey=survey, memory=stalled)
-
-    def conclude(self, problem: Problem, state: Progress) -> Progress:
-        return state
+    site: Site
+    directions: Directions
+    best: Point
+    jagged: Array
+    basis: Array  # To descend in.
 
 
-def _descend(
-    problem: Problem, state: Progress, basis: jax.Array, scale: jax.Array, wanted: jax.Array
-) -> Progress:
-    """One round of L-BFGS on loss(z + basis · w) / scale, whose first step is Newton's."""
-    assert state.local is not None
-    origin, optimizer = state.z, optax.lbfgs(memory_size=15)
+def _descend(plain: Problem, state: Search, seen: Survey, judging: bool) -> Search:
+    flow, xp, z = plain.flow, plain.flow.numpy, state.at.z
+    free = ~seen.on_bound & ~seen.no_effect & ~plain.held
+    straight = xp.where(state.near, free, seen.tight) & (plain.chart.has_low | plain.chart.has_high)
+    problem = plain.with_chart(origin=z, straight=straight)
+    local = curvature(problem, z, free, state.near & judging)
+    finite, here = xp.isfinite(local.value), Point(z, local.value)
+    first = state.trail.recording & (state.trail.steps == 0)
+    trail = flow.when(first, lambda t: t._replace(kept=here).written(here), state.trail)
 
-    def place(w: jax.Array) -> jax.Array:
-        return origin + xp.matmul(basis, w)
+    pinned = xp.where(local.gradient > 0, z <= plain.chart.low, z >= plain.chart.high)
+    basis, unit = newton_basis(problem, local, ~pinned & ~problem.held), problem.unit(local.value)
+    left = xp.minimum(_promised(basis, local), state.gained)
+    arrived = state.near & finite & (left <= problem.negligible(local.value, _NEAR))
+    site = Site(z, local.value, unit, problem.negligible(local.value, 1e-10) / unit)
+    review = _Review(site, state.directions, here, xp.asarray(False), basis)
+    if judging:
+        review = flow.when(arrived, lambda _: _reviewed(problem, z, local, seen), review)
+    leap = xp.where(finite, local.value - review.best.value, 0)
+    leaped = Point(problem.chart.to_z(review.best.z), review.best.value)
 
-    def scaled(w: jax.Array) -> jax.Array:
-        return problem.loss(place(w)) / scale
+    length = _ROUND + len(z) // 4
+    trail = flow.when(leap > 0, lambda trail: trail.added(leaped), trail)
+    ended = descend(
+        problem,
+        review.best.z,
+        review.basis,
+        xp.where(trail.recording, xp.minimum(trail.steps_left, length), length),
+        rounding=review.site.noise * review.site.unit,
+        is_enough=lambda value, gain: gain <= problem.eps**1.25 * problem.unit(value),
+        log=trail,
+    )
+    sound = xp.isfinite(ended.value)
+    gained = leap + xp.where(sound, ended.first_value - ended.value, 0)
 
-    def iterate(carry: Any) -> Any:
-        state, w, value, gradient, memory, _ = carry
-        step, memory = optimizer.update(
-            gradient, memory, w, value=value, grad=gradient, value_fn=scaled
-        )
-        w = w + step
-        new_value, gradient = (optax.tree.get(memory, name) for name in ("value", "grad"))
-        z, loss = jnp.clip(place(w), problem.low, problem.high), new_value * scale
-        state = state.stepped().logged(z, loss).offered(z, loss, gradient)
-        useful = (value - new_value) * scale > 1e-4 * problem.negligible(loss)
-        going = useful & jnp.isfinite(gradient).all() & state.has_steps & (state.steps < last)
-        return state, w, new_value, gradient, memory, going
-
-    w, last = jnp.zeros_like(origin), state.steps + _ROUND
-    gradient = xp.matmul(state.local.gradient, basis) / scale
-    # Near the minimum a step is right even if rounding hides its gain.
-    lenient = state._replace(value=state.value + 4 * jnp.finfo(w.dtype).eps * jnp.abs(state.value))
-    carry = lenient, w, state.value / scale, gradient, optimizer.init(w), wanted
-    return lax.while_loop(lambda carry: carry[-1], iterate, carry)[0]
-
-
-class _Walk(NamedTuple):
-    z: jax.Array
-    optimizer: Any
-    mark: jax.Array  # The best loss when it last fell by an amount worth having,
-    marked: jax.Array  # and the iteration at which it did.
+    rough = review.directions.are_rough | (_promised(review.basis, local) > 10 * gained)
+    enough = xp.where(rough, _ROUGH, _POLISHED) if judging else 0.1 * _NEAR
+    settled = arrived & (gained <= (enough + 2 * review.site.noise) * review.site.unit)
+    cases = {
+        Cause.BAD_START: ~sound & (trail.steps == 0),
+        Cause.STALLED: ~sound | ~finite | (settled & review.directions.any(Kind.WALL)),
+        Cause.JUMP: settled & (review.jagged | review.directions.any(Kind.CLIFF)),
+        Cause.NONE: settled,
+    }
+    near = ended.stopped | (gained <= problem.negligible(ended.value, _NEAR))
+    return state._replace(
+        at=flow.choose(sound, Point(problem.chart.to_z(ended.w), ended.value), state.at),
+        code=xp.select(list(cases.values()), [int(cause) for cause in cases], RUNNING),
+        trail=ended.log,
+        gained=gained,
+        near=near,
+        crawling=~near & ~state.crawling,
+        directions=review.directions,
+    )
 
 
-class Plain(NamedTuple):
-    """Any optax optimiser, run until it stops improving.
+def _reviewed(problem: Problem, z: Array, local: Curvature, seen: Survey) -> _Review:
+    site = site_at(problem, z, local)
+    directions, best = examine(problem, site, local, seen)
+    best, jagged = scan(problem, site, directions.basis, best, directions.are_rough)
+    real = best.value < site.value - site.noise * site.unit
+    best = problem.flow.choose(real, best, Point(z, site.value))
+    return _Review(site, directions, best, jagged, directions.basis / site.unit**0.5)
 
-    `estimate(z, step)` stands in for the loss in a minibatch fit.
-    """
 
-    optimizer: Any
-    curved: bool
-    estimate: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+def _promised(basis: Array, local: Curvature) -> Array:
+    """What a Newton step would gain."""
+    return ((basis @ local.gradient) ** 2).sum() / 2
 
-    def start(self, z: jax.Array, max_steps: int) -> Progress:
-        state = Progress.at(z, max_steps, self.curved)
-        return state._replace(memory=_Walk(z, self.optimizer.init(z), state.value, state.steps))
 
-    def advance(self, problem: Problem, state: Progress) -> Progress:
-        optimizer, last = optax.with_extra_args_support(self.optimizer), state.steps + _ROUND
+def failure(problem: Problem, trail: Trail) -> Array:
+    """The `Cause`, for a search that has stopped short."""
+    stalled, spent = int(Cause.STALLED), int(Cause.OUT_OF_STEPS)
+    return problem.flow.numpy.where(trail.steps_left > 0, stalled, spent)
 
-        def iterate(state: Progress) -> Progress:
-            def loss(z: jax.Array) -> jax.Array:
-                return problem.loss(z) if self.estimate is None else self.estimate(z, state.steps)
 
-            z, memory = state.memory[:2]
-            value, gradient = jax.value_and_grad(loss)(z)
-            step, memory = optimizer.update(
-                gradient, memory, z, value=value, grad=gradient, value_fn=loss
-            )
-            sound = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-            failure = np.int32(Cause.BAD_START), np.int32(Cause.STALLED)
-            state = state.logged(z, value)
-            state = state.offered(z, value) if self.estimate is None else state
-            walk = state.memory._replace(
-                z=jnp.clip(z + step, problem.low, problem.high), optimizer=memory
-            )
-            failed = state._replace(code=jnp.where(state.steps == 0, *failure))
-            return optax.tree.where(sound, state._replace(memory=walk).stepped(), failed)
-
-        state = lax.while_loop(
-            lambda s: (s.code == RUNNING) & s.has_steps & (s.steps < last), iterate, state
-        )
-        walk = state.memory
-        value = problem.loss(walk.z)
-        state = state.logged(walk.z, value).offered(walk.z, value)
-        improved = state.value < walk.mark - 1e-3 * problem.negligible(state.value)
-        walk = optax.tree.where(improved, walk._replace(mark=state.value, marked=state.steps), walk)
-        code = _first_of(
-            (state.steps - walk.marked >= _PATIENCE, Cause.NONE),
-            (~state.has_steps, Cause.OUT_OF_STEPS),
-        )
-        return state._replace(code=jnp.where(state.code == RUNNING, code, state.code), memory=walk)
-
-    def conclude(self, problem: Problem, state: Progress) -> Progress:
-        """Judge the best iterate by its curvature, however the optimiser came to stop."""
-        if not self.curved:
-            return state
-        local = landscape.curvature(problem.loss, state.z)
-        gain = landscape.expected_gain(
-            problem, state.z, local, landscape.newton_basis(problem, local)
-        )
-        survey = landscape.survey(problem, state.z, local, jnp.isfinite(local.value))
-        left = jnp.maximum(gain, local.value - survey.best_value)
-        code = _first_of(
-            (state.code == Cause.BAD_START.value, Cause.BAD_START),
-            (survey.runaway, Cause.DEGENERATE),
-            (left <= problem.negligible(local.value), Cause.NONE),
-            (state.has_steps, Cause.STALLED),
-            (~state.has_steps, Cause.OUT_OF_STEPS),
-        )
-        return state._replace(code=code, local=local, survey=survey)
+def _within_budget(problem: Problem, state: Search) -> Search:
+    """Stop recording when the steps run out, and fail if the loss then falls too much further."""
+    xp, kept, z = problem.flow.numpy, state.trail.kept, state.at.z
+    resolution = problem.eps**0.75 * xp.where(problem.has_ends, 1, abs(z))
+    fell = state.at.value < kept.value - problem.allowance(kept.value)
+    short = ~state.trail.recording & fell & (abs(z - kept.z) > resolution).any()
+    rounds = state.unrecorded_rounds + ~state.trail.recording
+    endless = (state.code == RUNNING) & (rounds >= _UNRECORDED_ROUNDS)
+    return state._replace(
+        code=xp.where(short | endless, failure(problem, state.trail), state.code).astype(np.int32),
+        trail=state.trail._replace(recording=state.trail.recording & (state.trail.steps_left > 0)),
+        unrecorded_rounds=rounds,
+    )

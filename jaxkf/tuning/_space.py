@@ -9,13 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import working_dtype
-from jaxkf._pytree import pytree, static
+from jaxkf._pytree import evolve, pytree, static
 from jaxkf.tuning._constraints import Covariance, Free
 
-
-def decades(dtype: Any) -> int:
-    """How far a constrained value may move from its start, while its Hessian stays finite."""
-    return 30 if np.dtype(dtype).itemsize > 4 else 14
+_DECADES = 60  # How far a constrained value may move from its start.
 
 
 @pytree
@@ -43,6 +40,14 @@ class Space:
         fixed = tuple(None if _is_fitted(x) else x for _, x in found)
         return cls(tuple(leaves), tree, fixed, tuple(name for name, _ in fitted))
 
+    def bare(self) -> "Space":
+        """Without what is the user's own, so that a cache of programs may hold it."""
+        return evolve(self, tree=None, fixed=(), labels=())
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.leaves[0].value.dtype
+
     @property
     def sizes(self) -> list[int]:
         return [leaf._size() for leaf in self.leaves]
@@ -62,6 +67,18 @@ class Space:
         """Undo `rebuild`."""
         pairs = zip(self.tree.flatten_up_to(params), self.fixed, strict=True)
         return [value for value, fixed in pairs if fixed is None]
+
+    def nested(self, z: jax.Array) -> Any:
+        """Coordinates in the structure of `params`. A `Covariance`'s stay a vector."""
+        parts = (
+            part if isinstance(leaf, Covariance) else leaf._arrange(part)
+            for leaf, part in self._split(z)
+        )
+        return self.tree.unflatten([next(parts) if x is None else None for x in self.fixed])
+
+    def flat(self, tree: Any) -> jax.Array:
+        """Undo `nested`."""
+        return jnp.concatenate([jnp.ravel(part) for part in self.values_of(tree)])
 
     def start(self) -> jax.Array:
         return self.encode([leaf.value for leaf in self.leaves])
@@ -83,10 +100,29 @@ class Space:
     def has_ends(self) -> jax.Array:
         return jnp.concatenate([leaf._has_ends() for leaf in self.leaves])
 
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        """Which coordinates stand for one value with a lower bound, and with an upper."""
+        low, high = zip(*(leaf._bounds() for leaf in self.leaves), strict=True)
+        return jnp.concatenate(low), jnp.concatenate(high)
+
+    def in_matrices(self) -> np.ndarray:
+        return np.repeat([isinstance(leaf, Covariance) for leaf in self.leaves], self.sizes)
+
     def limits(self) -> tuple[jax.Array, jax.Array]:
-        start = self.start()
-        reach = jnp.where(self.has_ends(), decades(start.dtype) * math.log(10), jnp.inf)
-        return start - reach, start + reach
+        """The range of each coordinate. It also keeps a value, or a slant's square, finite."""
+        start, decade = self.start(), math.log(10)
+        slants = [
+            isinstance(leaf, Covariance) and index[0] != index[1]
+            for leaf in self.leaves
+            for index in leaf._indices()
+        ]
+        finite = np.where(slants, 0.4, 0.8) * math.log(np.finfo(start.dtype).max)
+        low, high = (
+            jnp.clip(finite.astype(start.dtype) - side * start, decade, _DECADES * decade)
+            for side in (-1, 1)
+        )
+        ends = self.has_ends()
+        return jnp.where(ends, start - low, -jnp.inf), jnp.where(ends, start + high, jnp.inf)
 
     def spread_over_matrices(self, flags: jax.Array) -> jax.Array:
         """A `Covariance` is singular, or not, as a whole."""

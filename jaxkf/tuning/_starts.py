@@ -19,7 +19,7 @@ _SCATTER_DECADES = 8
 def starting_points(space: Space, starts: Any, key: jax.Array) -> jax.Array:
     """Shape (starts, coordinates)."""
     if isinstance(starts, (int, np.integer)) and starts > 0:
-        return _scatter(space, key, count=int(starts))
+        return _scatter(space.bare(), key, count=int(starts))
     if isinstance(starts, Grid):
         starts = starts._members(jnp.arange(math.prod(starts.shape)))
     shapes = [leaf.value.shape for leaf in space.leaves]
@@ -32,7 +32,7 @@ def starting_points(space: Space, starts: Any, key: jax.Array) -> jax.Array:
             "starts must be a positive count, or plain values for all of params, as a grid or "
             f"stacked along a leading axis: {error}"
         ) from error
-    dtype = space.leaves[0].value.dtype
+    dtype = space.dtype
     points = jax.vmap(space.encode)([x.astype(dtype) for x in values])
     if is_concrete(points) and not np.all(finite := np.isfinite(points)):
         start, entry = np.argwhere(~finite)[0]

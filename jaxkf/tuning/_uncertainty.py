@@ -1,51 +1,68 @@
-"""Error bars from the curvature at a minimum, where the curvature justifies them."""
+"""From the directions at a minimum to error bars and names, in the parameters' natural units."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxkf.linalg import _arrays as xp
-from jaxkf.tuning._landscape import Curvature, Survey
+from jaxkf.linalg._doubling import symmetrized
+from jaxkf.tuning._examination import Directions, Kind
+from jaxkf.tuning._sandwich import Sandwich
 from jaxkf.tuning._space import Space
 
 
 class Uncertainty(NamedTuple):
-    """One row for each coordinate, in natural units."""
+    """One row for each coordinate."""
 
     covariance: jax.Array  # Along the directions that are determined, with bounds held fixed.
+    stderr: jax.Array  # It is finite even where its square is not.
     on_bound: jax.Array
-    confounded: jax.Array  # [i, j]: some flat direction moves both. [i, i]: i is not determined.
-    saddle: jax.Array
+    confounded: jax.Array  # [i, j]: flat directions link the two. [i, i]: i is not determined.
 
 
-def assess(space: Space, z: jax.Array, local: Curvature, survey: Survey) -> Uncertainty:
-    """Invert the Hessian, scaled to a unit diagonal so that no threshold depends on units."""
-    on_bound = space.spread_over_matrices(survey.on_bound)
-    diagonal = jnp.abs(jnp.diagonal(local.hessian))
-    inert = ~on_bound & (survey.no_effect | ((local.hessian == 0).all(1)))
-    active = ~on_bound & ~inert
-    scale = jnp.where(active, lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1)), 0)
-    scaled = jnp.where(active[:, None] & active[None, :], local.hessian * xp.outer(scale, scale), 0)
-    values, vectors = jnp.linalg.eigh(scaled + jnp.diag(~active).astype(z.dtype))
+def assess(space: Space, found: Directions, sandwich: Sandwich | None) -> Uncertainty:
+    def natural(z: jax.Array) -> jax.Array:
+        return space.entries(space.decode(z))
 
-    # A bent valley shows a curvature of the order of the gradient that is left.
-    residual = jnp.linalg.norm(jnp.where(active, local.gradient * scale, 0))
-    threshold = jnp.finfo(z.dtype).eps ** 0.6 + jnp.minimum(3 * residual, 1e-3)
-    flat = jnp.abs(values) <= threshold
+    centre, linear = jax.linearize(natural, found.centre)
+    shifts = jax.vmap(jax.vmap(natural))(found.ends) - centre[None, None, :]
+    rows, measured = jax.vmap(linear)(found.basis), found.kinds == Kind.MEASURED
+    largest = jnp.abs(rows).max(0)
+    scaled = rows / jnp.where(largest > 0, largest, 1)[None, :]
+    names = _named(space, found, centre, shifts, largest * jnp.linalg.norm(scaled, axis=0))
 
-    jacobian = jax.jacfwd(lambda z: space.entries(space.decode(z)))(z)
-    loads = xp.matmul(jacobian * scale[None, :], vectors)
-    inverse = jnp.where(flat, 0, 1 / jnp.where(flat, 1, values))
-    covariance = xp.symmetric_product(loads * inverse[None, :], loads)
+    weighted = scaled
+    if sandwich is not None:
+        middle = sandwich.score_covariance(found.centre, found.basis)
+        middle += sandwich.prior_curvature(centre, rows)
+        # A score misses what jumps contribute, so it may not narrow a measured direction.
+        middle += jnp.diag(jnp.where(measured, jnp.maximum(1 - jnp.diagonal(middle), 0), 0))
+        weighted = middle @ scaled
+    inner = symmetrized(scaled.T @ weighted)
+    stderr = largest * jnp.sqrt(jnp.diagonal(inner))
+    return Uncertainty(inner * jnp.outer(largest, largest), stderr, *names)
 
-    lengths = jnp.abs(loads).max(1, keepdims=True)
-    along_flat = jnp.where(flat[None, :], loads / jnp.where(lengths > 0, lengths, 1), 0)
-    overlap = jnp.abs(xp.symmetric_product(along_flat, along_flat))
-    moved = jnp.diagonal(overlap) > jnp.maximum(threshold, 1e-6)
-    shared = overlap > 1e-2 * jnp.sqrt(xp.outer(jnp.diagonal(overlap), jnp.diagonal(overlap)))
-    confounded = (shared & moved[:, None] & moved[None, :]) | jnp.diag(inert)
-    return Uncertainty(
-        covariance, on_bound, confounded, ~(values[0] >= -jnp.maximum(threshold, 10 * residual))
-    )
+
+def _named(
+    space: Space, found: Directions, centre: jax.Array, shifts: jax.Array, spread: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """What is on a bound, and what moves together along flat directions.
+
+    To shift a determined entry by s of its standard errors costs s² / 2. One that has shifted
+    much further than the rise can pay for is not determined.
+    """
+    paid = jnp.minimum(5 * jnp.sqrt(2 * found.rises), 1)[..., None] * spread[None, None]
+    rounding = 16 * jnp.finfo(centre.dtype).eps * jnp.abs(centre)
+    flat = found.kinds == Kind.FLAT
+    moves = flat[:, None] & (jnp.abs(shifts) > paid + rounding[None, None]).any(1)
+
+    # A `Covariance` that has become singular has coordinates that no longer change it.
+    spent = flat & ~moves.any(1) & space.in_matrices()
+    on_bound = space.spread_over_matrices((found.kinds == Kind.BOUND) | spent)
+    moves |= jnp.diag(flat)
+    moves &= (moves & ~on_bound[None, :]).any(1, keepdims=True)
+
+    linked = moves.astype(centre.dtype)
+    for _ in range(len(centre).bit_length()):
+        linked = jnp.minimum(linked.T @ linked, 1)
+    return on_bound & ~moves.any(0), linked > 0

@@ -1,0 +1,119 @@
+"""The Hessian at a point, as bases in which the loss is round."""
+
+from typing import NamedTuple
+
+from jaxkf.tuning._problem import Array, Problem
+
+_PASSES = 4
+
+
+class Curvature(NamedTuple):
+    """Row k of `conjugate` moves coordinate k, and lets those before it in `order` make up for it.
+
+    The rows are conjugate and of unit curvature, so that H⁻¹ = conjugateᵀ · conjugate.
+    """
+
+    value: Array
+    gradient: Array
+    hessian: Array
+    conjugate: Array
+    order: Array
+    passes: Array
+    accurate: Array
+
+
+def longest_stretch(problem: Problem) -> float:
+    """How many of its own σ a coordinate can move, others making up, before rounding shows."""
+    return 0.01 / problem.eps
+
+
+def curvature(problem: Problem, w: Array, free: Array, conjugated: Array) -> Curvature:
+    """The Hessian, and if `conjugated`, the conjugate rows for the `free` coordinates.
+
+    A small pivot is a difference of large entries, and has lost its digits. So the Hessian is
+    taken again along the rows found so far, where that pivot is an entry of its own.
+    """
+    flow, xp = problem.flow, problem.flow.numpy
+
+    def one_pass(old: Curvature) -> Curvature:
+        value, gradient, products = problem.products(w, old.conjugate)
+        matrix = old.conjugate @ products.T
+        matrix = (matrix + matrix.T) / 2
+        hessian = xp.where(old.passes == 0, matrix, old.hessian)
+        new = old._replace(value=value, gradient=gradient, hessian=hessian)
+        new = flow.when(conjugated, lambda new: _conjugated(problem, new, matrix, free), new)
+        return new._replace(passes=old.passes + 1)
+
+    def going(state: Curvature) -> Array:
+        return (state.passes == 0) | (~state.accurate & (state.passes < _PASSES))
+
+    identity, zero = xp.eye(len(w), dtype=w.dtype), xp.asarray(0)
+    start = Curvature(w[0], w, identity, identity, xp.arange(len(w)), zero, zero == 0)
+    return flow.loop(going, one_pass, start)
+
+
+def axis_curvatures(problem: Problem, hessian: Array) -> Array:
+    """|Hᵢᵢ|, or at a saddle where that is 0, the largest entry of the row."""
+    xp = problem.flow.numpy
+    diagonal = abs(xp.diagonal(hessian))
+    return xp.where(diagonal > 0, diagonal, abs(hessian).max(1))
+
+
+def _conjugated(problem: Problem, local: Curvature, matrix: Array, free: Array) -> Curvature:
+    """Gram–Schmidt in the inner product `matrix`: a pivoted Cholesky factorisation."""
+    flow, xp = problem.flow, problem.flow.numpy
+    axes = axis_curvatures(problem, local.hessian)
+    free, floor, first = free & (axes > 0), problem.eps**0.75, local.passes == 0
+    # A flat row's own entry is rounding error, which may be too small for the rest of the row.
+    coupling = xp.minimum((matrix**2).max(1), 1)
+    sizes = xp.where(first, axes, xp.maximum(xp.maximum(abs(xp.diagonal(matrix)), coupling), floor))
+    scale = xp.where(free, 1 / xp.sqrt(xp.where(free, sizes, 1)), 0)
+    matrix, rows = matrix * scale[:, None] * scale[None, :], local.conjugate * scale[:, None]
+    stretch = abs(xp.diagonal(rows)) * xp.sqrt(axes)
+    least = (stretch / longest_stretch(problem)) ** 2
+
+    def eliminate(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        factor, found, signs, pivots, left, order = carry
+        priority = xp.where(free, xp.nan_to_num(abs(pivots) / stretch**2), -1)
+        k = xp.argmax(xp.where(left, priority, -2))
+        left = flow.put(left, k, False)
+        column = xp.where(left, matrix[k] - (signs * factor[:, k]) @ factor, 0)
+        # Raising a pivot to the square of its column keeps an indefinite matrix from growing.
+        size = xp.maximum(xp.maximum(abs(pivots[k]), (column**2).max()), least[k])
+        root, sign = xp.sqrt(xp.maximum(size, floor)), xp.where(pivots[k] < 0, -1, 1)
+        return (
+            flow.put(factor, k, sign * column / root),
+            flow.put(found, k, (rows[k] - factor[:, k] @ found) / root),
+            flow.put(signs, k, sign),
+            pivots - sign * (column / root) ** 2,
+            left,
+            flow.put(order, i, k),
+        )
+
+    blank = xp.zeros_like(matrix)
+    carry = blank, blank, blank[0], xp.diagonal(matrix), xp.ones_like(free), local.order
+    _, found, _, pivots, _, order = flow.fold(len(free), eliminate, carry)
+    small = abs(pivots) * xp.where(first, 1, sizes) < problem.eps**0.4
+    can_grow = abs(xp.diagonal(found)) * xp.sqrt(axes) < 0.5 * longest_stretch(problem)
+    return local._replace(conjugate=found, order=order, accurate=~(free & small & can_grow).any())
+
+
+def newton_basis(problem: Problem, local: Curvature, free: Array) -> Array:
+    """B such that −Bᵀ B g is a safe Newton step in the `free` coordinates.
+
+    Negative curvature counts as positive. Along an axis that flattens out towards a bound,
+    |g| is added to the curvature, which keeps the step there within a factor of e.
+    """
+    xp = problem.flow.numpy
+    hessian = xp.where(free[:, None] & free[None, :], local.hessian, 0)
+    damping = abs(local.gradient) + problem.negligible(local.value)
+    damping = xp.where(problem.has_ends & ~problem.chart.straight, damping, 0)
+    diagonal = abs(xp.diagonal(hessian)) + damping
+    scale = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+    scaled = xp.clip(xp.nan_to_num(hessian * scale[:, None] * scale[None, :]), -1e12, 1e12)
+    values, vectors = xp.linalg.eigh(scaled)
+    positive = (vectors * abs(values)[None, :]) @ vectors.T
+    added = xp.where(diagonal > 0, xp.nan_to_num(damping * scale**2), 1)
+    values, vectors = xp.linalg.eigh(positive + xp.diag(added))
+    lengths = 1 / xp.sqrt(xp.maximum(values, problem.eps**0.6))
+    return lengths[:, None] * vectors.T * xp.where(free, scale, 0)[None, :]

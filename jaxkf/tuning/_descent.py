@@ -1,0 +1,142 @@
+"""BFGS with a weak Wolfe line search, which also works at kinks.
+
+At a kink the slope changes sign without ever being small, so a strong Wolfe search, as in optax,
+finds no step there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxkf.tuning._problem import Array, Point, Problem
+
+_TRIALS = 30  # In one line search.
+_IDLE_STEPS = 3  # That many steps in a row with no gain end a descent.
+_LONGEST_STEP = 10.0  # The first trial moves no logarithm further than this.
+
+
+class Descent(NamedTuple):
+    """An iterate. The inverse Hessian is estimated as basisᵀ · basis."""
+
+    w: Array
+    value: Array
+    gradient: Array
+    basis: Array
+    first_value: Array
+    steps: Array
+    idle: Array
+    stopped: Array  # It ended of itself, and not for want of steps.
+    log: Any
+
+    @property
+    def point(self) -> Point:
+        return Point(self.w, self.value)
+
+
+def descend(
+    problem: Problem,
+    w: Array,
+    basis: Array,
+    steps: Any,
+    *,
+    rounding: Array,
+    is_enough: Callable[[Array, Array], Array],
+    log: Any = None,
+) -> Descent:
+    """Minimise over w plus the span of the rows of `basis`, which should be of unit curvature.
+
+    Args:
+        rounding: Changes of the loss up to this size say nothing.
+        is_enough: Takes the loss and the gain that the next step promises.
+        log: Its `added(point)` is called for each iterate.
+    """
+    flow, xp = problem.flow, problem.flow.numpy
+
+    def iterate(old: Descent) -> Descent:
+        # The first pass has a gradient of 0, and so evaluates the start. That saves a copy of
+        # the filter in a compiled fit.
+        first = old.steps < 0
+        downhill = -old.basis @ old.gradient
+        found = _line_search(problem, old, downhill @ old.basis, rounding)
+        moved = ~first & (found.length > 0)
+        change = old.basis @ (found.gradient - old.gradient)
+        basis = flow.when(
+            moved, lambda b: _updated(xp, b, found.length * downhill, change), old.basis
+        )
+        idle = xp.where(old.value - found.value > rounding, 0, old.idle + 1)
+        promised = ((basis @ found.gradient) ** 2).sum() / 2
+        stuck = ~xp.isfinite(found.value) | ~(first | moved) | (idle >= _IDLE_STEPS)
+        point = Point(problem.chart.to_z(found.w), found.value)
+        return Descent(
+            found.w,
+            found.value,
+            found.gradient,
+            basis,
+            xp.where(first, found.value, old.first_value),
+            old.steps + 1,
+            idle,
+            stuck | is_enough(found.value, promised),
+            None if log is None else flow.when(moved, lambda log: log.added(point), old.log),
+        )
+
+    unknown, zero = xp.asarray(np.inf, problem.dtype), xp.asarray(0)
+    start = Descent(w, unknown, xp.zeros_like(w), basis, unknown, zero - 1, zero, zero > 0, log)
+    return flow.loop(lambda state: ~state.stopped & (state.steps < steps), iterate, start)
+
+
+def _updated(xp: Any, basis: Array, step: Array, change: Array) -> Array:
+    """BFGS in product form, for a step and a change of gradient in the basis's own terms."""
+    curvature, square = step @ change, step @ step
+    weights = step / xp.sqrt(curvature * square) - change / curvature
+    # Far from the minimum the whole loss flattens as it falls, so the other rows grow as well.
+    growth = xp.sqrt(xp.clip(square / curvature, 1, 4))
+    weights = weights + (1 - growth) * change / curvature
+    updated = growth * basis + xp.outer(weights, step @ basis)
+    return xp.where(xp.isfinite(updated).all() & (curvature > 0), updated, basis)
+
+
+class _Bracket(NamedTuple):
+    """The longest step known to lower the loss, and the shortest known not to."""
+
+    w: Array
+    value: Array
+    gradient: Array
+    length: Array
+    too_long: Array
+    trial: Array
+    trials: Array
+    done: Array
+
+
+def _line_search(problem: Problem, at: Descent, direction: Array, rounding: Array) -> _Bracket:
+    flow, xp = problem.flow, problem.flow.numpy
+    slope = at.gradient @ direction
+
+    def attempt(old: _Bracket) -> _Bracket:
+        length = old.trial
+        w = at.w + length * direction
+        value, gradient = problem.gradient(w)
+        new_slope, rise = gradient @ direction, value - at.value
+        # Near the minimum, rounding hides the gain of a step whose slope shows it to be right.
+        hidden = (rise <= rounding) & (abs(new_slope) <= -0.9 * slope)
+        lowered = xp.isfinite(value) & ((rise <= 1e-4 * length * slope) | hidden)
+        longer = old._replace(w=w, value=value, gradient=gradient, length=length)
+        new = flow.choose(lowered, longer, old._replace(too_long=length))
+
+        parabola = xp.nan_to_num(-slope * length / (2 * (rise - slope * length)))
+        between = xp.where(
+            new.length > 0, (new.length + new.too_long) / 2, length * xp.clip(parabola, 0.1, 0.5)
+        )
+        futile = -slope * (new.too_long - new.length) < 0.01 * rounding
+        return new._replace(
+            trial=xp.where(xp.isfinite(new.too_long), between, 4 * length),
+            trials=old.trials + 1,
+            done=(lowered & (new_slope >= 0.9 * slope)) | futile | ~(slope < 0),
+        )
+
+    longest = xp.where(problem.has_ends, abs(direction), 0).max()
+    trial = _LONGEST_STEP / xp.maximum(longest, _LONGEST_STEP)
+    zero, none = xp.zeros_like(trial), xp.asarray(0)
+    start = _Bracket(at.w, at.value, at.gradient, zero, zero + np.inf, trial, none, none > 0)
+    return flow.loop(lambda b: ~b.done & (b.trials < _TRIALS), attempt, start)

@@ -1,0 +1,71 @@
+"""Loops and branches that run in NumPy outside a trace, and in `lax` inside one.
+
+The search is written once, for either. On the host it compiles nothing but the loss and its
+derivatives, and a branch that is not taken costs nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+T = TypeVar("T")
+
+
+class Host:
+    """Python's control flow, on NumPy arrays."""
+
+    numpy: Any = np
+
+    def loop(self, going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+        while going(carry):
+            carry = body(carry)
+        return carry
+
+    def fold(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
+        """Apply body(i, carry) for i = 0 … count − 1."""
+        return self.loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(*c)), (0, carry))[1]
+
+    def when(self, flag: Any, body: Callable[[T], T], carry: T) -> T:
+        """A loop of at most one pass, which `vmap` skips too if no member needs it."""
+        return self.fold(self.numpy.where(flag, 1, 0), lambda _, carry: body(carry), carry)
+
+    def choose(self, flag: Any, if_true: T, if_false: T) -> T:
+        return if_true if flag else if_false
+
+    def put(self, array: Any, index: Any, value: Any) -> Any:
+        array = array.copy()
+        array[index] = value
+        return array
+
+    def call(self, compiled: Callable[..., Any], *args: Any) -> Any:
+        return jax.tree.map(lambda x: np.asarray(x)[()], compiled(*args))
+
+
+class Traced(Host):
+    """The same operations, recorded for compilation."""
+
+    numpy = jnp
+
+    def loop(self, going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+        def same_types(carry: T) -> T:
+            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), body(carry), carry)
+
+        return lax.while_loop(going, same_types, jax.tree.map(jnp.asarray, carry))
+
+    def choose(self, flag: Any, if_true: T, if_false: T) -> T:
+        return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+    def put(self, array: Any, index: Any, value: Any) -> Any:
+        return jnp.asarray(array).at[index].set(jnp.asarray(value, array.dtype))
+
+    def call(self, compiled: Callable[..., Any], *args: Any) -> Any:
+        return compiled(*args)
+
+
+def flow_for(array: Any) -> Host:
+    """`Host` for a NumPy array, and `Traced` for a tracer."""
+    return Host() if isinstance(array, np.ndarray) else Traced()

@@ -1,0 +1,158 @@
+"""A search by any optax optimiser, run until it stops improving."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxkf._pytree import evolve, pytree, static
+from jaxkf._staging import Staged, stage
+from jaxkf._status import Cause
+from jaxkf.tuning._problem import Loss, Point, Problem, lower
+from jaxkf.tuning._space import Space
+from jaxkf.tuning._trail import RUNNING, Trail
+
+_ROUND = 25
+_PATIENCE = 200  # That many steps with no gain end the run.
+_IDLE_STEPS = 3  # That many with no change at all pause it, to see whether it has converged.
+
+
+@pytree
+class Minibatches:
+    """The last of the loss's `others` says which records it reads."""
+
+    loss: Loss
+    key: jax.Array
+    records: int = static()
+
+    def at(self, step: jax.Array) -> Loss:
+        *others, picks = self.loss.others
+        key = jax.random.fold_in(self.key, step)
+        drawn = jax.random.choice(key, self.records, picks.shape, replace=False)
+        return evolve(self.loss, others=[*others, drawn.astype(picks.dtype)])
+
+
+@pytree
+class Optimizer:
+    """An optax optimiser, traced afresh so that its schedules and rates are today's."""
+
+    init: Staged  # z -> memory
+    update: Staged  # (z, value, gradient, memory, loss, chart) -> (step, memory)
+    batches: Minibatches | None
+
+    @classmethod
+    def of(
+        cls, given: Any, space: Space, problem: Problem, batches: Minibatches | None
+    ) -> "Optimizer":
+        """It sees the coordinates in the structure of `params`, or if it must, as one vector."""
+        optimizer, z = optax.with_extra_args_support(given), problem.chart.origin
+        loss = problem.loss if batches is None else batches.loss
+
+        def staged(nested: Any, flat: Any) -> Optimizer:
+            def update(
+                z: Any, value: Any, gradient: Any, memory: Any, loss: Any, chart: Any
+            ) -> Any:
+                step, memory = optimizer.update(
+                    nested(gradient),
+                    memory,
+                    nested(z),
+                    value=value,
+                    grad=nested(gradient),
+                    value_fn=lambda tree: loss(chart.to_z(flat(tree)))[0],
+                )
+                return flat(step).reshape(z.shape).astype(z.dtype), memory
+
+            def init(z: Any) -> Any:
+                return optimizer.init(nested(z))
+
+            start = stage(init, z)
+            memory = jax.eval_shape(lambda: start(z))
+            return cls(start, stage(update, z, z[0], z, memory, loss, problem.chart), batches)
+
+        try:
+            return staged(space.nested, space.flat)
+        except Exception as error:  # One that is written for a vector may fail in any way.
+            try:
+                return staged(lambda z: z, lambda z: z)
+            except Exception:
+                raise error from None
+
+
+class Run(NamedTuple):
+    """The state between rounds. The trail keeps the best finite iterate."""
+
+    z: jax.Array
+    memory: Any
+    trail: Trail
+    code: jax.Array  # A `Cause`, or RUNNING.
+    mark: jax.Array  # The best loss when it last fell by an amount worth having,
+    marked: jax.Array  # and the iteration at which it did.
+    last_value: jax.Array
+    idle: jax.Array
+    may_pause: jax.Array
+    pushed: jax.Array  # Which coordinates have had a gradient,
+    moved: jax.Array  # and which a step.
+
+    @classmethod
+    def at(cls, optimizer: Optimizer, z: jax.Array, max_steps: int, may_pause: bool) -> "Run":
+        trail, nowhere = Trail.at(z, max_steps), jnp.zeros(len(z), bool)
+        counters = trail.kept.value, trail.steps, trail.kept.value, trail.steps
+        start = z, optimizer.init(z), trail, jnp.int32(RUNNING), *counters
+        return cls(*start, jnp.asarray(may_pause), nowhere, nowhere)
+
+    @property
+    def held(self) -> jax.Array:
+        """The coordinates that the optimiser leaves alone, as `optax.set_to_zero` does."""
+        return self.pushed & ~self.moved & self.moved.any(-1, keepdims=True)
+
+    @property
+    def is_paused(self) -> jax.Array:
+        return self.may_pause & (self.idle >= _IDLE_STEPS) & (self.code == Cause.NONE.value)
+
+
+def advance(problem: Problem, optimizer: Optimizer, run: Run) -> Run:
+    """One round."""
+    flow, chart, last = problem.flow, problem.chart, run.trail.steps + _ROUND
+
+    def iterate(run: Run) -> Run:
+        batches, trail = optimizer.batches, run.trail
+        loss = problem.loss if batches is None else batches.at(trail.steps)
+        value, gradient = evolve(problem, loss=loss).gradient(run.z)
+        step, memory = optimizer.update(run.z, value, gradient, run.memory, loss, chart)
+        here = Point(run.z, value)
+        kept = lower(flow, trail.kept, here) if batches is None else trail.kept
+        trail = trail.written(here)._replace(kept=kept, steps=trail.steps + 1)
+        still = jnp.maximum(1e-9 * problem.unit(value), problem.eps * abs(value))
+        stepped = run._replace(
+            z=jnp.clip(run.z + step, chart.low, chart.high),
+            memory=memory,
+            trail=trail,
+            last_value=value,
+            idle=jnp.where(abs(value - run.last_value) <= still, run.idle + 1, 0),
+            pushed=run.pushed | (gradient != 0),
+            moved=run.moved | (step != 0),
+        )
+        pauses = run.may_pause & (stepped.idle >= _IDLE_STEPS) & ~stepped.held.any()
+        stepped = stepped._replace(code=jnp.where(pauses, int(Cause.NONE), run.code))
+        failure = jnp.where(
+            run.trail.steps == 0, np.int32(Cause.BAD_START), np.int32(Cause.STALLED)
+        )
+        return flow.choose(jnp.isfinite(value), stepped, run._replace(code=failure))
+
+    def going(run: Run) -> jax.Array:
+        return (run.code == RUNNING) & (run.trail.steps_left > 0) & (run.trail.steps < last)
+
+    run = flow.loop(going, iterate, run)
+    here = Point(run.z, problem.value(run.z))
+    trail = run.trail.written(here)._replace(kept=lower(flow, run.trail.kept, here))
+    best = trail.kept.value
+    improved = best < run.mark - 1e-3 * problem.allowance(best)
+    mark, marked = flow.choose(improved, (best, trail.steps), (run.mark, run.marked))
+    code = jnp.select(
+        [run.code != RUNNING, trail.steps - marked >= _PATIENCE, trail.steps_left == 0],
+        [run.code, np.int32(Cause.NONE), np.int32(Cause.OUT_OF_STEPS)],
+        np.int32(RUNNING),
+    )
+    return run._replace(trail=trail, code=code, mark=mark, marked=marked)

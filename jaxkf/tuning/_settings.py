@@ -1,0 +1,61 @@
+"""The options of `fit`, checked and with their defaults filled in."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxkf._inputs import checked_count
+from jaxkf._tracing import is_concrete
+from jaxkf.tuning._objectives import Likelihood
+from jaxkf.tuning._sequences import Sequences
+
+
+class Settings(NamedTuple):
+    optimizer: Any
+    batch_size: int | None
+    max_steps: Any
+    tolerance: Any
+    stderr: str
+    lags: Any
+
+    def checked(self, objective: Any, data: Any) -> "Settings":
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise ValueError(
+                "optimizer must be an optax optimiser, such as optax.adam(0.05), but is "
+                f"{self.optimizer!r}."
+            )
+        for name in ("batch_size", "max_steps"):
+            if getattr(self, name) is not None:
+                checked_count(name, getattr(self, name))
+        if self.batch_size and (self.optimizer is None or not isinstance(data, Sequences)):
+            raise ValueError(
+                "batch_size needs y=kf.Sequences(...) to draw from, and a stochastic optimizer "
+                "such as optax.adam(0.05). Pass both, or leave it out."
+            )
+        self._check_error_bars(objective)
+        max_steps = self.max_steps or (500 if self.optimizer is None else 2000)
+        return self._replace(max_steps=int(max_steps), tolerance=self._tolerance(objective))
+
+    def _check_error_bars(self, objective: Any) -> None:
+        if self.stderr not in ("hessian", "sandwich"):
+            raise ValueError(f'stderr must be "hessian" or "sandwich", but is {self.stderr!r}.')
+        if self.stderr == "sandwich" and not isinstance(objective, Likelihood):
+            raise ValueError('stderr="sandwich" needs the objective to be kf.Likelihood().')
+        if self.lags is None:
+            return
+        if self.stderr != "sandwich":
+            raise ValueError('lags needs stderr="sandwich". Pass both, or leave it out.')
+        if not isinstance(self.lags, (int, np.integer)) or self.lags < 0:
+            raise ValueError(f"lags must be a whole number, 0 or more, but is {self.lags!r}.")
+
+    def _tolerance(self, objective: Any) -> Any:
+        if not is_concrete(self.tolerance):
+            return self.tolerance
+        if self.tolerance is not None:
+            if not self.tolerance >= 0:
+                raise ValueError(f"tolerance must be 0 or more, but is {self.tolerance!r}.")
+            return float(self.tolerance)
+        if self.optimizer is None:
+            return 1e-6
+        nats = 0.5 if self.batch_size else 1e-2
+        return nats if isinstance(objective, Likelihood) else 1e-2 * nats
