@@ -36,7 +36,7 @@ class Search(NamedTuple):
     at: Point
     code: Array  # A `Cause`, or RUNNING.
     trail: Trail
-    unrecorded_rounds: Array
+    unrecorded_rounds: Array  # In a row.
     gained: Array  # In the last round.
     near: Array
     crawling: Array  # The last round used all its steps, as it does in a bent valley.
@@ -52,7 +52,7 @@ class Search(NamedTuple):
 
 def advance(problem: Problem, state: Search, judging: bool = True) -> Search:
     """One round. Without `judging`, the search ends unexamined where it stops gaining."""
-    flow, xp, start = problem.flow, problem.flow.numpy, state.at
+    flow, xp, start, steps = problem.flow, problem.flow.numpy, state.at, state.trail.steps
     seen = survey(problem, start, state.near | state.crawling)
     jumps = state.near & (seen.best.value < start.value - problem.negligible(start.value))
     runs_away = state.near & ~jumps & seen.runs_away.any()
@@ -61,7 +61,9 @@ def advance(problem: Problem, state: Search, judging: bool = True) -> Search:
         jumps, lambda s: s._replace(at=seen.best, trail=s.trail.added(seen.best)), state
     )
     code = xp.where(runs_away, int(Cause.OUT_OF_RANGE), state.code)
-    return _within_budget(problem, state._replace(near=state.near & ~jumps, code=code))
+    rounds = xp.where(state.trail.steps > steps, 0, state.unrecorded_rounds + 1)
+    state = state._replace(near=state.near & ~jumps, code=code, unrecorded_rounds=rounds)
+    return _within_budget(problem, state)
 
 
 class _Review(NamedTuple):
@@ -86,7 +88,7 @@ def _descend(plain: Problem, state: Search, seen: Survey, judging: bool) -> Sear
 
     pinned = xp.where(local.gradient > 0, z <= plain.chart.low, z >= plain.chart.high)
     basis, unit = newton_basis(problem, local, ~pinned & ~problem.held), problem.unit(local.value)
-    left = xp.minimum(_promised(basis, local), state.gained)
+    left = xp.fmin(_promised(basis, local), state.gained)
     arrived = state.near & finite & (left <= problem.negligible(local.value, _NEAR))
     site = Site(z, local.value, unit, problem.negligible(local.value, 1e-10) / unit)
     review = _Review(site, state.directions, here, xp.asarray(False), basis)
@@ -156,10 +158,8 @@ def _within_budget(problem: Problem, state: Search) -> Search:
     resolution = problem.eps**0.75 * xp.where(problem.has_ends, 1, abs(z))
     fell = state.at.value < kept.value - problem.allowance(kept.value)
     short = ~state.trail.recording & fell & (abs(z - kept.z) > resolution).any()
-    rounds = state.unrecorded_rounds + ~state.trail.recording
-    endless = (state.code == RUNNING) & (rounds >= _UNRECORDED_ROUNDS)
+    endless = (state.code == RUNNING) & (state.unrecorded_rounds >= _UNRECORDED_ROUNDS)
     return state._replace(
         code=xp.where(short | endless, failure(problem, state.trail), state.code).astype(np.int32),
         trail=state.trail._replace(recording=state.trail.recording & (state.trail.steps_left > 0)),
-        unrecorded_rounds=rounds,
     )
