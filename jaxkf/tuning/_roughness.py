@@ -29,7 +29,9 @@ def site_at(problem: Problem, w: Array, local: Curvature) -> Site:
 
     values = flow.fold(_NOISE_SAMPLES, sample, xp.zeros(_NOISE_SAMPLES, w.dtype))
     measured = xp.nan_to_num(2 * xp.median(abs(xp.diff(values, 3))), posinf=0)
-    noise = xp.maximum(measured, 4 * problem.eps * (abs(local.value) + unit))
+    # The samples can miss the rounding of terms that are many σ large, which comes in rare steps.
+    terms = (xp.where(problem.has_ends, 1, abs(w)) * xp.sqrt(axes * unit)).max()
+    noise = xp.maximum(measured, problem.eps * (4 * (abs(local.value) + unit) + terms))
     unit = unit if problem.absolute else xp.maximum(unit, 1e4 * noise)
     return Site(w, local.value, unit, noise / unit)
 
