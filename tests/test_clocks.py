@@ -291,6 +291,13 @@ def test_rk4_with_the_whole_record_of_intervals_serves_each_piece():
     assert_allclose(kf.predict(model, first.state).mean, 98)
 
 
+def test_intervals_that_fit_both_a_piece_and_the_whole_record_are_told():
+    model, unread = by_rk4(rate_one, [1, 2, 5]), np.full(4, np.nan)
+    state = kf.filter(model, unread[:1]).state
+    with pytest.warns(UserWarning, match="would also fit the whole record"):
+        kf.filter(model, unread[1:], start=state)
+
+
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_too_few_intervals_are_told(wrapped):
     model = by_rk4(rate_one, [1, 2])

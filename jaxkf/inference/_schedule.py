@@ -91,6 +91,18 @@ def _from_table(dts: Any, steps: int, first: Any, elapsed: Any) -> tuple[Any, An
         offset, origin = first, xp.where(xp.arange(count) < first, dts, 0).sum()
     else:
         offset, origin = 0, elapsed
+    if (
+        count == steps > 1
+        and is_concrete((dts, first, elapsed))
+        and first == 1
+        and elapsed == dts[0]
+        and np.ptp(dts)
+    ):
+        warn(
+            f"the {count} intervals are taken to be for the {steps} rows passed, though they would "
+            "also fit the whole record. For the whole record, give one more.",
+            UserWarning,
+        )
     if is_concrete(offset) and steps > 1:
         warn_of_few_intervals(count, int(offset) + steps - 1)
     rows = offset + xp.arange(steps)
