@@ -40,7 +40,7 @@ def record(key: jax.Array) -> tuple[np.ndarray, np.ndarray, jax.Array, np.ndarra
         for count, period in ((200, 1), (1000, 0.2))
     ]
     times, blanks = kf.merge_streams(*((clock, np.zeros((len(clock), 2))) for clock in clocks))
-    truth = kf.simulate(key, kf.discretize(target(0.2), kf.intervals(times)), steps=len(times))
+    truth = kf.simulate(key, target(0.2), times=times)
     y = np.asarray(truth.y) + blanks
     wild = ~np.isnan(y[:, 0]) & (rng.random(len(y)) < 0.1)
     y[wild, :2] += 30 * rng.normal(size=(wild.sum(), 2))
@@ -49,16 +49,19 @@ def record(key: jax.Array) -> tuple[np.ndarray, np.ndarray, jax.Array, np.ndarra
 
 def run(page: Page) -> None:
     times, y, x, wild = record(page.key)
-    dt = kf.intervals(times)
     fit = kf.fit(
-        lambda p: kf.discretize(target(p["density"]), dt),
+        lambda p: target(p["density"]),
         {"density": kf.Positive(10.0)},
         y,
+        times=times,
         method=METHODS["Student's t"],
     )
     page.text(f"The true density is 0.2.\n{fit}")
 
-    runs = {name: kf.filter(fit.model, y, method=method) for name, method in METHODS.items()}
+    runs = {
+        name: kf.filter(fit.model, y, times=times, method=method)
+        for name, method in METHODS.items()
+    }
     misses = {name: np.hypot(*np.asarray(run.error(x)).T[:2]) for name, run in runs.items()}
     page.table(
         "Position error",
