@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkf as kf
@@ -143,6 +144,15 @@ def test_the_sine_of_half_a_turn_is_not_seen(units):
         assert_allclose(np.diag(result.cov[-1]) / units**2, [1 / 12, 1 / 6, 1 / 6, 1 / 12, np.inf])
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_nor_is_it_as_a_regressor(dtype):
+    angles = dtype(np.pi / 2) * np.arange(40, dtype=dtype)
+    X = np.c_[np.sin(angles), np.cos(angles), np.sin(2 * angles), np.cos(2 * angles)]
+    result = kf.smooth(regression(X), wobble(40, dtype))
+    assert_allclose(result.mean[-1, 3], wobble(40) @ (-1.0) ** K / 40, rtol=1e-4)
+    assert_allclose(np.diag(result.cov[-1]), [1 / 20, 1 / 20, np.inf, 1 / 40], rtol=1e-4)
+
+
 @pytest.mark.parametrize(("period", "every"), [(12, 6), (4, 2), (3, 1)])
 def test_a_season_that_the_readings_alias_stays_unknown(period, every):
     """Each pair of harmonics has a combination that is 0 at every reading."""
@@ -263,3 +273,32 @@ def test_gradients_and_hessians(hidden, stepwise):
         step = 1e-3 if hidden else 1e-7
         second = (exact(step) - 2 * exact(0.0) + exact(-step)) / step**2
         assert_allclose(orders(0.0, q, r), [finite_difference(exact, 0.0, step), second], rtol=1e-4)
+
+
+def test_statsmodels_counts_diffuse_states_in_its_aic():
+    y = np.cumsum(np.sin(np.arange(40) ** 2.0)) + np.cos(np.arange(40) ** 3.0)
+    fit = kf.fit(
+        lambda p: kf.systems.random_walk(p[1], p[0], prior=kf.Diffuse(1)), kf.Positive([1, 1]), y
+    )
+    peer = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True)
+    assert_allclose(peer.smooth(np.asarray(fit.params)).aic, fit.aic + 2, rtol=1e-9)
+
+
+def test_correlated_noises_equal_a_vague_prior():
+    model = kf.LinearModel(
+        [[1, 1], [0, 1]], [[1, 0]], 1, 2, kf.Diffuse(2), G=[[0.5], [1]], cross_cov=0.7
+    )
+    vague = dataclasses.replace(model, prior=kf.Gaussian([0, 0], 1e14 * np.eye(2)))
+    ours, theirs = kf.smooth(model, wobble(8)), kf.smooth(vague, wobble(8))
+    assert_same_belief(ours.mean, ours.cov, theirs.mean, theirs.cov, 1e-7)
+    assert_allclose(ours.log_likelihood, theirs.log_likelihood + np.log(1e14), rtol=1e-9)
+
+
+def test_a_batch_whose_members_resolve_at_different_steps():
+    ys = np.where(np.arange(9) < np.array([[0], [4], [9]]), np.nan, wobble(9))
+    model = kf.systems.constant_velocity(0.1, 1, prior=kf.Diffuse(2))
+    runs = jax.vmap(lambda y: kf.filter(model, y))(ys)
+    for i, exact in enumerate(exact_diffuse(model, y) for y in ys):
+        assert_same_belief(runs.mean[i], runs.cov[i], exact["mean"], exact["cov"], 1e-12)
+        assert_allclose(runs.log_likelihood[i], exact["log_likelihood"], rtol=1e-12)
+    assert_allclose(runs.state.mean[:, 1], runs.mean[:, -1, 1], rtol=1e-12)

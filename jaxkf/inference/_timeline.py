@@ -12,7 +12,7 @@ from jaxkf._pytree import assign, evolve, is_plain_function, pytree, static
 from jaxkf._setup import dispatches_each_operation
 from jaxkf._status import Cause
 from jaxkf._tracing import is_concrete
-from jaxkf.inference._diffuse_start import with_exact_turns, with_head_start
+from jaxkf.inference._head_start import with_head_start
 from jaxkf.inference._job import FilterState, Job
 from jaxkf.inference._methods import KF, Method, Step
 from jaxkf.inference._steady import SteadyState
@@ -25,6 +25,7 @@ from jaxkf.models._correlated import decorrelated
 from jaxkf.models._data import per_step_lengths
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._matrices import COVARIANCE_FIELDS
+from jaxkf.models._turns import with_exact_turns
 from jaxkf.models._values import Diffuse
 
 T = TypeVar("T")

@@ -1,4 +1,4 @@
-"""What a run needs before its first step, if its belief has a diffuse part."""
+"""The finite variance that a run adds to its diffuse states before the first step."""
 
 from typing import Any
 
@@ -8,40 +8,14 @@ import numpy as np
 from jax import lax
 
 from jaxkf._inputs import cast
-from jaxkf._pytree import evolve
-from jaxkf._tracing import is_concrete, numpy_for
 from jaxkf.inference._system import Belief, Converter
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
-from jaxkf.linalg._tangents import with_value
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._values import Diagonal, PerStep
 
 # An output is sharp if its own noise is under this share of all that soon reaches it.
 _SHARP = 1e-2
-
-
-def with_exact_turns(model: LinearModel) -> LinearModel:
-    """The model with 0 in F for sin π and cos π/2, which would let readings see what they cannot.
-
-    An entry is weighed by its product with its mirror image, which no change of units alters.
-    """
-
-    def exact(given: Any) -> Any:
-        numpy = numpy_for(given)
-        F = np.asarray(given) if is_concrete(given) else xp.frozen(given)
-        mirror, tiny = numpy.swapaxes(F, -1, -2), 16 * np.finfo(F.dtype).eps
-        diagonal = np.eye(F.shape[-1], dtype=bool).reshape((1,) * (F.ndim - 2) + F.shape[-2:])
-        cosines = numpy.diagonal(F, axis1=-2, axis2=-1)[..., None]
-        sines = numpy.where(diagonal, 0, numpy.sqrt(abs(F)) * numpy.sqrt(abs(mirror)))
-        beside = numpy.sqrt(abs(cosines)) * numpy.swapaxes(numpy.sqrt(abs(cosines)), -1, -2)
-        half = (cosines < 0) & numpy.swapaxes(cosines < 0, -1, -2) & (sines <= tiny * beside)
-        whole = (-mirror == F) & (sines <= 16 * np.finfo(float).eps * beside)
-        quarter = diagonal & (abs(cosines) <= tiny * sines.max(-1, keepdims=True))
-        value = numpy.where(((half | whole) & (sines > 0)) | quarter, 0, F)
-        return value if is_concrete(given) else with_value(given, value)
-
-    return evolve(model, F=jax.tree.map(exact, model.F))
 
 
 def with_head_start(belief: Belief, model: LinearModel, convert: Converter) -> Belief:
