@@ -49,7 +49,8 @@ class Cause(enum.IntEnum):
         7,
         (
             "singular innovation covariance at step {step}: the model is already certain of this "
-            "reading. Give R or Q some variance, or mark the reading as missing with NaN."
+            "reading, and expects another value. Give R or Q some variance, or mark the reading as "
+            "missing with NaN."
         ),
     )
     INDEFINITE = (
@@ -110,7 +111,7 @@ class Cause(enum.IntEnum):
     LOST_DIGITS = (
         18,
         (
-            "digits were lost at step {step}: rounding error in the estimate is as large as its "
+            "digits were lost at step {step}: rounding error in the estimate rivals its "
             "standard deviation. Use float64, subtract an offset from the states and readings, or "
             "start again from a Diffuse prior after a long gap in an unstable model."
         ),
@@ -140,6 +141,13 @@ class Cause(enum.IntEnum):
             "subtract the first before they enter jit."
         ),
     )
+    FIT_LOST_DIGITS = (
+        22,
+        (
+            "digits were lost in the filter at these estimates, so they cannot be trusted. Call "
+            "filter on the fit's model, and read its status."
+        ),
+    )
 
 
 Fault = tuple[Any, Any]  # A `Cause`, and where it applies: one flag, or one for each step.
@@ -160,7 +168,7 @@ class Status:
         >>> certain = kf.LinearModel(F=1, H=1, Q=0, R=0, prior=kf.Gaussian(0, 4))
         >>> status = jax.jit(kf.filter)(certain, jnp.array([3.0, 3.0, 4.0])).status
         >>> bool(status.ok), int(status.step), status.message[:19]
-        (False, 1, 'singular innovation')
+        (False, 2, 'singular innovation')
     """
 
     code: jax.Array

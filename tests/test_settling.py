@@ -101,8 +101,10 @@ def test_two_orders_of_derivative_equal_those_of_the_plain_loop():
         assert_allclose(held(entries, tilt), plain(entries, tilt), rtol=1e-11, err_msg=name)
 
 
-def test_it_is_held_only_where_it_has_settled(monkeypatch):
+def test_it_is_held_only_where_it_has_settled(monkeypatch, request):
     """With a poisoned fixed gain, the run fails at the first step that uses it."""
+    jax.clear_caches()  # The loop's trace is kept.
+    request.addfinalizer(jax.clear_caches)
     predict = FixedGain._predict
     monkeypatch.setattr(
         FixedGain, "_predict", lambda *args: predict(*args)._replace(mean=jnp.full(N, jnp.nan))

@@ -11,6 +11,7 @@ from jax import lax
 from jaxkf._status import Status
 from jaxkf._tracing import compiled
 from jaxkf.inference import _loop as loop
+from jaxkf.inference._estimates import has_rows
 from jaxkf.inference._job import Job
 from jaxkf.inference._system import Belief, wrap
 from jaxkf.inference._timeline import Timeline, traced_once
@@ -73,7 +74,9 @@ def run_sampler(key: jax.Array, job: Job, *, count: int) -> tuple[jax.Array, Sta
     away = lax.scan(retreat, jnp.zeros_like(standard[0]), (links, standard), reverse=True)[1]
     paths = result.mean[None] + jnp.moveaxis(away, 2, 0)
     paths = wrap(paths, getattr(job.model, "state_angles", ()))
-    return jnp.where(jnp.isfinite(result.cov).all(), paths, jnp.nan), result.status
+    return jnp.where(
+        result.status.ok & jnp.isfinite(result.cov).all(), paths, jnp.nan
+    ), result.status
 
 
 def _both_passes(job: Job) -> tuple[Smoothed, _Links, DiffusePart | None]:
@@ -82,7 +85,7 @@ def _both_passes(job: Job) -> tuple[Smoothed, _Links, DiffusePart | None]:
     timeline = Timeline(job, room=len(job.model.prior.mean))
     last = xp.dense(forward.last.diffuse)
     mean, cov, links = _backward(timeline, given=(forward.history, last))
-    mean, cov = (jnp.where(forward.status.ok, x, jnp.nan) for x in (mean, cov))
+    mean, cov = (jnp.where(has_rows(forward.status), x, jnp.nan) for x in (mean, cov))
     return Smoothed(mean, cov, forward.log_likelihood, forward.status), links, last
 
 

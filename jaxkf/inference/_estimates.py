@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._pytree import assign
-from jaxkf._status import Status, warn_if_failed
+from jaxkf._status import Cause, Status, warn_if_failed
 from jaxkf._tables import index_of
+from jaxkf._tracing import is_concrete
 from jaxkf.inference._system import wrap
 from jaxkf.models._data import as_rows
 from jaxkf.models._labels import Labels, check_indexes, times_as_index
@@ -74,18 +75,29 @@ def checked_names(argument: str, names: Any, letter: str, count: int, thing: str
     return names
 
 
-def finished(result: Any, labels: Labels) -> Any:
+def warn_of_failure(status: Status, rounded: bool) -> None:
+    """If y was `rounded`, that has had its warning, and the digits lost by it need no second."""
+    if not (rounded and is_concrete(status) and np.all(has_rows(status))):
+        warn_if_failed(status)
+
+
+def finished(result: Any, labels: Labels, rounded: bool = False) -> Any:
     """Warn of a failure, and keep the labels of the data."""
-    warn_if_failed(result.status)
+    warn_of_failure(result.status, rounded)
     assign(result, _index=labels.index, _times=labels.times, _outputs=labels.outputs)
     return result
+
+
+def has_rows(status: Status) -> jax.Array:
+    """A run that has lost digits goes on, and keeps its rows and its state."""
+    return status.ok | (status.code == Cause.LOST_DIGITS.value)
 
 
 def blank_failed(history: Any, status: Status) -> Any:
     """NaN from the first bad step on."""
 
     def blank(rows: jax.Array) -> jax.Array:
-        good = status.ok | (jnp.arange(len(rows), dtype=jnp.int32) < status.step)
+        good = has_rows(status) | (jnp.arange(len(rows), dtype=jnp.int32) < status.step)
         return jnp.where(
             good.reshape(-1, *[1] * (rows.ndim - 1)), rows, False if rows.dtype == bool else jnp.nan
         )

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf._pytree import evolve, pytree, static
-from jaxkf._status import Status, warn_if_failed
+from jaxkf._status import Status
 from jaxkf._tracing import compiled, in_any_member, is_batched
 from jaxkf.inference import _loop as loop
 from jaxkf.inference._arguments import checked_call
-from jaxkf.inference._estimates import Estimates, blank_failed, finished
+from jaxkf.inference._estimates import Estimates, blank_failed, finished, has_rows, warn_of_failure
 from jaxkf.inference._job import FilterState, Job, prepare
 from jaxkf.inference._methods import Method
 from jaxkf.inference._schedule import blamed
@@ -22,6 +22,8 @@ from jaxkf.models._linear import LinearModel
 @pytree
 class FilterResult(Estimates):
     """What `filter` returns. Row k belongs to y[k]. From a failed step on, rows are NaN.
+
+    The exception is a run that has lost its digits, whose rows are kept as they came out.
 
     Attributes:
         mean: (T, n), given y[0] … y[k].
@@ -97,7 +99,9 @@ def filter(
     """
     call = checked_call(model, method, y, u, times, start)
     run = run_filter(call.job)
-    return finished(evolve(run, state=call.resumable(run.state)), call.labels)
+    return finished(
+        evolve(run, state=call.resumable(run.state)), call.labels, call.job.data.rounded
+    )
 
 
 def log_likelihood(
@@ -131,7 +135,7 @@ def log_likelihood(
     else:  # Stand-ins depend on y, so a record with no gap is better off without them.
         gapless = prepare(model, method, Record(job.data.y, u, complete=True), start)
         value, status = _likelihood_of_many(job, gapless)
-    warn_if_failed(status)
+    warn_of_failure(status, job.data.rounded)
     return value
 
 
@@ -166,7 +170,7 @@ def run_filter(job: Job) -> FilterResult:
     status, history = blamed(status, job.data), blank_undefined(history, job.data)
     cut_short = any(length < steps for length in per_step_lengths(job.model).values())
     state = timeline.state(last, timeline.first_step + steps)._ending(job)
-    state = state._unless(~status.ok | cut_short)
+    state = state._unless(~has_rows(status) | cut_short)
     angles = timeline.system.observation.state_angles
     return FilterResult(
         **blank_failed(history, status),

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxkf._status import Cause, Status, first_fault
+from jaxkf._status import Status
+from jaxkf.inference import _digits as digits
+from jaxkf.inference._estimates import has_rows
 from jaxkf.inference._settling import scan_settling
 from jaxkf.inference._system import Belief
 from jaxkf.inference._tally import Tally, verdict
@@ -68,25 +70,32 @@ def _term(done: Update) -> Any:
 def _run(
     timeline: Timeline, record: Callable[[Update], Any], with_gain: bool, given_diffuse: bool
 ) -> Outcome:
+    start, lost_digits = timeline.method._start(timeline.step(timeline.first_row)), False
+    if start.diffuse is None:
+        last, tally, history = _steps(timeline, start, record, with_gain)
+    else:
+        at_end = given_diffuse and timeline.method.outliers is None
+        last, tally, history, lost_digits = _diffuse_steps(
+            timeline, start, record, with_gain, at_end
+        )
+    status = tally.status(timeline.convert.faults, lost_digits)
+    sound = status.ok | (has_rows(status) & timeline.lenient)
+    return Outcome(jnp.where(sound, tally.total, -jnp.inf), status, history, last)
+
+
+def _steps(
+    timeline: Timeline, start: Belief, record: Callable[[Update], Any], with_gain: bool
+) -> tuple[Belief, Tally, Any]:
     method = timeline.method
 
     def advance(belief: Belief, row: Row) -> tuple[Belief, tuple[jax.Array, jax.Array], Any]:
         belief, done = timeline.advance(method, belief, row, with_gain)
-        return (
-            belief,
-            verdict(done, row),
-            xp.dense((record(done), done.rows) if deferred else record(done)),
-        )
+        return belief, verdict(done, row), xp.dense(record(done))
 
     def counted(carry: tuple[Belief, Tally], row: Row) -> tuple[Any, Any]:
         belief, judged, output = advance(carry[0], row)
         return (belief, carry[1].plus(*judged)), output
 
-    start = method._start(timeline.step(timeline.first_row))
-    first = start.diffuse
-    deferred = first is not None and given_diffuse and method.outliers is None
-    if first is not None and deferred:
-        start = start._replace(diffuse=first._replace(information=None, solution=None))
     if (beliefs := method._all_predictions(timeline.system, timeline.rows, start)) is not None:
         beliefs, judged, history = jax.vmap(advance)(beliefs, timeline.rows)
         last, tally = jax.tree.map(lambda x: x[-1], beliefs), Tally.of_all(*judged, timeline.length)
@@ -95,16 +104,32 @@ def _run(
     else:
         carry = start, Tally.empty(start.mean.dtype)
         (last, tally), history = scan(counted, carry, timeline.rows, timeline.length)
+    return last, tally, history
 
-    if first is not None and deferred:
-        history, rows = history
-        solution = solve_record(first.information, rows, timeline.length)
+
+def _diffuse_steps(
+    timeline: Timeline,
+    start: Belief,
+    record: Callable[[Update], Any],
+    with_gain: bool,
+    at_end: bool,
+) -> tuple[Belief, Tally, Any, jax.Array]:
+    """`_steps`, and the steps that lost digits by way of δ. With `at_end`, δ is solved for once."""
+    first = start.diffuse
+    assert first is not None
+    if at_end:
+        start = start._replace(diffuse=first._replace(information=None, solution=None))
+
+    def recorded(done: Update) -> Any:
+        return record(done), done.rounding, done.rows if at_end else None
+
+    last, tally, (history, rounding, rows) = _steps(timeline, start, recorded, with_gain)
+    assert last.diffuse is not None
+    solution, steps = last.diffuse.solution, len(timeline.rows.k)
+    live = jnp.arange(steps) < (steps if timeline.length is None else timeline.length)
+    if at_end:
+        rows = rows._replace(precisions=jnp.where(live[:, None], rows.precisions, 0))
+        solution = solve_record(first.information, rows)
         last = last._replace(diffuse=last.diffuse._replace(solution=solution))
-        tally = tally.plus(
-            -0.5 * (solution.cost - first.solution.cost), jnp.int32(Cause.NOT_FINITE)
-        )
-
-    faults = timeline.convert.faults
-    sound = jnp.isfinite(tally.total) & first_fault(faults).ok
-    status = first_fault(faults, tally.code, tally.good_steps)
-    return Outcome(jnp.where(sound, tally.total, -jnp.inf), status, history, last)
+        tally = tally.corrected(-0.5 * (solution.cost - first.solution.cost))
+    return last, tally, history, live & digits.lost_given(solution, rounding, rows)

@@ -8,18 +8,19 @@ import numpy as np
 
 from jaxkf._inputs import as_floats, cast, working_dtype
 from jaxkf._pytree import evolve
-from jaxkf._status import first_fault, warn_if_failed
+from jaxkf._status import warn_if_failed
 from jaxkf._tracing import compiled, is_concrete, numpy_for
+from jaxkf.inference import _digits as digits
 from jaxkf.inference import _update
 from jaxkf.inference._clock import check_clock, checked_gaps, moved
-from jaxkf.inference._estimates import blank_failed
+from jaxkf.inference._estimates import blank_failed, has_rows
 from jaxkf.inference._filtering import FilterResult, blank_undefined
 from jaxkf.inference._job import FilterState, Job, floats_of, prepare
 from jaxkf.inference._memory import Clock
 from jaxkf.inference._methods import KF, Method
 from jaxkf.inference._prediction import predicted, unless_faulty, without_outputs
 from jaxkf.inference._schedule import blamed, warn_of_instant_readings
-from jaxkf.inference._tally import verdict
+from jaxkf.inference._tally import Tally, verdict
 from jaxkf.inference._timeline import Timeline
 from jaxkf.linalg import _arrays as xp
 from jaxkf.models import _data as data
@@ -226,12 +227,18 @@ def _updated(job: Job) -> tuple[FilterState, FilterResult]:
     row, method = timeline.first_row, timeline.method
     step = timeline.step(row)
     done = _update.update(method, step, method._start(step), row.y, timeline.observed(row), True)
+    moving = step.system.transition  # Its f may need an input that is not known yet.
+    following = moving.loaded_noise if moving.additive else done.filtered.cov
+    done = digits.assessed(method, done, following, row.y, row.k)
     term, cause = verdict(done, row)
-    status = first_fault([*timeline.convert.faults, (cause, ~jnp.isfinite(term))])
+    lost = done.filtered.diffuse is not None and digits.lost_given(
+        done.filtered.diffuse.solution, xp.dense(done.rounding), None
+    )
+    status = Tally.empty(term.dtype).plus(term, cause).status(timeline.convert.faults, lost)
     status = blamed(status, job.data)
     fields = jax.tree.map(lambda x: x[None], xp.dense(done.described(timeline.states)))
     fields = blank_failed(blank_undefined(fields, job.data), status)
-    state = timeline.state(done.filtered, row.k)._unless(~status.ok)
+    state = timeline.state(done.filtered, row.k)._unless(~has_rows(status))
     status = evolve(status, step=jnp.where(status.ok, -1, row.k).astype(jnp.int32))
     info: dict[str, Any] = {
         "log_likelihood": jnp.where(status.ok, term, -jnp.inf),

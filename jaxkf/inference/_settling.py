@@ -84,7 +84,7 @@ def _gain_of(result: Conditioned) -> Conditioned:
 
 def _spreads(cov: Factored) -> jax.Array:
     """Each state's variance, and below it the variance given the states before it."""
-    return jnp.stack([covariance.variances(cov), cov.weights * xp.diagonal(cov.basis) ** 2])
+    return jnp.stack([covariance.variances(cov), covariance.pivots(cov)])
 
 
 def _contraction(closed_loop: jax.Array, cov: Factored, squarings: int) -> jax.Array:

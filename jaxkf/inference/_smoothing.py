@@ -17,7 +17,7 @@ from jaxkf.models._data import AnyModel
 
 @pytree
 class SmoothResult(Estimates):
-    """What `smooth` returns. If the filter fails at any step, every row is NaN.
+    """What `smooth` returns. If the filter fails by more than lost digits, every row is NaN.
 
     Attributes:
         mean: (T, n), given all of y.
@@ -53,7 +53,9 @@ def smooth(
     job, labels, *_ = checked_call(model, method, y, u, times)
     mean, cov, total, status = run_smoother(job)
     angles = getattr(job.model, "state_angles", ())
-    return finished(SmoothResult(mean, cov, total, blamed(status, job.data), angles), labels)
+    return finished(
+        SmoothResult(mean, cov, total, blamed(status, job.data), angles), labels, job.data.rounded
+    )
 
 
 def sample_paths(

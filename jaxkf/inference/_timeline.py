@@ -12,6 +12,7 @@ from jaxkf._pytree import assign, evolve, is_plain_function, pytree, static
 from jaxkf._setup import dispatches_each_operation
 from jaxkf._status import Cause
 from jaxkf._tracing import is_concrete
+from jaxkf.inference import _digits as digits
 from jaxkf.inference._head_start import with_head_start
 from jaxkf.inference._job import FilterState, Job
 from jaxkf.inference._methods import KF, Method, Step
@@ -75,6 +76,7 @@ class Timeline:
     method: Method
     rows: Row
     length: Any  # The rows from here on are padding.
+    lenient: Any
     first_step: Any
     convert: Converter
     start: Belief | None  # As it was stored, with any states that the method adds.
@@ -124,6 +126,7 @@ class Timeline:
             start=start,
             always_observed=always,
             states=states,
+            lenient=job.data.lenient,
             may_settle=settles and not unrolled,
         )
 
@@ -143,7 +146,8 @@ class Timeline:
         """One whole step: the belief before the next reading, and the update on the way."""
         step = self.step(row)
         done = update(method, step, belief, row.y, self.observed(row), with_gain)
-        return method._predict(step, done.filtered), done
+        following = method._predict(step, done.filtered)
+        return following, digits.assessed(method, done, following.cov, row.y, row.k)
 
     def resumed(self) -> Belief:
         assert self.start is not None

@@ -29,6 +29,7 @@ class Update(NamedTuple):
     contradicted: Tensor  # The components that were certain, and were read otherwise.
     rows: Rows | None = None  # Of the problem for δ.
     loading_shift: Tensor = None
+    rounding: Any = None  # A `Rounding`, once the prediction that follows is known.
 
     def dense(self) -> "Update":
         """The same in JAX arrays."""
@@ -149,7 +150,7 @@ def _with_diffuse_part(done: Update, errors: Tensor, certain: Tensor) -> Update:
     result, d = done.conditioned, errors.shape[1]
     on_delta, loading_shift = result.residuals[:, -d:], result.shift[:, -d:]
     rows = Rows(xp.concatenate([on_delta, result.residuals[:, :1]], 1), result.precisions, errors)
-    part = done.predicted.diffuse.shifted(loading_shift)
+    part = done.predicted.diffuse.shifted(loading_shift, done.predicted.cov, result.cov)
     # A component that is certain given δ cannot be used, so it must not depend on δ.
     sizes = xp.absolute(xp.frozen(on_delta))
     depends = xp.less(0.0, xp.where(xp.less(_rounding(errors), sizes), sizes, 0.0).sum(1))

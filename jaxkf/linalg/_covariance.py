@@ -80,6 +80,11 @@ def variances(cov: Factored) -> Tensor:
     return xp.matmul(cov.basis * cov.basis, cov.weights)
 
 
+def pivots(cov: Factored) -> Tensor:
+    """On a triangular basis: each component's variance given those before it, frozen."""
+    return cov.weights * xp.diagonal(cov.basis) * xp.diagonal(cov.basis)
+
+
 def transform(a: Tensor, noise: Noise) -> Factored:
     """A P Aᵀ."""
     cov = factored(noise)

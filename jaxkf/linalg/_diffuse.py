@@ -66,13 +66,14 @@ class DiffusePart(NamedTuple):
         kept = xp.where(xp.less(carried, self.drift), carried, self.drift)
         return self._replace(loading=loading, drift=kept + added)
 
-    def shifted(self, shift: Tensor) -> "DiffusePart":
-        """After a reading. An entry that it cancels to rounding error is 0."""
-        loading, old = self.loading + shift, xp.absolute(xp.frozen(self.loading))
-        cancelled = xp.less(
-            xp.absolute(xp.frozen(loading)), old * float(4 * jnp.finfo(old.dtype).eps)
-        )
-        return self._replace(loading=loading - xp.where(cancelled, xp.frozen(loading), 0.0))
+    def shifted(self, shift: Tensor, before: Factored, after: Factored) -> "DiffusePart":
+        """After a reading, which also shrinks the covariance of e, and with it the drift."""
+        loading, eps = self.loading + shift, float(jnp.finfo(shift.dtype).eps)
+        new, old = xp.frozen((loading, self.loading))
+        rounded_off = xp.where(xp.less(xp.absolute(new), xp.absolute(old) * (4 * eps)), new, 0.0)
+        wide, narrow = covariance.variances(before), covariance.variances(after)
+        kept = xp.sqrt(xp.where(xp.less(narrow, wide), narrow * xp.reciprocal(wide), 1.0))
+        return self._replace(loading=loading - rounded_off, drift=self.drift * kept[:, None])
 
     # The rest is for JAX arrays.
 
@@ -170,10 +171,7 @@ def absorb(part: DiffusePart, rows: Rows, columns: jax.Array) -> Absorbed:
     return Absorbed(part, shift, residuals, precisions, squares.sum())
 
 
-def solve_record(information: Information, rows: Rows, length: Any) -> Solution:
-    """Use the rows of all steps at once. Those from step `length` on are padding."""
-    if length is not None:
-        live = jnp.arange(len(rows.precisions)) < length
-        rows = rows._replace(precisions=jnp.where(live[:, None], rows.precisions, 0))
+def solve_record(information: Information, rows: Rows) -> Solution:
+    """Use the rows of all steps at once."""
     flat = Rows(*(x.reshape(-1, *x.shape[2:]) for x in rows))
     return least_squares.solve_all(information, *flat.weighted()[1:])

@@ -84,7 +84,7 @@ def scan_blocks(
 
     left = None if length is None else length - jnp.arange(0, steps, size)
     carry, outputs = lax.scan(lambda c, x: block(c, *x), carry, (jax.tree.map(cut, xs), left))
-    return carry, jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:steps], outputs)
+    return carry, jax.tree.map(lambda y: lax.collapse(y, 0, 2)[:steps], outputs)
 
 
 def _fix_pattern(body: Body, carry: Any, xs: Any) -> tuple[Body, Any, int]:

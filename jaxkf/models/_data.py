@@ -36,6 +36,8 @@ class Record:
     intervals: Any = None  # For a continuous model: the time before each row. NaN if it is wrong.
     duration: Any = None  # Of all T steps, if the model says. NaN if the last is not defined.
     undefined: Any = None  # The `Undefined` outputs, whose entries in the model are stand-ins.
+    lenient: Any = False  # Lost digits leave the likelihood finite, so that a search can go on.
+    rounded: bool = static(False)  # The user has been warned that y itself has lost digits.
 
 
 def checked_record(model: AnyModel, data: Record, start: Any = None) -> Record:
@@ -43,20 +45,20 @@ def checked_record(model: AnyModel, data: Record, start: Any = None) -> Record:
     y, u = data.y, data.u
     dtype = dtype_for(model, y, u, start)
     given, y = y, readings(y, output_count(model), dtype)
-    _warn_of_lost_digits(given, y)
+    rounded = _warn_of_lost_digits(given, y) or data.rounded
     u = inputs(model, u, dtype, len(y))
     check_steps(model, len(y))
-    return evolve(data, y=y, u=u)
+    return evolve(data, y=y, u=u, rounded=rounded)
 
 
-def _warn_of_lost_digits(given: Any, y: Any) -> None:
+def _warn_of_lost_digits(given: Any, y: Any) -> bool:
     if (
         y.dtype.itemsize > 4
         or not is_concrete(y)
         or len(y) < 2
         or getattr(given, "dtype", None) == y.dtype
     ):
-        return
+        return False
     exact = as_floats("y", given, exact=True).reshape(y.shape)
     for column, (before, after) in enumerate(zip(exact.T, y.T, strict=True)):
         before, after = before[~np.isnan(before)], after[~np.isnan(before)]
@@ -69,7 +71,8 @@ def _warn_of_lost_digits(given: Any, y: Any) -> None:
                 'Subtract an offset, or use float64: jax.config.update("jax_enable_x64", True).',
                 PrecisionWarning,
             )
-            return
+            return True
+    return False
 
 
 def check_model(model: Any, timed: bool = False) -> None:

@@ -26,7 +26,7 @@ def conclude(
 ) -> Fit:
     """The result, with lists of values in place of the user's pytrees, and with no names."""
     xp, code, z = problem.flow.numpy, ending.code, ending.trail.kept.z
-    log_likelihood, readings, exact = _scores(evolve(problem, loss=likelihood), z, burn_in)
+    log_likelihood, readings, exact, lost = _scores(evolve(problem, loss=likelihood), z, burn_in)
 
     # Derivatives overflow long before values do.
     extreme = problem.has_ends & (abs(z) > 0.45 * np.log(np.finfo(problem.dtype).max))
@@ -34,6 +34,7 @@ def conclude(
     runs_away = code == Cause.OUT_OF_RANGE.value
     silent = (xp.nan_to_num(xp.asarray(likelihood.y)) == 0).reshape(-1, likelihood.y.shape[-1])
     degenerate = (exact | (runs_away & silent.all(0).any())) if problem.absolute else runs_away
+    code = xp.where(lost & (code != Cause.OUT_OF_RANGE.value), int(Cause.FIT_LOST_DIGITS), code)
     code = xp.where(degenerate, int(Cause.DEGENERATE), code)
 
     def typed(x: Array) -> Array:
@@ -43,10 +44,11 @@ def conclude(
     return _result(space, ending, sandwich, log_likelihood, readings, absolute=problem.absolute)
 
 
-def _scores(problem: Problem, z: Array, burn_in: int) -> tuple[Array, Array, Array]:
-    """The log-likelihood, its count of readings, and whether it hangs on their last digit.
+def _scores(problem: Problem, z: Array, burn_in: int) -> tuple[Array, ...]:
+    """The log-likelihood, its count of readings, and two ways in which rounding may rule it.
 
-    If it does, the noise has shrunk to rounding error, which alone stops it from vanishing.
+    If it hangs on the readings' last digit, the noise has shrunk to rounding error, which alone
+    stops it from vanishing. Or the filter may have lost its digits.
     """
     flow, xp = problem.flow, problem.flow.numpy
     y = xp.asarray(problem.loss.y)
@@ -54,12 +56,13 @@ def _scores(problem: Problem, z: Array, burn_in: int) -> tuple[Array, Array, Arr
     nudge = y * xp.where(odd, -4, 4).astype(y.dtype) * np.finfo(y.dtype).eps
 
     def score(i: Array, scores: Array) -> Array:
-        loss = evolve(problem.loss, y=xp.where(i == 0, y, y + nudge))
-        return flow.put(scores, i, evolve(problem, loss=loss).parts(z)[1])
+        loss = evolve(problem.loss, y=xp.where(i == 1, y + nudge, y))
+        return flow.put(scores, i, evolve(problem, loss=loss).parts(z, xp.asarray(i < 2))[1])
 
-    given, nudged = flow.fold(2, score, xp.zeros(2, problem.dtype))
+    given, nudged, strict = flow.fold(3, score, xp.zeros(3, problem.dtype))
     readings = xp.sum(~xp.isnan(y[..., burn_in:, :]))
-    return -given, readings, abs(nudged - given) > 0.05 * readings + 100 * problem.eps * abs(given)
+    exact = abs(nudged - given) > 0.05 * readings + 100 * problem.eps * abs(given)
+    return -given, readings, exact, xp.isfinite(given) & ~xp.isfinite(strict)
 
 
 @functools.partial(jax.jit, static_argnames="absolute")

@@ -130,16 +130,22 @@ def _with_prior(model: Any, record: Sequences) -> Any:
 
 
 def total_loss(
-    objective: Any, model: AnyModel, method: Method | None, data: Any, picks: Any = None
+    objective: Any,
+    model: AnyModel,
+    method: Method | None,
+    data: Any,
+    picks: Any = None,
+    lenient: Any = False,
 ) -> jax.Array:
     """The loss over all the data, or its estimate from the sequences numbered `picks`."""
     if isinstance(data, Record):
-        sums = objective._sums(model, method, data)
+        sums = objective._sums(model, method, evolve(data, lenient=lenient))
     else:
 
         def one(member: Any) -> jax.Array:
             objective, record = member
-            return objective._sums(_with_prior(model, record), method, record._record())
+            rows = evolve(record._record(), lenient=lenient)
+            return objective._sums(_with_prior(model, record), method, rows)
 
         members = (
             (objective, data)

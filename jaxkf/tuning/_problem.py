@@ -69,8 +69,9 @@ class Loss:
     y: jax.Array
     others: list[Any]
 
-    def __call__(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.function(z, self.y, self.others)
+    def __call__(self, z: jax.Array, lenient: Any = np.True_) -> tuple[jax.Array, jax.Array]:
+        """Unless `lenient`, a run that has lost its digits has failed."""
+        return self.function(z, self.y, self.others, lenient)
 
 
 @pytree
@@ -126,9 +127,9 @@ class Problem:
     def value(self, w: Array) -> Array:
         return self.parts(w)[0]
 
-    def parts(self, w: Array) -> tuple[Array, Array]:
+    def parts(self, w: Array, lenient: Any = np.True_) -> tuple[Array, Array]:
         """The loss, with and without the log-prior."""
-        return self.flow.call(_parts, self.loss, self.chart, w.astype(self.dtype))
+        return self.flow.call(_parts, self.loss, self.chart, w.astype(self.dtype), lenient)
 
     def gradient(self, w: Array) -> tuple[Array, Array]:
         """The loss and its gradient. If either is not finite, they are inf and 0."""
@@ -153,8 +154,10 @@ def _chart_of(space: Space) -> tuple[Chart, jax.Array]:
 
 
 @jax.jit
-def _parts(loss: Loss, chart: Chart, w: jax.Array) -> tuple[jax.Array, jax.Array]:
-    value, part = loss(chart.to_z(w))
+def _parts(
+    loss: Loss, chart: Chart, w: jax.Array, lenient: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    value, part = loss(chart.to_z(w), lenient)
     return jnp.where(jnp.isfinite(value), value, jnp.inf), part
 
 

@@ -43,8 +43,8 @@ class Recipe(NamedTuple):
     def loss(self, space: Space, objective: Any, data: Any, picks: Any = None) -> Loss:
         """With `picks`, it is estimated from the records that have those numbers."""
 
-        def parts(params: Any, objective: Any, data: Any, picks: Any) -> Any:
-            loss = total_loss(objective, *self.model_and_method(params), data, picks)
+        def parts(params: Any, objective: Any, data: Any, lenient: Any, picks: Any) -> Any:
+            loss = total_loss(objective, *self.model_and_method(params), data, picks, lenient)
             prior = 0 if self.log_prior is None else jnp.sum(self.log_prior(params))
             return loss - prior, loss
 
@@ -53,12 +53,12 @@ class Recipe(NamedTuple):
     def terms(self, space: Space, objective: Likelihood, data: Any) -> Loss:
         """The negative log-likelihood of each record at each step."""
 
-        def terms(params: Any, objective: Any, data: Any) -> jax.Array:
+        def terms(params: Any, objective: Any, data: Any, _: Any) -> jax.Array:
             model, method = self.model_and_method(params)
             if not isinstance(data, Sequences):
-                return total_loss(objective, model, method, data)[None]
+                return total_loss(objective, model, method, data, lenient=True)[None]
             picks = jnp.arange(len(data.y))[:, None]
-            each = jax.vmap(lambda pick: total_loss(objective, model, method, data, pick))
+            each = jax.vmap(lambda pick: total_loss(objective, model, method, data, pick, True))
             return each(picks) / len(picks)
 
         return _over_coordinates(terms, space, StepTerms(objective.burn_in), data)
@@ -73,15 +73,17 @@ class Recipe(NamedTuple):
 def _over_coordinates(
     function: Callable[..., Any], space: Space, objective: Any, data: Any, *more: Any
 ) -> Loss:
-    """Trace function(params, objective, data, *more), with all their arrays as arguments."""
+    """Trace function(params, objective, data, lenient, *more), with their arrays as arguments."""
     others, tree = jax.tree.flatten((space, objective, evolve(data, y=None), more))
 
-    def traced(z: jax.Array, y: jax.Array, others: list[Any]) -> Any:
+    def traced(z: jax.Array, y: jax.Array, others: list[Any], lenient: jax.Array) -> Any:
         space, objective, data, more = tree.unflatten(others)
-        result = function(space.rebuild(space.decode(z)), objective, evolve(data, y=y), *more)
+        result = function(
+            space.rebuild(space.decode(z)), objective, evolve(data, y=y), lenient, *more
+        )
         return jax.tree.map(lambda x: x.astype(z.dtype), result)
 
-    return Loss(stage(traced, _like(space), data.y, others), data.y, others)
+    return Loss(stage(traced, _like(space), data.y, others, np.True_), data.y, others)
 
 
 def _like(space: Space) -> np.ndarray:
