@@ -161,6 +161,16 @@ def test_a_saturating_curve_converges_with_error_bars_that_reach_its_profile():
         assert 1.5 < min(rises) < 2.7  # It is 2 for a parabola.
 
 
+def test_a_narrow_well_that_a_kink_digs_does_not_set_the_error_bars():
+    """Here the best curve dips under the cap again, and that gains 8 nats on the truth."""
+    t, truth = np.linspace(3, 10, 1000), np.array([2, -0.3, 0])
+    X = np.c_[np.sqrt(t), t, np.ones(1000)]
+    y = np.minimum(X @ truth, 3) + 0.1 * np.random.default_rng(20).normal(size=1000)
+    fit = kf.fit(lambda p: curve(jnp.minimum(X @ p, 3), 0.01), truth, y)
+    assert fit.status.message == "converged"
+    assert (np.abs(fit.params - truth) < 4 * fit.stderr).all()
+
+
 def test_a_loss_with_no_curvature_finds_the_median():
     y = 3 + WIGGLE[:39]
     fit = kf.fit(
