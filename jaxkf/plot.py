@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxkf._plot_axes import edges, in_order, scale_of
+from jaxkf._tables import index_of
 from jaxkf.diagnostics._consistency import Consistency, nees, nis, single, whiteness
+from jaxkf.models._labels import check_indexes
 
 try:
     import matplotlib.pyplot as plt
@@ -76,6 +78,7 @@ def estimate(
     ax, mean = _axis(ax), np.asarray(single(run).mean)[:, state]
     t, margin = _times(ax, t, len(mean)), sigmas * np.sqrt(np.asarray(run.cov)[:, state, state])
     if truth is not None:
+        check_indexes({"y": getattr(run, "_index", None), "truth": index_of(truth)})
         truth = np.asarray(truth)
         ax.plot(
             t,

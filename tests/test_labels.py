@@ -95,6 +95,7 @@ def test_a_column_of_dates_is_told(y):
         (lambda: kf.filter(level(Q=kf.PerStep(Y[::2])), Y), "index of Q differs"),
         (lambda: kf.nees(kf.filter(LEVEL, Y), Y[::-1]), "index of the truth x differs"),
         (lambda: kf.score(LEVEL, Y, objective=kf.TruthError(Y[::-1])), "the truth x differs"),
+        (lambda: kf.plot.estimate(kf.filter(LEVEL, Y), truth=Y[::-1]), "index of truth differs"),
         (lambda: kf.filter(WALK, Y, times=DAYS[1:4].values), "index of times differs"),
         (lambda: kf.Sequences([Y, Y], [Y, Y[::-1]]), r"differs from that of y\[1\]"),
         (lambda: kf.Sequences([U, U[["pump", "rain"]]]), r"y\[1\] has the columns"),
