@@ -302,3 +302,12 @@ def test_a_batch_whose_members_resolve_at_different_steps():
         assert_same_belief(runs.mean[i], runs.cov[i], exact["mean"], exact["cov"], 1e-12)
         assert_allclose(runs.log_likelihood[i], exact["log_likelihood"], rtol=1e-12)
     assert_allclose(runs.state.mean[:, 1], runs.mean[:, -1, 1], rtol=1e-12)
+
+
+@pytest.mark.parametrize("harmonics", [0, 2])
+def test_float32_stays_float32_without_promotion(harmonics):
+    model, y = seasonal(12, harmonics, 1.0, dtype=np.float32), wobble(1100, np.float32)
+    with jax.numpy_dtype_promotion("strict"):
+        for verb in (kf.filter, kf.smooth):
+            leaves = jax.tree.leaves(jax.eval_shape(verb, model, y))
+            assert {x.dtype.name for x in leaves} <= {"float32", "int32", "int64", "bool"}

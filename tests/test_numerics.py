@@ -113,6 +113,18 @@ def test_two_parts_and_their_total(prior):
         kf.filter(model, y + np.outer([0, 1e-9, 0, 0], [0, 0, 1]))
 
 
+@pytest.mark.parametrize("method", [kf.EKF(), kf.UKF()], ids=["EKF", "UKF"])
+def test_a_nonlinear_model_may_read_a_total_too(method):
+    def h(x, u, params, k):
+        return jnp.append(x, 0.3 * x[0] + x[1])
+
+    model, y = (
+        kf.NonlinearModel(same, h, I2, np.zeros((3, 3)), STANDARD),
+        [[1, 2, 2.3], [2, 2, 2.6]],
+    )
+    assert_allclose(kf.filter(model, y, method=method).mean, [[1, 2], [2, 2]], rtol=1e-14)
+
+
 @pytest.mark.parametrize(("n", "dtype"), [(6, np.float32), (18, np.float64)])
 def test_redundant_exact_sensors_count_as_missing(n, dtype):
     """Rows 2 and 4 follow from those before them. From 16 states, an update is one QR."""

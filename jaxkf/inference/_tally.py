@@ -47,6 +47,7 @@ class Tally(NamedTuple):
         precise = (
             good & (self.precise_steps == self.good_steps) & (cause != Cause.LOST_DIGITS.value)
         )
+        good, precise = good.astype(jnp.int32), precise.astype(jnp.int32)
         return Tally(total, lost, code, self.good_steps + good, self.precise_steps + precise)
 
     def corrected(self, term: jax.Array) -> "Tally":
@@ -55,7 +56,7 @@ class Tally(NamedTuple):
         code = jnp.where(
             jnp.isfinite(total) | (self.code != 0), self.code, np.int32(Cause.NOT_FINITE)
         )
-        step = self.good_steps - (code != self.code)
+        step = self.good_steps - (code != self.code).astype(jnp.int32)
         return self._replace(total=total, code=code, good_steps=step)
 
     def status(self, faults: list[Fault], lost_digits: Any = False) -> Status:

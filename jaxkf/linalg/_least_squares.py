@@ -135,7 +135,9 @@ class _Factorization(NamedTuple):
     @property
     def whitened_rows(self) -> jax.Array:
         """rows·change, with no cancellation."""
-        return jnp.where(self.pivots.any(1)[:, None], self.pivots, self.rows)
+        return jnp.where(
+            self.pivots.any(1)[:, None], self.pivots.astype(self.rows.dtype), self.rows
+        )
 
 
 def _gram_schmidt(
@@ -170,7 +172,9 @@ def _gram_schmidt(
     joined = jnp.concatenate([matrix, xp.eye(count, matrix)], 1) if with_rotation else matrix
     left = jnp.ones(size, bool) if candidates is None else candidates
     (rest, change, rounding, _), (directions, rows, pivots, lengths, scores) = xp.fold(
-        eliminate, (joined, xp.eye(width, matrix), rounding, left), jnp.arange(size)
+        eliminate,
+        (joined, xp.eye(width, matrix), rounding, left),
+        jnp.arange(size, dtype=jnp.int32),
     )
     return _Factorization(
         directions=directions,

@@ -41,7 +41,7 @@ def _in_rotations(numpy: Any, F: Any) -> Any:
     cosines = numpy.sqrt(abs(rows)) * numpy.sqrt(abs(columns))
     half = (rows < 0) & (columns < 0) & (sines <= tiny * cosines)
     # Beside a cosine of 1, a small sine may be a slow turn, so more is asked of it.
-    whole = (-mirror == F) & (sines <= 16 * np.finfo(float).eps * cosines)
+    whole = (-mirror == F) & (sines <= 16 * float(np.finfo(float).eps) * cosines)
     quarter = diagonal & (abs(rows) <= tiny * sines.max(-1, keepdims=True))
     return ((half | whole) & (sines > 0)) | quarter
 
