@@ -34,16 +34,16 @@ class Rounding(NamedTuple):
     """What a step says of its rounding. Under a `Diffuse` prior, some of it must wait for δ."""
 
     lost: Tensor
-    coarseness: Tensor  # (m,): see `_coarseness`.
+    coarseness: Tensor  # (m,): the ratio of the two results of `_coarseness`.
     loading_loss: Tensor = None  # (d,): the standard deviations that cancelled, per unit of δ.
 
 
 def assessed(method: Method, update: Update, following: Noise, y: Tensor, k: Any) -> Update:
     """The update with its `rounding`. `following` is the next step's covariance, or part of it."""
     done, following, y = xp.frozen((update, covariance.factored(following), y))
-    coarseness, loading_loss = _coarseness(done, y, k), None
+    (added, allowed), loading_loss = _coarseness(done, y, k), None
     # A model that misses its readings by far is wrong by more than rounding.
-    lost = xp.any_of(xp.less(1.0 + done.conditioned.squares(), coarseness))
+    lost = xp.any_of(xp.less(allowed * (1.0 + done.conditioned.squares()), added))
     if not isinstance(method, FixedGain):  # A fixed gain shrinks no variance by much.
         # An error that the next step's noise will swamp does no harm.
         variances = covariance.variances(done.filtered.cov) + covariance.variances(following)
@@ -52,7 +52,7 @@ def assessed(method: Method, update: Update, following: Noise, y: Tensor, k: Any
             loading_loss = xp.matmul(xp.sqrt(xp.reciprocal(variances)), _cancelled_loadings(done))
             if (solution := done.filtered.diffuse.solution) is not None:
                 lost = xp.either(lost, xp.converted(solution.overtaken, y))
-    return update._replace(rounding=Rounding(lost, coarseness, loading_loss))
+    return update._replace(rounding=Rounding(lost, added / allowed, loading_loss))
 
 
 def _cancelled(before: Tensor, after: Tensor) -> Tensor:
@@ -80,18 +80,19 @@ def _has_cancelled(done: Update, variances: Tensor) -> Tensor:
     return xp.any_of(xp.both(xp.less(limits, sizes * sizes), xp.less(0.0, variances)))
 
 
-def _coarseness(done: Update, y: Tensor, k: Any) -> Tensor:
-    """For each component, the variance that rounding adds to the estimate, over what it may add.
+def _coarseness(done: Update, y: Tensor, k: Any) -> tuple[Tensor, Tensor]:
+    """For each component, the variance that rounding adds to the estimate, and what it may add.
 
     Rounding acts as a noise that the model lacks. A filter of gain g sums about 1/g steps of it.
     """
     terms = xp.matmul(xp.absolute(done.slope), xp.absolute(done.filtered.mean))
     spread = 0.1 * float(np.finfo(y.dtype).eps)  # Of a rounding error, for each unit of the terms.
     noise = xp.where(done.used, xp.absolute(y) + terms, 0.0) * (spread / _COARSE)
-    gain, least = _gain(done), xp.converted(1 / jnp.asarray(k + 1, y.dtype), y)
-    # With a gain far below that of a plain mean, the readings hardly move the estimate at all.
-    gain = xp.where(xp.less(gain, least * 0.1), 1.0, xp.where(xp.less(gain, least), least, gain))
-    return noise * (noise * done.conditioned.precisions) * (0.5 / (gain * gain))
+    count = xp.converted(jnp.asarray(k + 1, y.dtype), y)
+    gain, noise = _gain(done) * count, noise * count  # A plain mean has a gain of 1 / count.
+    # With far less than that, the readings hardly move the estimate at all.
+    gain = xp.where(xp.less(gain, 0.1), count, xp.where(xp.less(gain, 1.0), 1.0, gain))
+    return noise * (noise * done.conditioned.precisions), 2.0 * gain * gain
 
 
 def _gain(done: Update) -> Tensor:

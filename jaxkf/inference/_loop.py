@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxkf._status import Status
+from jaxkf._status import Status, first_fault
 from jaxkf.inference import _digits as digits
-from jaxkf.inference._estimates import has_rows
 from jaxkf.inference._settling import scan_settling
 from jaxkf.inference._system import Belief
 from jaxkf.inference._tally import Tally, verdict
@@ -78,9 +77,11 @@ def _run(
         last, tally, history, lost_digits = _diffuse_steps(
             timeline, start, record, with_gain, at_end
         )
-    status = tally.status(timeline.convert.faults, lost_digits)
-    sound = status.ok | (has_rows(status) & timeline.lenient)
-    return Outcome(jnp.where(sound, tally.total, -jnp.inf), status, history, last)
+    # This does without the status, so that a loop whose status is not read need not keep one.
+    faults, precise = timeline.convert.faults, ~(tally.imprecise | jnp.any(lost_digits))
+    sound = jnp.isfinite(tally.total) & first_fault(faults).ok & (precise | timeline.lenient)
+    total = jnp.where(sound, tally.total, -jnp.inf)
+    return Outcome(total, tally.status(faults, lost_digits), history, last)
 
 
 def _steps(
@@ -88,7 +89,7 @@ def _steps(
 ) -> tuple[Belief, Tally, Any]:
     method = timeline.method
 
-    def advance(belief: Belief, row: Row) -> tuple[Belief, tuple[jax.Array, jax.Array], Any]:
+    def advance(belief: Belief, row: Row) -> tuple[Belief, tuple[jax.Array, ...], Any]:
         belief, done = timeline.advance(method, belief, row, with_gain)
         return belief, verdict(done, row), xp.dense(record(done))
 

@@ -230,11 +230,11 @@ def _updated(job: Job) -> tuple[FilterState, FilterResult]:
     moving = step.system.transition  # Its f may need an input that is not known yet.
     following = moving.loaded_noise if moving.additive else done.filtered.cov
     done = digits.assessed(method, done, following, row.y, row.k)
-    term, cause = verdict(done, row)
+    term, *judged = verdict(done, row)
     lost = done.filtered.diffuse is not None and digits.lost_given(
         done.filtered.diffuse.solution, xp.dense(done.rounding), None
     )
-    status = Tally.empty(term.dtype).plus(term, cause).status(timeline.convert.faults, lost)
+    status = Tally.empty(term.dtype).plus(term, *judged).status(timeline.convert.faults, lost)
     status = blamed(status, job.data)
     fields = jax.tree.map(lambda x: x[None], xp.dense(done.described(timeline.states)))
     fields = blank_failed(blank_undefined(fields, job.data), status)
