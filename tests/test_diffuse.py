@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxkf as kf
 from tests.oracles import exact_diffuse, finite_difference, linear_model, random_problem
 
+pytestmark = pytest.mark.thorough
+
 
 def wobble(steps, dtype=float):
     return (10 + np.sin(np.arange(steps) ** 2.0)).astype(dtype)

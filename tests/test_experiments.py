@@ -27,6 +27,7 @@ REFERENCES = {
 LONG_RUNS = dict.fromkeys(("robot", "coverage", "neural", "co2"), pytest.mark.optimized)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [pytest.param(x, marks=LONG_RUNS.get(x, ())) for x in NAMES])
 def test_experiment(name, tmp_path):
     data = os.environ.get("JAXKF_DATA")

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 
+pytestmark = pytest.mark.thorough
+
 ROWS = 7
 # Pieces have 3 rows, or 1 as an online step, so that few programs are compiled.
 CUTS = st.sampled_from([[3, 3, 1], [3, 1, 1, 1, 1], [1] * ROWS]).flatmap(st.permutations)

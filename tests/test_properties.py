@@ -7,6 +7,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -64,6 +65,7 @@ def in_units(entries, x, z, origin):
     return {name: value * factors.get(name, 1) for name, value in moved.items()}
 
 
+@pytest.mark.thorough
 @settings(quick, max_examples=60)
 @given(seeds, st.booleans(), weakness, priors, powers, powers, st.floats(-1e4, 1e4))
 def test_units_and_origin_change_nothing_else(seed, singular, weakness, prior, a, b, origin):
@@ -116,6 +118,7 @@ def test_every_method_is_the_joint_gaussian_under_any_finite_prior(seed, weaknes
         assert_allclose(run.log_likelihood, exact["log_likelihood"], rtol=1e-7)
 
 
+@pytest.mark.thorough
 @quick
 @given(seeds, st.booleans(), weakness, st.sampled_from(["diffuse", "partly diffuse"]))
 def test_a_diffuse_prior_is_the_limit_of_the_joint_gaussian(seed, singular, weakness, prior):

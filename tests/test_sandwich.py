@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 
+pytestmark = pytest.mark.thorough
+
 X = np.c_[np.ones(400), np.sin(np.arange(400) / 9)]
 
 

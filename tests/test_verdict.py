@@ -13,7 +13,10 @@ from numpy.testing import assert_allclose
 import jaxkf as kf
 from jaxkf import Bounded, Positive
 
-pytestmark = pytest.mark.filterwarnings("ignore:converged, but:jaxkf.StatusWarning")
+pytestmark = [
+    pytest.mark.thorough,
+    pytest.mark.filterwarnings("ignore:converged, but:jaxkf.StatusWarning"),
+]
 
 K = np.arange(40.0)
 WIGGLE = np.sin(K**2)
