@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxkf._fingerprint import Derivatives
 from jaxkf._pytree import evolve
-from jaxkf._setup import has_old_xla
 from jaxkf._staging import Options, may_be_differentiated, stage
 from jaxkf._tracing import is_staging
 from jaxkf.models._checks import size_of
@@ -32,7 +31,7 @@ def bind_functions(model: Model, u: Any, dtype: Any) -> Model:
     options = Options(
         derivatives=Derivatives.ANY if may_be_differentiated() else Derivatives.FORWARD,
         keep_sparsity=inside,
-        rewrite=SOUND_EXTREMES if has_old_xla() else None,
+        rewrite=SOUND_EXTREMES,
     )
 
     def vector(size: int) -> Any:

@@ -2,9 +2,11 @@
 
 JAX 0.10 finds the derivative of max(a, b) by asking which operand equals the result. XLA may
 compute an operand twice, once with a fused multiply–add. Then neither is equal, and an entry of
-the Jacobian is silently 0. Later versions compare the operands, as is done here.
+the Jacobian is silently 0. Later versions compare the operands, as is done here. But they still ask
+so of a maximum over an array.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxkf._conversion import Rewrite
+from jaxkf._setup import has_old_xla
 from jaxkf._tracing import bind
 
 
@@ -69,12 +72,14 @@ _SOUND = {
 }
 
 
-def _equations(eqns: Sequence[Any]) -> Iterator[tuple[Any, Callable[..., Any]]]:
+def _equations(
+    names: frozenset[str], eqns: Sequence[Any]
+) -> Iterator[tuple[Any, Callable[..., Any]]]:
     sources: dict[int, Any] = {}  # By the identity of each extreme, the equation that took it.
     for eqn in eqns:
         name = eqn.primitive.name
         source = sources.get(id(eqn.invars[-1])) if eqn.invars else None
-        if name in _SOUND and _is_real(eqn.invars[0].aval):
+        if name in names and _is_real(eqn.invars[0].aval):
             sources[id(eqn.outvars[0])] = eqn
             yield eqn, _SOUND[name]
         elif name == "eq" and source:
@@ -109,4 +114,5 @@ def _is_real(aval: Any) -> bool:
     return aval.size > 0 and jnp.issubdtype(aval.dtype, jnp.floating)
 
 
-SOUND_EXTREMES = Rewrite(frozenset(_SOUND), _equations)
+_UNSOUND = frozenset(name for name in _SOUND if has_old_xla() or name.startswith("reduce"))
+SOUND_EXTREMES = Rewrite(_UNSOUND, functools.partial(_equations, _UNSOUND))
