@@ -251,7 +251,8 @@ def is_small(model: Model, extra_states: int = 0) -> bool:
     R = model.R.values if _is_per_step(model.R) else model.R
     joint = n + (m if _independent_variances(R) is None and _may_be_singular(R) else 0)
     products = n * n * (n + q) + m * (joint * joint + 20)
-    products += n * n * len(getattr(model.prior, "only", ()))  # The loading of a `Diffuse` prior.
+    if isinstance(model.prior, Diffuse):  # Its least squares take their scalars as arrays.
+        products += 8 * m * n * n * len(model.prior.only)
     return products <= _MAX_UNROLLED_PRODUCTS
 
 
