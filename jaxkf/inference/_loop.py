@@ -11,7 +11,7 @@ from jaxkf._status import Status, first_fault
 from jaxkf.inference import _digits as digits
 from jaxkf.inference._settling import scan_settling
 from jaxkf.inference._system import Belief
-from jaxkf.inference._tally import Tally, verdict
+from jaxkf.inference._tally import Tally, Verdict, verdict
 from jaxkf.inference._timeline import Row, Timeline, traced_once
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _arrays as xp
@@ -69,7 +69,8 @@ def _term(done: Update) -> Any:
 def _run(
     timeline: Timeline, record: Callable[[Update], Any], with_gain: bool, given_diffuse: bool
 ) -> Outcome:
-    start, lost_digits = timeline.method._start(timeline.step(timeline.first_row)), False
+    start = timeline.method._start(timeline.step(timeline.first_row))
+    lost_digits: Any = False
     if start.diffuse is None:
         last, tally, history = _steps(timeline, start, record, with_gain)
     else:
@@ -89,7 +90,7 @@ def _steps(
 ) -> tuple[Belief, Tally, Any]:
     method = timeline.method
 
-    def advance(belief: Belief, row: Row) -> tuple[Belief, tuple[jax.Array, ...], Any]:
+    def advance(belief: Belief, row: Row) -> tuple[Belief, Verdict, Any]:
         belief, done = timeline.advance(method, belief, row, with_gain)
         return belief, verdict(done, row), xp.dense(record(done))
 

@@ -13,6 +13,8 @@ from jaxkf.inference._timeline import Row
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _arrays as xp
 
+Verdict = tuple[jax.Array, jax.Array, jax.Array]
+
 
 class Tally(NamedTuple):
     total: jax.Array  # Not finite once a step has failed.
@@ -74,7 +76,7 @@ class Tally(NamedTuple):
         return xp.choose(failed.ok, doubted, failed)
 
 
-def verdict(done: Update, row: Row) -> tuple[jax.Array, jax.Array, jax.Array]:
+def verdict(done: Update, row: Row) -> Verdict:
     """The step's log-likelihood, which any failure leaves not finite, and the cause if so.
 
     The third result says whether the step has lost digits, which leaves its numbers as they are.

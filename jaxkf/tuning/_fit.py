@@ -13,7 +13,7 @@ from jaxkf._inputs import to_jax
 from jaxkf._pytree import evolve, pytree, static
 from jaxkf._status import warn, warn_if_failed
 from jaxkf._tracing import is_concrete, is_staging
-from jaxkf.models._data import Model
+from jaxkf.models._data import AnyModel
 from jaxkf.tuning._conclusion import conclude
 from jaxkf.tuning._objectives import Likelihood, checked_objective, total_loss
 from jaxkf.tuning._optimizer import Minibatches, Optimizer
@@ -30,7 +30,7 @@ from jaxkf.tuning._trail import MAX_CURVED, Trail
 
 
 def fit(
-    build: Callable[[Any], Model],
+    build: Callable[[Any], AnyModel],
     params: Any,
     y: Any,
     u: Any = None,
@@ -118,7 +118,7 @@ def fit(
 
 
 def score(
-    model: Model,
+    model: AnyModel,
     y: Any,
     u: Any = None,
     *,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxkf._inputs import as_floats, cast, normal_margin
 from jaxkf._pytree import pytree
 from jaxkf._status import Cause, Status, warn_if_failed
-from jaxkf.models._data import Model
+from jaxkf.models._data import AnyModel
 from jaxkf.tuning._fit import fit
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._sweep import sweep
@@ -52,7 +52,7 @@ class Profile:
 
 
 def profile(
-    build: Callable[[Any], Model],
+    build: Callable[[Any], AnyModel],
     params: Any,
     y: Any,
     u: Any = None,

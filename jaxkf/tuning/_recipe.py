@@ -14,7 +14,7 @@ import numpy as np
 from jaxkf._calling import explaining
 from jaxkf._pytree import evolve
 from jaxkf._staging import Staged, stage
-from jaxkf.models._data import Model
+from jaxkf.models._data import AnyModel
 from jaxkf.tuning._objectives import Likelihood, total_loss
 from jaxkf.tuning._problem import Loss
 from jaxkf.tuning._sandwich import StepTerms
@@ -25,11 +25,11 @@ from jaxkf.tuning._space import Space
 class Recipe(NamedTuple):
     """The functions of a fit."""
 
-    build: Callable[[Any], Model]
+    build: Callable[[Any], AnyModel]
     method: Any
     log_prior: Callable[[Any], Any] | None
 
-    def model_and_method(self, params: Any) -> tuple[Model, Any]:
+    def model_and_method(self, params: Any) -> tuple[AnyModel, Any]:
         tuned = callable(self.method) and not isinstance(self.method, type)
         with explaining("build", params):
             model = self.build(params)
