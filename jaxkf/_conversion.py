@@ -22,7 +22,7 @@ from jaxkf._program import (
     Step,
     control_flow,
 )
-from jaxkf._tracing import bind, literal_value
+from jaxkf._tracing import OWN_PREFIX, bind, literal_value
 
 _SMALL = 32  # An array with more entries than this is never part of a program.
 
@@ -176,6 +176,8 @@ class _Block:
         JAX keeps the jaxpr of a `jit`, so to leave it whole makes the next comparison free.
         """
         name, builder = eqn.primitive.name, self.builder
+        if name == "jit" and eqn.params["name"].startswith(OWN_PREFIX):
+            return None
         if in_jit := self.in_jit or name == "jit":
             inner = [fingerprint(x, builder.options.derivatives) for x in jaxprs_in(eqn.params)]
             if not any(x.holds_arrays or x.primitives & builder.rewrite.primitives for x in inner):

@@ -34,13 +34,17 @@ _UNUSED_RULES = {
 
 
 class Hashed:
-    """A large hashable value that is hashed only once."""
+    """A large hashable value that is hashed only once, and compared with its equal only once."""
 
     def __init__(self, value: Any) -> None:
-        self.value, self._hash = value, hash(value)
+        self.value, self._hash, self._token = value, hash(value), object()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Hashed) and other._hash == self._hash and other.value == self.value
+        if not isinstance(other, Hashed) or other._hash != self._hash:
+            return False
+        if other._token is not self._token and other.value == self.value:
+            self._token = other._token = min(self._token, other._token, key=id)
+        return other._token is self._token
 
     def __hash__(self) -> int:
         return self._hash

@@ -54,6 +54,15 @@ batching.fancy_primitive_batchers[_in_any_member_p] = lambda _, flags, axes: (
 )
 
 
+OWN_PREFIX = "jaxkf_"
+
+
+def own_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`jax.jit` for a function that closes over no array of a user's. Staging leaves it whole."""
+    function.__name__ = OWN_PREFIX + function.__name__
+    return jax.jit(function, **options)
+
+
 def compiled(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
     """`jax.jit`, except inside a program that is already being compiled.
 

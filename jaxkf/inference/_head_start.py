@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxkf._inputs import cast
+from jaxkf._tracing import own_jit
 from jaxkf.inference._system import Belief, Converter
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg import _covariance as covariance
@@ -34,7 +35,7 @@ def with_head_start(belief: Belief, model: LinearModel, convert: Converter) -> B
     return Belief(belief.mean, cov, part._replace(primed=part.primed | (variances > 0)))
 
 
-@jax.jit
+@own_jit
 def _head_start(loading: jax.Array, F: Any, H: Any, G: Any, Q: Any, R: Any) -> jax.Array:
     """For each coordinate: the variance that its best reading would leave, or far less.
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxkf._pytree import assign, evolve, is_plain_function, pytree, static
 from jaxkf._setup import dispatches_each_operation
 from jaxkf._status import Cause
-from jaxkf._tracing import is_concrete
+from jaxkf._tracing import is_concrete, own_jit
 from jaxkf.inference import _digits as digits
 from jaxkf.inference._head_start import with_head_start
 from jaxkf.inference._job import FilterState, Job
@@ -163,7 +163,7 @@ def traced_once(loop: Callable[..., T]) -> Callable[..., T]:
     A user's function is traced on every call. This makes the filter inside it cheap to trace.
     """
 
-    @functools.partial(jax.jit, static_argnums=1)
+    @functools.partial(own_jit, static_argnums=1)
     def jitted(timeline: Timeline, settings: Any, arrays: Any) -> T:
         return loop(timeline, *settings, **arrays)
 
