@@ -213,6 +213,7 @@ def test_a_new_model_or_seed_in_a_sweep_does_not_compile():
 
 
 @pytest.mark.parametrize("name", [*NESTED, "jit"])
+@jax.check_tracer_leaks(False)  # The checker searches the whole heap, for a minute in each case.
 def test_no_array_is_kept_alive(name):
     make = NESTED.get(name, lambda a: jax.jit(lambda x: jnp.mean(a * x)))
 
