@@ -31,26 +31,31 @@ def pytree(cls: type[T]) -> type[T]:
     made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     if made.__repr__ is object.__repr__:
         made.__repr__ = _readable
-    fields = dataclasses.fields(made)
+    fields = [(field.name, "static" in field.metadata) for field in dataclasses.fields(made)]
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, fixed = [], []
-        for field in fields:
-            value = getattr(node, field.name)
-            if field.metadata.get("static") or is_plain_function(value):
-                fixed.append((field.name, value))
+        for name, is_static in fields:
+            value = getattr(node, name)
+            if is_static or is_plain_function(value):
+                fixed.append((name, value))
             else:
-                children.append((jax.tree_util.GetAttrKey(field.name), value))
+                children.append(value)
         return children, tuple(fixed)
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, fixed = flatten(node)
+        keys = (jax.tree_util.GetAttrKey(name) for name, _ in fields if name not in dict(fixed))
+        return list(zip(keys, children, strict=True)), fixed
 
     def unflatten(fixed: tuple[Any, ...], children: Any) -> Any:
         node = object.__new__(cls)
         vars(node).update(fixed)
-        names = [field.name for field in fields if field.name not in vars(node)]
+        names = [name for name, _ in fields if name not in vars(node)]
         vars(node).update(zip(names, children, strict=True))
         return node
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return made
 
 
