@@ -4,17 +4,20 @@ from typing import Any, NamedTuple
 
 from jaxkf._pytree import evolve
 from jaxkf.inference._clock import at_last_row, check_clock, timed_record
-from jaxkf.inference._job import FilterState, Job, prepare
+from jaxkf.inference._job import FilterState, Job, bound, checked_job
 from jaxkf.inference._memory import Clock
 from jaxkf.models._data import Record, check_kind
 from jaxkf.models._labels import Labels, checked_labels
 
 
 class Call(NamedTuple):
-    job: Job
+    checked: Job
     labels: Labels
     record: Record  # Before any stand-ins.
     clock: Clock | None  # At the last row.
+
+    def job(self) -> Job:
+        return bound(self.checked)
 
     def resumable(self, state: FilterState) -> FilterState:
         """The run's last state, with all that a later piece needs to know."""
@@ -28,7 +31,7 @@ def checked_call(model: Any, method: Any, y: Any, u: Any, times: Any, start: Any
     if times is not None:
         check_kind(model, timed=True)
         record, start, clock = timed_record(model, method, y, u, times, start)
-    job = prepare(model, method, record, start)
+    job = checked_job(model, method, record, start)
     if start is not None:
         check_clock(model, start)
     return Call(job, checked_labels(model, y, u, times, earlier), record, clock)

@@ -98,9 +98,9 @@ def filter(
         ([2.0, 4.0, 4.0], [1.0, 1.0, 2.0])
     """
     call = checked_call(model, method, y, u, times, start)
-    run = run_filter(call.job)
+    run = run_filter(call.job())
     return finished(
-        evolve(run, state=call.resumable(run.state)), call.labels, call.job.data.rounded
+        evolve(run, state=call.resumable(run.state)), call.labels, call.checked.data.rounded
     )
 
 
@@ -124,14 +124,14 @@ def log_likelihood(
         >>> jax.grad(score)(1.0).item()
         0.25
     """
-    job = checked_call(model, method, y, u, times, start).job
+    job = checked_call(model, method, y, u, times, start).job()
     shared = (
         isinstance(model, LinearModel) and is_batched(job.data.y) and not is_batched((model, start))
     )
     if not shared:
         value, status = run_likelihood(job)
     elif job.data.undefined is None:
-        value, status = _likelihood_of_many(job, job)
+        value, status = _likelihood_of_many(job)
     else:  # Stand-ins depend on y, so a record with no gap is better off without them.
         gapless = prepare(model, method, Record(job.data.y, u, complete=True), start)
         value, status = _likelihood_of_many(job, gapless)
@@ -146,8 +146,9 @@ def run_likelihood(job: Job) -> tuple[jax.Array, Status]:
 
 
 @compiled
-def _likelihood_of_many(job: Job, gapless: Job) -> tuple[jax.Array, Status]:
+def _likelihood_of_many(job: Job, gapless: Job | None = None) -> tuple[jax.Array, Status]:
     """Records with no gap share every covariance of a linear model, and `vmap` then sees that."""
+    gapless = gapless or job
     complete = gapless._replace(data=evolve(gapless.data, complete=True))
     gaps = in_any_member(jnp.isnan(job.data.y).any())
     return jax.lax.cond(gaps, lambda: run_likelihood(job), lambda: run_likelihood(complete))

@@ -95,7 +95,11 @@ class Job(NamedTuple):
 
 
 def prepare(model: AnyModel, method: Any, data: Record, start: Any = None) -> Job:
-    """A continuous model is sampled at the record's intervals."""
+    return bound(checked_job(model, method, data, start))
+
+
+def checked_job(model: AnyModel, method: Any, data: Record, start: Any = None) -> Job:
+    """All that needs no trace of f and h. A continuous model is sampled at its intervals."""
     data = checked_record(model, data, floats_of(start))
     if start is not None:
         check_state(start, model)
@@ -106,7 +110,7 @@ def prepare(model: AnyModel, method: Any, data: Record, start: Any = None) -> Jo
             "the augmented UKF cannot start from a state, as it predicts each reading together "
             "with the step before it. Use kf.UKF() here."
         )
-    return bound(Job(stepped, method, data, start))
+    return Job(stepped, method, data, start)
 
 
 def floats_of(state: Any) -> Any:

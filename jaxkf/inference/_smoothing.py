@@ -50,7 +50,8 @@ def smooth(
         >>> kf.smooth(model, [0, jnp.nan, 4]).mean.ravel().tolist()
         [0.0, 2.0, 4.0]
     """
-    job, labels, *_ = checked_call(model, method, y, u, times)
+    call = checked_call(model, method, y, u, times)
+    job, labels = call.job(), call.labels
     mean, cov, total, status = run_smoother(job)
     angles = getattr(job.model, "state_angles", ())
     return finished(
@@ -80,7 +81,7 @@ def sample_paths(
         ((5, 3, 1), [4.0, 4.0, 4.0, 4.0, 4.0])
     """
     check_key(key)
-    job = checked_call(model, method, y, u, times).job
+    job = checked_call(model, method, y, u, times).job()
     paths, status = run_sampler(key, job, count=checked_count("count", count))
     warn_if_failed(blamed(status, job.data))
     return paths

@@ -8,11 +8,13 @@ The factorisation is frozen. It gives coordinates in which the normal equations 
 and derivatives are those of the normal equations there, where they lose no digits.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxkf._tracing import own_jit
 from jaxkf.linalg import _arrays as xp
 from jaxkf.linalg._doubling import product
 from jaxkf.linalg._tangents import attach, with_value
@@ -53,6 +55,7 @@ class Solution(NamedTuple):
     overtaken: jax.Array  # Rounding error has outgrown a direction that was resolved.
 
 
+@functools.partial(own_jit, static_argnums=(0, 1))
 def unknown(size: int, dtype: Any) -> tuple[Information, Solution]:
     """Before any row."""
     blank, identity = jnp.zeros((size + 1, size + 1), dtype), jnp.eye(size, dtype=dtype)

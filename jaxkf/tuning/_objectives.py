@@ -13,7 +13,7 @@ from jaxkf.diagnostics._consistency import check_burn_in
 from jaxkf.inference import _loop as loop
 from jaxkf.inference._arguments import checked_call
 from jaxkf.inference._filtering import run_likelihood
-from jaxkf.inference._job import Job, prepare
+from jaxkf.inference._job import Job, checked_job, prepare
 from jaxkf.inference._methods import Method
 from jaxkf.inference._schedule import sampled
 from jaxkf.inference._timeline import Timeline
@@ -120,7 +120,7 @@ def checked_objective(
                 f"{name} is given beside Sequences. Put it inside: Sequences(y, {name}=...)."
             )
     first = y._member(0)
-    prepare(_with_prior(model, first), method, first._record())
+    checked_job(_with_prior(model, first), method, first._record())
     y._check_against(model)
     return objective._for(y, y._indexes()), y
 
