@@ -30,8 +30,7 @@ class Host:
         return self.loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(*c)), (0, carry))[1]
 
     def when(self, flag: Any, body: Callable[[T], T], carry: T) -> T:
-        """A loop of at most one pass, which `vmap` skips too if no member needs it."""
-        return self.fold(self.numpy.where(flag, 1, 0), lambda _, carry: body(carry), carry)
+        return body(carry) if flag else carry
 
     def choose(self, flag: Any, if_true: T, if_false: T) -> T:
         return if_true if flag else if_false
@@ -55,6 +54,10 @@ class Traced(Host):
             return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), body(carry), carry)
 
         return lax.while_loop(going, same_types, jax.tree.map(jnp.asarray, carry))
+
+    def when(self, flag: Any, body: Callable[[T], T], carry: T) -> T:
+        """A loop of at most one pass, which `vmap` skips too if no member needs it."""
+        return self.fold(jnp.where(flag, 1, 0), lambda _, carry: body(carry), carry)
 
     def choose(self, flag: Any, if_true: T, if_false: T) -> T:
         return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)

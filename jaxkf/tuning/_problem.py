@@ -12,6 +12,8 @@ from jaxkf._staging import Staged
 from jaxkf.tuning._flow import Host, flow_for
 from jaxkf.tuning._space import Space
 
+MAX_SAMPLES = 33  # On one line.
+
 Array = Any  # Of NumPy on the host, and of JAX under a trace.
 
 
@@ -129,7 +131,23 @@ class Problem:
 
     def parts(self, w: Array, lenient: Any = np.True_) -> tuple[Array, Array]:
         """The loss, with and without the log-prior."""
-        return self.flow.call(_parts, self.loss, self.chart, w.astype(self.dtype), lenient)
+        if isinstance(self.has_ends, np.ndarray):  # On the host, one program serves for both.
+            return tuple(self._on_line(w, np.zeros_like(w), np.zeros(1), 1, lenient)[:, 0])
+        return _parts(self.loss, self.chart, w.astype(self.dtype), lenient)
+
+    def along(self, w: Array, direction: Array, distances: Array, count: Any = None) -> Array:
+        """The loss at w + distance·direction, for all distances or the first `count`.
+
+        On the host, a call into a small model costs many times as much as one more point.
+        """
+        count = len(distances) if count is None else count
+        return self._on_line(w, direction, distances, count, np.True_)[0, : len(distances)]
+
+    def _on_line(self, w: Array, direction: Array, steps: Array, count: Any, lenient: Any) -> Array:
+        xp = self.flow.numpy
+        padded = xp.concatenate([steps, xp.zeros(MAX_SAMPLES - len(steps), steps.dtype)])
+        line = (x.astype(self.dtype) for x in (w, direction, padded))
+        return self.flow.call(_on_line, self.loss, self.chart, *line, xp.int32(count), lenient)
 
     def gradient(self, w: Array) -> tuple[Array, Array]:
         """The loss and its gradient. If either is not finite, they are inf and 0."""
@@ -159,6 +177,25 @@ def _parts(
 ) -> tuple[jax.Array, jax.Array]:
     value, part = loss(chart.to_z(w), lenient)
     return jnp.where(jnp.isfinite(value), value, jnp.inf), part
+
+
+@jax.jit
+def _on_line(
+    loss: Loss,
+    chart: Chart,
+    w: jax.Array,
+    direction: jax.Array,
+    distances: jax.Array,
+    count: jax.Array,
+    lenient: jax.Array,
+) -> jax.Array:
+    """`_parts` at the first `count` distances. One compiled program serves every count."""
+
+    def sample(i: jax.Array, found: jax.Array) -> jax.Array:
+        parts = _parts(loss, chart, w + distances[i] * direction, lenient)
+        return found.at[:, i].set(jnp.stack(parts))
+
+    return lax.fori_loop(0, count, sample, jnp.zeros((2, len(distances)), w.dtype))
 
 
 @jax.jit

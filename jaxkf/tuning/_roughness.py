@@ -3,31 +3,26 @@
 import numpy as np
 
 from jaxkf.tuning._curvature import Curvature, axis_curvatures
-from jaxkf.tuning._problem import Array, Point, Problem, lower
+from jaxkf.tuning._problem import MAX_SAMPLES, Array, Point, Problem, lower
 from jaxkf.tuning._valley import Site
 
 _NOISE_SAMPLES = 10
-_KINK_SAMPLES = 33
-_SCAN = np.array([0.5, 1, 1.5, 2, 3, 4, 6, 9, 14, 20, 30])  # In standard errors.
-_NEARBY = 5  # That many of those serve a smooth loss, and show whether a rough one is jagged.
-_HALVINGS = 20
+_SCAN = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6, 9, 14, 20, 30])  # In standard errors.
+_NEARBY = 5  # That many steps serve a smooth loss, and show whether a rough one is jagged.
+_ZOOMS = 6
 _LARGE_JUMP = 1.0  # In nats.
 
 
 def site_at(problem: Problem, w: Array, local: Curvature) -> Site:
     """Measure the rounding error, by third differences over moves that are far below one σ."""
-    flow, xp = problem.flow, problem.flow.numpy
+    xp = problem.flow.numpy
     axes, unit = axis_curvatures(problem, local.hessian), problem.unit(local.value)
     sizes = xp.where(problem.has_ends, xp.maximum(abs(w), 1), abs(w))
     if not problem.absolute:  # A loss that has fallen to 0 gives no scale.
         unit = xp.maximum(unit, problem.eps * (axes * sizes**2).sum())
     sigma = xp.where(axes > 0, xp.sqrt(unit / axes), 0)
     nudge = xp.maximum(problem.eps**0.4 * xp.minimum(sigma, sizes), 4 * problem.eps * sizes)
-
-    def sample(i: Array, values: Array) -> Array:
-        return flow.put(values, i, problem.value(w + (i + 1) * nudge) - local.value)
-
-    values = flow.fold(_NOISE_SAMPLES, sample, xp.zeros(_NOISE_SAMPLES, w.dtype))
+    values = problem.along(w, nudge, xp.arange(1, _NOISE_SAMPLES + 1, dtype=w.dtype)) - local.value
     measured = xp.nan_to_num(2 * xp.median(abs(xp.diff(values, 3))), posinf=0)
     # The samples can miss the rounding of terms that are many σ large, which comes in rare steps.
     terms = (xp.where(problem.has_ends, 1, abs(w)) * xp.sqrt(axes * unit)).max()
@@ -41,15 +36,10 @@ def has_kinks(problem: Problem, site: Site, basis: Array) -> Array:
 
     Differences of a smooth function shrink as their order grows. Around a kink they grow.
     """
-    flow, xp = problem.flow, problem.flow.numpy
-    direction = basis.sum(0)
+    xp, direction = problem.flow.numpy, basis.sum(0)
     back, on = (xp.minimum(0.8 * problem.chart.room(site.w, s * direction), 2) for s in (-1, 1))
-
-    def sample(i: Array, rises: Array) -> Array:
-        value = problem.value(site.w + (i * (back + on) / (_KINK_SAMPLES - 1) - back) * direction)
-        return flow.put(rises, i, (value - site.value) / site.unit)
-
-    rises = flow.fold(_KINK_SAMPLES, sample, xp.zeros(_KINK_SAMPLES, site.w.dtype))
+    values = problem.along(site.w, direction, xp.linspace(-back, on, MAX_SAMPLES))
+    rises = (values - site.value) / site.unit
     third, sixth = abs(xp.diff(rises, 3)), abs(xp.diff(rises, 6))
     nearby = xp.stack([third[i : i + len(sixth)] for i in range(4)]).max(0)
     rounding = 25 * site.noise * (1 + abs(rises[3:-3]) / len(basis) / 10)
@@ -65,39 +55,29 @@ def scan(
     there may be a better minimum, which no gradient points to.
     """
     flow, xp = problem.flow, problem.flow.numpy
-    count = xp.where(rough, len(_SCAN), _NEARBY)
-    rows, distances = xp.argsort(~basis.any(1)), xp.asarray(_SCAN, basis.dtype)
+    rows, places = xp.argsort(~basis.any(1)), xp.arange(len(_SCAN))
     large = xp.maximum(_LARGE_JUMP, 10 * site.noise) * site.unit
 
     def ray(index: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
         direction = basis[rows[index // 2]] * (1 - 2 * (index % 2))
 
-        def fall(interval: tuple[Point, Point]) -> Array:
-            inner, outer = interval
-            matters = (inner.value < np.inf) & (outer.value < site.value + 10 * large)
-            return xp.where(matters, inner.value - outer.value, 0)
+        def look(state: tuple[Array, Array, Array, Point]) -> tuple[Array, Array, Array, Point]:
+            """Outwards at first, and then ever closer at the largest fall."""
+            zooms, distances, _, best = state
+            count = xp.where(rough | (zooms > 0), len(_SCAN), _NEARBY + 1)
+            values = problem.along(site.w, direction, distances, count)
+            values = xp.where(places < count, values, np.inf)
+            lowest = xp.argmin(values)
+            best = lower(flow, best, Point(site.w + distances[lowest] * direction, values[lowest]))
+            matters = (values[:-1] < np.inf) & (values[1:] < site.value + 10 * large)
+            matters &= (zooms > 0) | (places[:-1] < _NEARBY)
+            falls = xp.where(matters, values[:-1] - values[1:], 0)
+            i = xp.argmax(falls)
+            closer = xp.linspace(distances[i], distances[i + 1], len(_SCAN))
+            return zooms + 1, closer, falls[i], best
 
-        def step(state: tuple[Array, Point, Point, tuple[Point, Point]]) -> tuple:
-            """Go outwards, and then halve the interval with the largest fall."""
-            i, best, last, (inner, outer) = state
-            outward = site.w + distances[xp.minimum(i, count - 1)] * direction
-            w = xp.where(i < count, outward, (inner.z + outer.z) / 2)
-            new = Point(w, problem.value(w))
-            a, b = flow.choose(
-                i < count, ((inner, outer), (last, new)), ((inner, new), (new, outer))
-            )
-            return (
-                i + 1,
-                lower(flow, best, new),
-                new,
-                flow.choose((fall(b) > fall(a)) & ((i < _NEARBY) | (i >= count)), b, a),
-            )
-
-        def going(state: tuple) -> Array:
-            return (state[0] < count) | ((state[0] < count + _HALVINGS) & (fall(state[3]) > large))
-
-        centre = Point(site.w, site.value)
-        _, best, _, interval = flow.loop(going, step, (0, carry[0], centre, (centre, centre)))
-        return best, carry[1] | (fall(interval) > large)
+        start = xp.asarray(0), xp.asarray(_SCAN, basis.dtype), 2 * large, carry[0]
+        _, _, fall, best = flow.loop(lambda s: (s[0] <= _ZOOMS) & (s[2] > large), look, start)
+        return best, carry[1] | (fall > large)
 
     return flow.fold(2 * basis.any(1).sum(), ray, (best, xp.asarray(False)))
