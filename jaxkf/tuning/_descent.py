@@ -13,6 +13,7 @@ from jaxkf.tuning._problem import Array, Point, Problem
 
 _TRIALS = 30  # In one line search.
 _IDLE_STEPS = 3  # That many steps in a row with no gain end a descent.
+JUMP = 1e-3  # In nats: a change this large, over a move that should make none, is a jump.
 _LONGEST_STEP = 10.0  # The first trial moves no logarithm further than this.
 
 
@@ -128,11 +129,14 @@ def _line_search(problem: Problem, at: Descent, direction: Array, rounding: Arra
         between = xp.where(
             new.length > 0, (new.length + new.too_long) / 2, length * xp.clip(parabola, 0.1, 0.5)
         )
-        futile = -slope * (new.too_long - new.length) < 0.01 * rounding
+        left_to_gain = -slope * (new.too_long - new.length)
+        # On the very edge of a jump, rounding would decide which side the point is on.
+        at_jump = xp.isfinite(value) & (rise > JUMP * problem.unit(at.value) + 100 * rounding)
+        margin = xp.where(at_jump, problem.negligible(at.value), 0.01 * rounding)
         return new._replace(
             trial=xp.where(xp.isfinite(new.too_long), between, 4 * length),
             trials=old.trials + 1,
-            done=(lowered & (new_slope >= 0.9 * slope)) | futile | ~(slope < 0),
+            done=(lowered & (new_slope >= 0.9 * slope)) | (left_to_gain < margin) | ~(slope < 0),
         )
 
     longest = xp.where(problem.has_ends, abs(direction), 0).max()

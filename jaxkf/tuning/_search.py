@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxkf._status import Cause
 from jaxkf.tuning._curvature import Curvature, curvature, newton_basis
-from jaxkf.tuning._descent import descend
+from jaxkf.tuning._descent import JUMP, descend
 from jaxkf.tuning._examination import Directions, Kind, examine
 from jaxkf.tuning._problem import Array, Point, Problem
 from jaxkf.tuning._roughness import scan, site_at
@@ -114,10 +114,13 @@ def _descend(plain: Problem, state: Search, seen: Survey, judging: bool) -> Sear
     rough = review.directions.are_rough | (_promised(review.basis, local) > 10 * gained)
     enough = xp.where(rough, _ROUGH, _POLISHED) if judging else 0.1 * _NEAR
     settled = arrived & (gained <= (enough + 2 * review.site.noise) * review.site.unit)
+    # Two evaluations of one point differ only on the edge of a jump.
+    on_edge = local.value - state.at.value > (JUMP + 100 * review.site.noise) * review.site.unit
+    jumps = on_edge | (settled & (review.jagged | review.directions.any(Kind.CLIFF)))
     cases = {
         Cause.BAD_START: ~sound & (trail.steps == 0),
         Cause.STALLED: ~sound | ~finite | (settled & review.directions.any(Kind.WALL)),
-        Cause.JUMP: settled & (review.jagged | review.directions.any(Kind.CLIFF)),
+        Cause.JUMP: arrived & jumps,
         Cause.NONE: settled,
     }
     near = ended.stopped | (gained <= problem.negligible(ended.value, _NEAR))
