@@ -154,24 +154,26 @@ def test_a_saturating_curve_converges_with_error_bars_that_reach_its_profile():
 
         best, cov = np.asarray(fit.params), np.asarray(fit.covariance)
         assert loss(best) < scipy.optimize.minimize(loss, best, method="Nelder-Mead").fun + 0.02
-        rises = []
-        for side in (-2, 2):
+        shares = {}  # Of the rise that a parabola with these error bars has.
+        for side in (-4, -3, -2, 2, 3, 4):
             a, *rest = best + side * cov[0] / fit.stderr[0]
             held = scipy.optimize.minimize(
                 lambda rest, a=a: loss(np.r_[a, rest]), rest, method="Nelder-Mead"
             )
-            rises.append(held.fun - loss(best))
-        assert 1.5 < min(rises) < 2.7  # It is 2 for a parabola.
+            shares[side] = (held.fun - loss(best)) / (side**2 / 2)
+        assert min(shares[-2], shares[2]) > 0.75  # The bars are wide enough,
+        assert min(shares.values()) < 1.35  # and no wider than some part of the profile asks.
 
 
-def test_a_narrow_well_that_a_kink_digs_does_not_set_the_error_bars():
-    """Here the best curve dips under the cap again, and that gains 8 nats on the truth."""
+@pytest.mark.parametrize("seed", [0, 8, 20, 40])
+def test_a_narrow_well_that_a_kink_digs_does_not_set_the_error_bars(seed):
+    """Here the best curve dips under the cap again. Its own curvature puts the truth 6 σ off."""
     t, truth = np.linspace(3, 10, 1000), np.array([2, -0.3, 0])
     X = np.c_[np.sqrt(t), t, np.ones(1000)]
-    y = np.minimum(X @ truth, 3) + 0.1 * np.random.default_rng(20).normal(size=1000)
+    y = np.minimum(X @ truth, 3) + 0.1 * np.random.default_rng(seed).normal(size=1000)
     fit = kf.fit(lambda p: curve(jnp.minimum(X @ p, 3), 0.01), truth, y)
     assert fit.status.message == "converged"
-    assert (np.abs(fit.params - truth) < 4 * fit.stderr).all()
+    assert (np.abs(fit.params - truth) < 3 * fit.stderr).all()
 
 
 def test_a_loss_with_no_curvature_finds_the_median():
@@ -197,7 +199,7 @@ def test_coulomb_friction_is_fitted_or_the_jump_is_named():
 
         return kf.NonlinearModel(f, lambda x, *_: x, 1e-4, 2.5e-3, kf.Gaussian(0, 0.01), p)
 
-    for seed in range(3):
+    for seed in (0, 1, 8):  # The last ends in a well beside a jump.
         y = kf.simulate(jax.random.key(seed), build(truth), u).y
         fit = kf.fit(build, np.array([1, 0.3, 0.5]), y, u)
         assert fit.loss < kf.score(build(truth), y, u) + 1

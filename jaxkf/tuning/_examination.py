@@ -2,8 +2,7 @@
 
 A short move either confirms a direction's curvature, or it does not, as along a flat valley.
 Such a direction is then followed out to two standard errors, and measured there. So is every
-direction if the loss has kinks, as the Hessian then describes only one small piece of it. Those
-are then measured again at four standard errors, as a kink can dig a narrow well in a wide valley.
+direction if the loss has kinks, as the Hessian then describes only one small piece of it.
 """
 
 from typing import NamedTuple
@@ -16,11 +15,10 @@ from jaxkf.tuning._problem import Array, Point, Problem
 from jaxkf.tuning._roughness import has_kinks
 from jaxkf.tuning._survey import Survey
 from jaxkf.tuning._valley import GOAL, NEARLY_LEVEL, Route, Site, Walk, walk
+from jaxkf.tuning._wells import widened
 
 _SHORT_MOVE = 0.3  # In standard errors, and at most that in any logarithm.
 _FAR_ALONG = 100.0  # In a coordinate's standard errors with all others held.
-_WIDE_GOAL = 4 * GOAL  # In nats: the rise at four standard errors.
-_WELL = 1.5  # A valley this many times wider than at `GOAL` gives the standard error instead.
 
 Sides = tuple[Walk, Walk]
 
@@ -61,35 +59,24 @@ def examine(
     flow, xp = problem.flow, problem.flow.numpy
     axes = axis_curvatures(problem, local.hessian)
 
-    def follow(
-        k: Array, number: Array, before: Array, found: Directions, best: Point
-    ) -> tuple[Directions, Point]:
+    def follow(k: Array, far: Array, found: Directions, best: Point) -> tuple[Directions, Point]:
         """Each direction is followed while those already in the basis make up for it."""
         route, on_bound = _route(problem, site, local, survey, axes[k], k), survey.on_bound[k]
-        far, wide = xp.asarray(number > 0), xp.asarray(number == 2)
-        goal = xp.where(wide, _WIDE_GOAL, GOAL).astype(problem.dtype)
 
         def one_side(side: Array, sides: Sides) -> Sides:
             turned = route._replace(direction=route.direction * (1 - 2 * side))
-            return sides[1], walk(
-                problem, site, turned, found.basis, sides[1].best, far=far, goal=goal
-            )
+            return sides[1], walk(problem, site, turned, found.basis, sides[1].best, far=far)
 
         unmoved = Walk.at(problem, site, route, best)
         sides = flow.fold(xp.where(on_bound, 1, 2), one_side, (unmoved, unmoved))
-        kind = flow.choose(
-            far,
-            _kind_from_afar(problem, site, sides, route, on_bound, found.kinds[k]),
-            _kind_from_nearby(problem, site, sides, on_bound, axes[k] > 0),
-        )
-        closed = xp.stack([xp.where(wide, side.rise >= goal, side.is_closed) for side in sides])
-        measured = _measured(problem, site, sides, closed, k)
-        row = xp.where(kind == Kind.MEASURED, measured, 0)
+
+        def from_afar(_: Array) -> Array:
+            return _kind_from_afar(problem, site, sides, route, on_bound, found.kinds[k])
+
+        nearby = _kind_from_nearby(problem, site, sides, on_bound, axes[k] > 0)
+        kind, row = flow.when(far, from_afar, nearby), xp.zeros_like(site.w)
+        row = flow.when(kind == Kind.MEASURED, lambda _: _measured(problem, site, sides, k), row)
         row = xp.where((kind == Kind.CONFIRMED) | (kind == Kind.CLIFF), route.direction, row)
-        well = (found.kinds[k] == Kind.MEASURED) & (abs(measured[k]) > _WELL * abs(before[k, k]))
-        kind, row = flow.choose(
-            wide, (found.kinds[k], xp.where(well, measured, before[k])), (kind, row)
-        )
         found = found._replace(
             kinds=flow.put(found.kinds, k, kind), basis=flow.put(found.basis, k, row)
         )
@@ -101,32 +88,28 @@ def examine(
                 ends=flow.put(found.ends, k, ends), rises=flow.put(found.rises, k, rises)
             )
 
-        return flow.when((kind == Kind.FLAT) & ~wide, with_ends, found), sides[1].best
+        return flow.when(kind == Kind.FLAT, with_ends, found), sides[1].best
 
-    def sweep(number: Array, carry: tuple[Directions, Point, Array, Array]) -> tuple:
-        """Nearby, then to two standard errors where needed, and among kinks to four."""
-        found, best, kinked, order = carry
-        kinked = flow.when(number == 1, lambda _: has_kinks(problem, site, found.basis), kinked)
-        confirmed, before = found.kinds == Kind.CONFIRMED, found.basis
+    def sweep(number: Array, carry: tuple[Directions, Point, Array]) -> tuple:
+        """Nearby, and then to two standard errors where needed."""
+        (found, best, kinked), far = carry, xp.asarray(number == 1)
+        kinked = flow.when(far, lambda _: has_kinks(problem, site, found.basis), kinked)
+        confirmed = found.kinds == Kind.CONFIRMED
         due = (found.kinds == Kind.DOUBTFUL) | (kinked & confirmed)
         rank = xp.select([~due, confirmed, ~survey.on_bound], [3, 0, 1], 2)
-        due = xp.where(number == 2, kinked & before.any(1), due)
-        order = flow.choose(
-            number == 2,
-            order[xp.argsort(~due[order], stable=True)],
-            local.order[xp.argsort(rank[local.order], stable=True)],
-        )
-        found = found._replace(basis=xp.where(kinked, 0, before))
-        found, best = flow.fold(
-            due.sum(), lambda i, pair: follow(order[i], number, before, *pair), (found, best)
-        )
-        return found, best, kinked, order
+        order = local.order[xp.argsort(rank[local.order], stable=True)]
+        start = found._replace(basis=xp.where(kinked, 0, found.basis)), best
+        found, best = flow.fold(due.sum(), lambda i, pair: follow(order[i], far, *pair), start)
+        return found, best, kinked
 
     found = Directions.blank(problem, site.w)
     kinds = xp.select([problem.held, survey.no_effect], [Kind.HELD, Kind.FLAT], Kind.DOUBTFUL)
     ends = found.ends + xp.diag(survey.no_effect).astype(site.w.dtype)[:, None]
     found, here = found._replace(kinds=kinds, ends=ends), Point(site.w, site.value)
-    return flow.fold(3, sweep, (found, here, xp.asarray(False), local.order))[:2]
+    found, best, kinked = flow.fold(2, sweep, (found, here, xp.asarray(False)))
+    rough = kinked | found.are_rough
+    basis, best = flow.when(rough, lambda pair: widened(problem, site, *pair), (found.basis, best))
+    return found._replace(basis=basis), best
 
 
 def _route(
@@ -188,12 +171,13 @@ def _kind_from_afar(
     return xp.select([flag for flag, _ in cases], [kind for _, kind in cases], Kind.MEASURED)
 
 
-def _measured(problem: Problem, site: Site, sides: Sides, closed: Array, k: Array) -> Array:
-    """One standard error, from the parabola through the end of the wider `closed` side.
+def _measured(problem: Problem, site: Site, sides: Sides, k: Array) -> Array:
+    """One standard error, from the parabola through the end of the wider closed side.
 
     The skew of a positive value is not counted, as its interval is taken in the logarithm.
     """
     xp = problem.flow.numpy
+    closed = xp.stack([side.is_closed for side in sides])
     rows = xp.stack([(side.w - site.w) / xp.sqrt(2 * side.rise) for side in sides])
     lengths = xp.where(closed, abs(rows[:, k]), 0)
     logarithms = xp.stack([problem.chart.to_z(s.w)[k] - site.w[k] for s in sides])

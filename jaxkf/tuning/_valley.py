@@ -66,23 +66,16 @@ class Walk(NamedTuple):
 
 
 def walk(
-    problem: Problem,
-    site: Site,
-    route: Route,
-    others: Array,
-    best: Point,
-    *,
-    far: Array,
-    goal: Array,
+    problem: Problem, site: Site, route: Route, others: Array, best: Point, *, far: Array
 ) -> Walk:
-    """Take one stride, or if `far`, go on until the loss has risen by `goal`.
+    """Take one stride, or if `far`, go on until the loss has risen by `GOAL`.
 
     A stride is taken only if it climbs a few nats at most, so that the way down from it is short,
     however the valley bends.
     """
     flow, xp = problem.flow, problem.flow.numpy
-    ceiling = xp.maximum(xp.where(far, 4 * goal, goal), 200 * site.noise)
-    goal = xp.maximum(goal, 20 * site.noise)
+    ceiling = xp.maximum(xp.where(far, 4 * GOAL, GOAL).astype(problem.dtype), 200 * site.noise)
+    goal = xp.maximum(GOAL, 20 * site.noise)
 
     def rise_at(value: Array) -> Array:
         return (value - site.value) / site.unit

@@ -1,0 +1,65 @@
+"""Widen error bars that describe only a narrow well, which a kink has dug in a wide valley.
+
+The valley may pass beside the well, where no walk from its bottom leads. So each direction in turn
+is held far out, and all the others make up for it. For a parabola, that is 18 nats high.
+"""
+
+from jaxkf.tuning._descent import descend
+from jaxkf.tuning._problem import Array, Point, Problem, lower
+from jaxkf.tuning._valley import GOAL, Site
+
+_OUTPOST = 6.0  # In standard errors.
+_PLAUSIBLE = 4 * GOAL  # In nats: the rise at four standard errors.
+_PASSES = 4
+_DESCENT_STEPS = 40
+
+
+def widened(problem: Problem, site: Site, basis: Array, best: Point) -> tuple[Array, Point]:
+    """The basis, stretched to reach every plausible point that was found, and the lowest point."""
+    flow, xp = problem.flow, problem.flow.numpy
+    rows = xp.argsort(~basis.any(1))
+
+    def visit(index: Array, carry: tuple[Array, Point]) -> tuple[Array, Point]:
+        basis, best = carry
+        k, side = rows[index // 2], 1 - 2 * (index % 2)
+        found = descend(
+            problem,
+            site.w + side * _OUTPOST * basis[k],
+            flow.put(basis, k, 0) / xp.sqrt(site.unit),
+            _DESCENT_STEPS,
+            rounding=(site.noise + 1e-3) * site.unit,
+            is_enough=lambda _, promised: promised <= 1e-3 * site.unit,
+        )
+        rise, shift = (found.value - site.value) / site.unit, found.w - site.w
+        plausible = (rise < _PLAUSIBLE) & (problem.chart.room(site.w, shift) > 1)
+        # The point is to lie at as many standard errors as its rise pays for, or at two.
+        distance = xp.sqrt(2 * xp.maximum(rise, GOAL)) / _unskewed_share(problem, site, shift)
+        basis = flow.when(plausible, lambda old: _stretched(xp, old, shift, distance), basis)
+        return basis, flow.choose(plausible, lower(flow, best, found.point), best)
+
+    def one_pass(state: tuple[Array, Array, Array, Point]) -> tuple[Array, Array, Array, Point]:
+        passes, _, before, best = state
+        after, best = flow.fold(2 * before.any(1).sum(), visit, (before, best))
+        return passes + 1, (after != before).any(), after, best
+
+    start = xp.asarray(0), xp.asarray(True), basis, best
+    return flow.loop(lambda state: state[1] & (state[0] < _PASSES), one_pass, start)[2:]
+
+
+def _unskewed_share(problem: Problem, site: Site, shift: Array) -> Array:
+    """How much of a shift counts. A constrained value's loss is skewed in any one coordinate."""
+    xp, chart = problem.flow.numpy, problem.chart
+    logarithms = abs(chart.to_z(site.w + shift) - site.w)
+    lengths = xp.where(chart.straight, logarithms, -xp.expm1(-logarithms))
+    skewed = problem.has_ends & (abs(shift) > 0.01)
+    return xp.where(skewed, xp.minimum(lengths / abs(shift), 1), 1).min()
+
+
+def _stretched(xp: Array, basis: Array, shift: Array, distance: Array) -> Array:
+    """The basis in which `shift` is that long, if it is now much longer. Nothing gets narrower."""
+    scale = xp.where(basis.any(0), abs(basis).max(0), 1)
+    square = basis / scale[None, :] + xp.diag(~basis.any(1))
+    along = xp.where(basis.any(1), xp.linalg.solve(square.T, shift / scale), 0)
+    length = xp.linalg.norm(along)
+    growth = xp.where(length > 1.5 * distance, length / distance - 1, 0)
+    return basis + xp.outer(along, shift) * (growth / length**2)
