@@ -1,12 +1,12 @@
 """Kalman filtering in JAX: filter, sweep and fit.
 
-The public interface is what this module exports, with `jaxkf.systems` and `jaxkf.plot`.
+The public interface is what this module exports, with `systems`, `ud` and `plot` in it.
 """
 
 import importlib as _importlib
 from typing import Any as _Any
 
-from jaxkf import systems
+from jaxkf import _pickles, systems, ud
 from jaxkf._setup import configure_cpu
 from jaxkf._status import PrecisionWarning, Status, StatusWarning
 from jaxkf._tables import LabelWarning
@@ -23,27 +23,31 @@ from jaxkf.control._solvers import (
     solve_dare,
     solve_discrete_lyapunov,
 )
+from jaxkf.data._streams import intervals, merge_streams
 from jaxkf.diagnostics._consistency import Consistency, Whiteness, nees, nis, whiteness
 from jaxkf.diagnostics._observability import RankTest, controllability, observability
 from jaxkf.inference._filtering import FilterResult, filter, log_likelihood
 from jaxkf.inference._forecast import Forecast, forecast
-from jaxkf.inference._job import FilterState
 from jaxkf.inference._kalman_bucy import KalmanBucyResult, kalman_bucy
-from jaxkf.inference._methods import EKF, KF
 from jaxkf.inference._online import initial_state, predict, update
-from jaxkf.inference._outliers import Gate, StudentT
-from jaxkf.inference._parallel import ParallelKF
 from jaxkf.inference._simulation import Simulation, simulate
 from jaxkf.inference._smoothing import SmoothResult, sample_paths, smooth
-from jaxkf.inference._steady import SteadyState, SteadyStateResult, steady_state
-from jaxkf.inference._unscented import CKF, UKF, GaussHermite
+from jaxkf.inference._state import FilterState
+from jaxkf.inference._steady_state import SteadyStateResult, steady_state
+from jaxkf.methods._ekf import EKF
+from jaxkf.methods._gauss_hermite import GaussHermite
+from jaxkf.methods._kf import KF
+from jaxkf.methods._method import Method
+from jaxkf.methods._outliers import Gate, StudentT
+from jaxkf.methods._parallel import ParallelKF
+from jaxkf.methods._steady_state import SteadyState
+from jaxkf.methods._ukf import CKF, UKF
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._discretize import discretize
 from jaxkf.models._integration import rk4
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
-from jaxkf.models._streams import intervals, merge_streams
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep
 from jaxkf.tuning._constraints import Bounded, Covariance, Positive
 from jaxkf.tuning._error_objectives import (
@@ -87,6 +91,7 @@ __all__ = [
     "LabelWarning",
     "Likelihood",
     "LinearModel",
+    "Method",
     "NEESConsistency",
     "NISConsistency",
     "NonlinearModel",
@@ -144,9 +149,12 @@ __all__ = [
     "steady_state",
     "sweep",
     "systems",
+    "ud",
     "update",
     "whiteness",
 ]
+
+_pickles.register_old_modules()
 
 
 def __getattr__(name: str) -> _Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._tables import column_dtypes, is_pandas, plain_array
-from jaxkf._tracing import is_concrete
+from jaxkf.backend import is_concrete
 
 
 def own_dtype(value: Any) -> np.dtype | None:
@@ -74,19 +74,6 @@ def as_floats(
             f"{type(value).__name__} is not: {str(error).rstrip('.')}. {advice}"
         ) from error
     return np.asarray(np.ma.filled(array, np.nan)) if isinstance(array, np.ndarray) else array
-
-
-def cast(array: Any, dtype: Any) -> Any:
-    """Change the dtype, and keep a concrete array concrete even under a trace."""
-    return np.asarray(array, dtype) if is_concrete(array) else jnp.asarray(array, dtype)
-
-
-def to_jax(array: Any) -> jax.Array:
-    """A JAX array that stays concrete under a trace if `array` is."""
-    if not is_concrete(array):
-        return array
-    with jax.core.eval_context():
-        return jax.device_put(array)
 
 
 def first_index(flags: np.ndarray) -> list[int]:

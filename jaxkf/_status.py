@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._pytree import pytree
-from jaxkf._tracing import is_concrete
+from jaxkf.backend import is_concrete, pytree
 
 
 class StatusWarning(RuntimeWarning):
@@ -23,130 +22,87 @@ class PrecisionWarning(RuntimeWarning):
 
 
 class Cause(enum.IntEnum):
-    """Why a computation failed, with the words for it."""
+    """Why a computation failed. The codes count from 0 and are stored, so add only at the end."""
 
     text: str
 
-    def __new__(cls, code: int, text: str = "") -> "Cause":
-        cause = int.__new__(cls, code)
-        cause._value_, cause.text = code, text
+    def __new__(cls, text: Any) -> "Cause":
+        cause = int.__new__(cls, len(cls.__members__))
+        cause._value_, cause.text = len(cls.__members__), text
         return cause
 
-    NONE = 0, "ok"
-    INFINITE_Y = 1, "y holds Inf at step {step}. Mark a missing reading with NaN."
-    BAD_U = 2, "u is not finite at step {step}. Fill or interpolate gaps in the inputs."
-    BAD_PRIOR = 3, "prior.cov is not a finite, symmetric, positive semi-definite covariance."
-    BAD_Q = 4, "Q is not a finite, symmetric, positive semi-definite covariance at step {step}."
-    BAD_R = 5, "R is not a finite, symmetric, positive semi-definite covariance at step {step}."
+    NONE = "ok"
+    INFINITE_Y = "y holds Inf at step {step}. Mark a missing reading with NaN."
+    BAD_U = "u is not finite at step {step}. Fill or interpolate gaps in the inputs."
+    BAD_PRIOR = "prior.cov is not a finite, symmetric, positive semi-definite covariance."
+    BAD_Q = "Q is not a finite, symmetric, positive semi-definite covariance at step {step}."
+    BAD_R = "R is not a finite, symmetric, positive semi-definite covariance at step {step}."
     BAD_SPREAD = (
-        6,
-        (
-            "the UKF's sigma points are too close for this dtype. "
-            "Raise alpha (1 is safe), keep n + kappa positive, or use float64."
-        ),
+        "the UKF's sigma points are too close for this dtype. Raise alpha (1 is safe), keep n + "
+        "kappa positive, or use float64."
     )
     SINGULAR = (
-        7,
-        (
-            "singular innovation covariance at step {step}: the model is already certain of this "
-            "reading, and expects another value. Give R or Q some variance, or mark the reading as "
-            "missing with NaN."
-        ),
+        "singular innovation covariance at step {step}: the model is already certain of this "
+        "reading, and expects another value. Give R or Q some variance, or mark the reading as "
+        "missing with NaN."
     )
     INDEFINITE = (
-        8,
-        (
-            "indefinite covariance at step {step}, from the UKF's negative centre weight. "
-            "Raise beta or kappa."
-        ),
+        "indefinite covariance at step {step}, from the UKF's negative centre weight or a method's "
+        "error_cov. In the UKF, raise beta or kappa."
     )
     NOT_FINITE = (
-        9,
-        (
-            "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the "
-            "start, a state where f or h has no value or no derivative (as sqrt at 0), or an "
-            "unstable state that no output sees."
-        ),
+        "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the start, "
+        "a state where f or h has no value or no derivative (as sqrt at 0), or an unstable state "
+        "that no output sees."
     )
     BAD_START = (
-        10,
-        (
-            "the objective or its gradient is not finite at the starting values. "
-            "Call filter on build(params) to see why."
-        ),
+        "the objective or its gradient is not finite at the starting values. Call filter on "
+        "build(params) to see why."
     )
-    OUT_OF_STEPS = 11, "not converged after {step} iterations. Raise max_steps, or restart here."
+    OUT_OF_STEPS = "not converged after {step} iterations. Raise max_steps, or restart here."
     STALLED = (
-        12,
-        (
-            "not converged: no step improves the objective after iteration {step}, yet this is not "
-            "a minimum. Declare variances Positive, try other starting values or another "
-            "optimizer, and smooth any jump in f, as sign(v) by tanh(v / width)."
-        ),
+        "not converged: no step improves the objective after iteration {step}, yet this is not a "
+        "minimum. Declare variances Positive, try other starting values or another optimizer, and "
+        "smooth any jump in f, as sign(v) by tanh(v / width)."
     )
     DEGENERATE = (
-        13,
-        (
-            "degenerate fit: the objective improves without limit, as when the model reproduces "
-            "the data exactly. Fix a variance, or give it a floor with Bounded."
-        ),
+        "degenerate fit: the objective improves without limit, as when the model reproduces the "
+        "data exactly. Fix a variance, or give it a floor with Bounded."
     )
-    UNIDENTIFIED = 14, "converged, but the data do not determine every parameter"
+    UNIDENTIFIED = "converged, but the data do not determine every parameter"
     NO_STEADY_STATE = (
-        15,
-        (
-            "no stable steady state: a mode that does not decay is either unseen by the outputs "
-            "(not detectable), or undamped and free of noise. See observability, or give it some Q."
-        ),
+        "no stable steady state: a mode that does not decay is either unseen by the outputs (not "
+        "detectable), or undamped and free of noise. See observability, or give it some Q."
     )
     NO_REGULATOR = (
-        16,
-        (
-            "no stabilising solution: either (A, B) is not stabilisable, or an undamped mode has "
-            "no weight in Q, or the problem is too ill-conditioned for this dtype. See "
-            "controllability."
-        ),
+        "no stabilising solution: either (A, B) is not stabilisable, or an undamped mode has no "
+        "weight in Q, or the problem is too ill-conditioned for this dtype. See controllability."
     )
-    NOISELESS = 17, "R is singular, but this method needs its inverse. Give every output noise."
+    NOISELESS = "R is singular, but this method needs its inverse. Give every output noise."
     LOST_DIGITS = (
-        18,
-        (
-            "digits were lost at step {step}: rounding error in the estimate rivals its "
-            "standard deviation. Use float64, subtract an offset from the states and readings, or "
-            "start again from a Diffuse prior after a long gap in an unstable model."
-        ),
+        "digits were lost at step {step}: rounding error in the estimate rivals its standard "
+        "deviation. Use float64, subtract an offset from the states and readings, or start again "
+        "from a Diffuse prior after a long gap in an unstable model."
     )
     OUT_OF_RANGE = (
-        19,
-        (
-            "not converged: the search met the limit of its range, with the objective still "
-            "improving. Start nearer the scale of the data, rescale them, or use float64. If a "
-            "variance is heading for 0, give it a floor with Bounded."
-        ),
+        "not converged: the search met the limit of its range, with the objective still improving. "
+        "Start nearer the scale of the data, rescale them, or use float64. If a variance is "
+        "heading for 0, give it a floor with Bounded."
     )
     JUMP = (
-        20,
-        (
-            "not converged: the objective jumps here, so f or h has a jump or a kink that the "
-            "gradient cannot see past. Smooth it: write jnp.tanh(v / width) for jnp.sign(v), "
-            "jax.nn.sigmoid(v / width) for v > 0, and width * jax.nn.softplus(v / width) for "
-            "jnp.maximum(v, 0). Or try more starts."
-        ),
+        "not converged: the objective jumps here, so f or h has a jump or a kink that the gradient "
+        "cannot see past. Smooth it: write jnp.tanh(v / width) for jnp.sign(v), jax.nn.sigmoid(v "
+        "/ width) for v > 0, and width * jax.nn.softplus(v / width) for jnp.maximum(v, 0). Or try "
+        "more starts."
     )
     BAD_TIMES = (
-        21,
-        (
-            "the time of step {step} is not finite, is before the one before it or the state's, is "
-            "on another clock, or is too large for its dtype to resolve. Sort the times, and "
-            "subtract the first before they enter jit."
-        ),
+        "the time of step {step} is not finite, is before the one before it or the state's, is on "
+        "another clock, or is too large for its dtype to resolve. Sort the times, and subtract the "
+        "first before they enter jit."
     )
     FIT_LOST_DIGITS = (
-        22,
-        (
-            "digits were lost in the filter at these estimates, so they cannot be trusted. Call "
-            "filter on the fit's model, and read its status."
-        ),
+        "digits were lost in the filter at these estimates, so they cannot be trusted. Call filter "
+        "on the fit's model, and read its status."
     )
 
 

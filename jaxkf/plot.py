@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxkf._plot_axes import edges, in_order, scale_of
 from jaxkf._tables import index_of
+from jaxkf.data._labels import check_indexes
 from jaxkf.diagnostics._consistency import Consistency, nees, nis, single, whiteness
-from jaxkf.models._labels import check_indexes
 
 try:
     import matplotlib.pyplot as plt
@@ -147,7 +147,7 @@ def gains(run: Any, *, t: Any = None, steady: Any = None, ax: Any = None, **styl
 
 
 def sweep_curve(grid: Any, values: Any, *, best: Any = None, ax: Any = None, **style: Any) -> Any:
-    """The results of a sweep over a one-axis `grid`. `best` marks a point (x, y), such as a fit.
+    """The `values` (N,) of a sweep over a one-axis `grid`. `best` marks a fit's point (x, y).
 
     Example:
         >>> settings = kf.grid(q=[0.1, 1, 10])
@@ -169,7 +169,7 @@ def sweep_curve(grid: Any, values: Any, *, best: Any = None, ax: Any = None, **s
 def heat_map(
     grid: Any, values: Any, *, label: str = "", log: bool = False, ax: Any = None, **style: Any
 ) -> Any:
-    """The results of a sweep over a two-axis `grid`, whose first axis is horizontal.
+    """The `values` (N, M) of a sweep over a two-axis `grid`, whose first axis is horizontal.
 
     `label` names the colour bar, and `log` makes its scale logarithmic. Failed members are blank.
 
@@ -241,7 +241,7 @@ def diagnostics(
     """One figure that says whether to believe a filter, drawn on four `axes`, which it returns.
 
     It shows the standardised innovations, their autocorrelation, the NIS, and the NEES against
-    the truth `x`. Without `x`, the last panel sets the innovations beside a normal density.
+    the truth `x` (T, n). Without `x`, the last panel sets the innovations beside a normal density.
 
     Example:
         >>> run = kf.filter(kf.systems.random_walk(1, 1), [1, 2, 3, 2, 4])

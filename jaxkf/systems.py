@@ -29,11 +29,11 @@ __all__ = [
     "square_wave",
 ]
 
-_VAGUE = 1e5
+_WIDE = 1e5
 
 
-def _vague(states: int) -> Gaussian:
-    return Gaussian([0.0] * states, Diagonal([_VAGUE] * states))
+def _wide_prior(states: int) -> Gaussian:
+    return Gaussian([0.0] * states, Diagonal([_WIDE] * states))
 
 
 def random_walk(q: Any, r: Any, *, prior: Any = None) -> LinearModel:
@@ -45,7 +45,7 @@ def random_walk(q: Any, r: Any, *, prior: Any = None) -> LinearModel:
         >>> round(kf.steady_state(kf.systems.random_walk(0.01, 1)).gain.item(), 7)
         0.0951249
     """
-    return LinearModel(F=1, H=1, Q=q, R=r, prior=prior or _vague(1))
+    return LinearModel(F=1, H=1, Q=q, R=r, prior=prior or _wide_prior(1))
 
 
 def constant_velocity(
@@ -93,7 +93,7 @@ def _kinematic(F: list[Any], push: list[Any], q: Any, r: Any, axes: int, prior: 
         H=on_each_axis([[1] + [0] * (len(F) - 1)]),
         Q=Diagonal([q] * axes),
         R=Diagonal([r] * axes),
-        prior=prior or _vague(len(F) * axes),
+        prior=prior or _wide_prior(len(F) * axes),
     )
 
 
@@ -113,7 +113,7 @@ def rotation(angle: Any, q: Any, r: Any, *, prior: Any = None) -> LinearModel:
         H=[[1, 0], [0, 1]],
         Q=Diagonal([q, q]),
         R=Diagonal([r, r]),
-        prior=prior or _vague(2),
+        prior=prior or _wide_prior(2),
     )
 
 

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
+from jaxkf.backend import _plan
 from tests.oracles import as_nonlinear, linear_model, random_problem
 
 Y = np.array([0.5, 1.0, np.nan, 0.2])
@@ -160,18 +161,18 @@ def test_gradient_memory_grows_as_the_root_of_the_length():
 
 
 @pytest.fixture
-def patch_scan(monkeypatch):
-    """Change a setting of the loop, whose traces JAX keeps."""
+def set_limits(monkeypatch):
+    """Change what the plan allows. JAX keeps the traces that were made under the last."""
 
-    def patch(name, value):
-        monkeypatch.setattr(f"jaxkf.linalg._scan.{name}", value)
+    def patch(**limits):
+        monkeypatch.setattr(_plan, "LIMITS", _plan.LIMITS._replace(**limits))
         jax.clear_caches()
 
     yield patch
     jax.clear_caches()
 
 
-def test_checkpointing_changes_no_result(patch_scan):
+def test_checkpointing_changes_no_result(set_limits):
     y = np.random.default_rng(0).normal(size=11)
 
     def results():
@@ -182,7 +183,7 @@ def test_checkpointing_changes_no_result(patch_scan):
         return jax.jit(jax.value_and_grad(score))(0.5)
 
     plain = results()
-    patch_scan("_CHECKPOINT_BYTES", 0)
+    set_limits(stored_bytes=0)
     assert_allclose(results(), plain, rtol=1e-13)
 
 
@@ -192,16 +193,15 @@ def test_it_runs_with_jit_disabled():
     assert_allclose(stepped, jax.value_and_grad(lambda q: kf.log_likelihood(level(q), Y))(0.5))
 
 
-def test_short_blocks_change_no_result(patch_scan):
+def test_short_blocks_change_no_result(set_limits):
     y = np.random.default_rng(0).normal(size=300)
-    patch_scan("_MANY_OPERATIONS", 0)
 
     def results(in_blocks):
         def score(a):
             run = kf.filter(closure(a, 0.1), y)
             return run.log_likelihood + run.mean.sum() + run.state.mean.sum()
 
-        patch_scan("dispatches_each_operation", lambda: in_blocks)
+        set_limits(loop_operations=0 if in_blocks else np.inf)
         return jax.jit(jax.value_and_grad(score))(0.5)
 
     assert_allclose(results(True), results(False), rtol=1e-12)

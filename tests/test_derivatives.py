@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from jaxkf.linalg._arrays import matmul
+from jaxkf.backend._ops import matmul
 from tests.oracles import as_nonlinear, finite_difference, linear_model, random_problem
 
 COVARIANCES = ("Q", "R", "cov")

@@ -9,8 +9,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from jaxkf._staging import Options, stage
-from jaxkf.models._extremes import SOUND_EXTREMES
+from jaxkf.backend._extremes import SOUND_EXTREMES
+from jaxkf.backend._staging import Options, stage
 from tests.oracles import finite_difference, random_covariance, unscented_transform
 
 

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from jaxkf.inference._fixed_gain import FixedGain
+from jaxkf.backend import _plan
+from jaxkf.methods._steady_state import FixedGain
 from tests.oracles import linear_model, random_problem, statsmodels_smoother
 
 STEPS, N = 700, 5
@@ -17,7 +18,7 @@ STEPS, N = 700, 5
 
 @pytest.fixture(autouse=True)
 def however_little_work(monkeypatch):
-    monkeypatch.setattr("jaxkf.inference._timeline._MIN_SETTLING_WORK", 0)
+    monkeypatch.setattr(_plan, "LIMITS", _plan.LIMITS._replace(settling_work=0))
 
 
 def problem(n=N, m=3):
@@ -105,9 +106,9 @@ def test_it_is_held_only_where_it_has_settled(monkeypatch, request):
     """With a poisoned fixed gain, the run fails at the first step that uses it."""
     jax.clear_caches()  # The loop's trace is kept.
     request.addfinalizer(jax.clear_caches)
-    predict = FixedGain._predict
+    predict = FixedGain.predict
     monkeypatch.setattr(
-        FixedGain, "_predict", lambda *args: predict(*args)._replace(mean=jnp.full(N, jnp.nan))
+        FixedGain, "predict", lambda *args: predict(*args)._replace(mean=jnp.full(N, jnp.nan))
     )
     _, y, u = problem()
     first_held = jax.jit(lambda entries: kf.filter(linear_model(entries), y, u).status.step)

@@ -14,8 +14,9 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkf as kf
-from jaxkf._staging import Options, stage
-from jaxkf.inference._functions import bind_functions
+from jaxkf.backend._staging import Options, stage
+from jaxkf.data._record import Record
+from jaxkf.inference._arguments import prepare
 from tests.test_compilation import no_compilation
 
 X = np.array([0.5, 1.5])
@@ -90,7 +91,7 @@ def test_a_sweep_sees_an_index_a_filled_dict_and_a_file(tmp_path):
     ],
 )
 def test_settings_reach_a_sweep_and_its_threads(setting, monkeypatch):
-    monkeypatch.setattr("jaxkf.tuning._sweep.cores", lambda: 2)
+    monkeypatch.setattr("jaxkf.backend._chunks.cores", lambda: 2)
     xs = np.arange(8.0)
 
     def fn(x):
@@ -105,7 +106,7 @@ def test_settings_reach_a_sweep_and_its_threads(setting, monkeypatch):
 
 
 def test_debug_nans_reaches_a_sweep_in_pieces(monkeypatch):
-    monkeypatch.setattr("jaxkf.tuning._sweep.cores", lambda: 2)
+    monkeypatch.setattr("jaxkf.backend._chunks.cores", lambda: 2)
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
         kf.sweep(lambda x: jnp.isnan(jnp.log(x)) * jnp.log(x), -X, chunk_size=1)
 
@@ -260,7 +261,7 @@ def test_what_f_does_not_read_is_not_touched():
     plant.log = Untouchable()
     assert predicted(model_of(plant.by_property))[0] == 2
     model = model_of(lambda x, u, p, k: p["a"] * x, {"a": 2.0, "log": np.ones(1000)})
-    assert jax.tree.leaves(bind_functions(model, None, float).f) == [2.0]
+    assert jax.tree.leaves(prepare(model, None, Record([1.0], None)).model.f) == [2.0]
 
 
 @pytest.mark.parametrize("make", [with_jvp, with_vjp, with_symbolic_zeros])

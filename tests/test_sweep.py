@@ -83,7 +83,7 @@ def test_memory_does_not_grow_with_the_members():
 
 
 def test_members_that_call_lapack_never_run_in_threads(monkeypatch):
-    monkeypatch.setattr("jaxkf.tuning._sweep.ThreadPoolExecutor", None)
+    monkeypatch.setattr("jaxkf.backend._chunks.ThreadPoolExecutor", None)
     values = np.arange(1.0, 300)
     got = kf.sweep(lambda x: jnp.linalg.eigvalsh(x * jnp.eye(2))[0], values, chunk_size=4)
     assert_allclose(got, values)

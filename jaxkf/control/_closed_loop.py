@@ -8,13 +8,11 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from jaxkf._inputs import checked_count, working_dtype
-from jaxkf._pytree import evolve, pytree
 from jaxkf._status import warn
-from jaxkf._tracing import is_concrete
+from jaxkf.backend import evolve, is_concrete, matmul, pytree
 from jaxkf.control._design import Controller
 from jaxkf.control._solvers import check_weights
 from jaxkf.inference._simulation import require_drawable, simulate
-from jaxkf.linalg._arrays import matmul
 from jaxkf.linalg._doubling import identity_like, product
 from jaxkf.linalg._lyapunov import checked_stationary
 from jaxkf.models._continuous import ContinuousModel
@@ -52,9 +50,8 @@ def _connect(plant: Plant, controller: Controller, caller: str) -> _Loop:
             f"plant has (outputs, inputs) = {real.D.shape}, but the controller is for "
             f"{believed.D.shape}. Design it on a model with the plant's signals."
         )
-    K, L = (
-        jnp.asarray(gain, dtype) for gain in (controller.regulator_gain, controller.observer_gain)
-    )
+    gains = controller.regulator_gain, controller.observer_gain
+    K, L = (jnp.asarray(gain, dtype) for gain in gains)
     sizes = np.cumsum([len(real.A), len(believed.A), len(real.C), 1])
     x, z, v, one = jnp.split(jnp.eye(sizes[-1], dtype=dtype), sizes[:-1])
 
@@ -87,7 +84,8 @@ def _connect(plant: Plant, controller: Controller, caller: str) -> _Loop:
 def closed_loop_matrix(plant: Plant, controller: Controller) -> jax.Array:
     """The dynamics of [plant state; observer state]. Its eigenvalues are the closed loop's poles.
 
-    If the plant is the controller's model, they are the regulator's and the observer's together.
+    If the plant is the controller's model, the shape is (2 n, 2 n), and the poles are the
+    regulator's and the observer's together.
 
     Example:
         >>> plant = kf.systems.double_integrator(1, 1)
@@ -137,7 +135,7 @@ class ClosedLoopRun:
 
     Attributes:
         x: (T, n), the plant's state.
-        estimate: The controller's estimate of it.
+        estimate: (T, n), the controller's estimate of it.
         u: (T, p).
         y: (T, m). In continuous time, its noise is the mean of v over the step that follows.
     """
@@ -176,13 +174,11 @@ def simulate_closed_loop(
         return jnp.zeros((rows, columns), dtype)
 
     dynamics = jnp.concatenate([loop.dynamics, blank(outputs, width)])
-    mean = jnp.concatenate(
-        [plant.prior.mean, controller.model.prior.mean, jnp.zeros(outputs, dtype)], dtype=dtype
-    )
+    means = [plant.prior.mean, controller.model.prior.mean, jnp.zeros(outputs, dtype)]
+    mean = jnp.concatenate(means, dtype=dtype)
     observer = len(loop.estimate)
-    cov = block_diag(
-        full_covariance(plant.prior.cov).astype(dtype), blank(observer, observer), loop.V
-    )
+    plant_cov = full_covariance(plant.prior.cov).astype(dtype)
+    cov = block_diag(plant_cov, blank(observer, observer), loop.V)
     shared: dict[str, Any] = {
         "R": Diagonal([0]),
         "prior": Gaussian(mean, cov),
@@ -192,15 +188,13 @@ def simulate_closed_loop(
     if continuous:  # The last states sum v over a step, and are then cleared.
         G = jnp.eye(width - 1, dtype=dtype).at[:size, size:].set(dynamics[:size, size:-1])
         A = dynamics[:, :-1].at[:, size:].set(0)
-        whole = discretize(
-            ContinuousModel(A=A, C=blank(1, width - 1), G=G, Q_density=noise, **shared), dt
-        )
+        joint = ContinuousModel(A=A, C=blank(1, width - 1), G=G, Q_density=noise, **shared)
+        whole = discretize(joint, dt)
         whole = evolve(whole, F=whole.F.at[:, size:].set(0))
     else:
         whole = LinearModel(F=dynamics[:, :-1], H=blank(1, width - 1), Q=noise, **shared)
     states = simulate(key, whole, steps=checked_count("steps", steps) + 1).x
     v = states[1:, size:] / dt if continuous else states[:-1, size:]
     signals = jnp.concatenate([states[:-1, :size], v, jnp.ones((steps, 1), dtype)], 1)
-    return ClosedLoopRun(
-        *(matmul(signals, rows.T) for rows in (loop.x, loop.estimate, loop.u, loop.y))
-    )
+    readouts = loop.x, loop.estimate, loop.u, loop.y
+    return ClosedLoopRun(*(matmul(signals, rows.T) for rows in readouts))

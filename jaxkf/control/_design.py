@@ -5,10 +5,10 @@ from typing import Any
 import jax
 
 from jaxkf._inputs import working_dtype
-from jaxkf._pytree import pytree
 from jaxkf._status import Cause, Status, first_fault, warn_if_failed
+from jaxkf.backend import pytree
 from jaxkf.control._solvers import checked_riccati
-from jaxkf.inference._steady import solve_steady_state
+from jaxkf.inference._steady_state import solve_steady_state
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._matrices import matrices, require_constant
@@ -30,7 +30,7 @@ class Regulator:
 
 
 def lqr(A: Any, B: Any, Q: Any, R: Any) -> Regulator:
-    """Minimise  ∫ xᵀ Q x + uᵀ R u dt  for  x′ = A x + B u. Shapes are those of `solve_care`.
+    """Minimise  ∫ xᵀ Q x + uᵀ R u dt  for  x′ = A x + B u. A and Q are (n, n), and B (n, p).
 
     Example:
         >>> print(kf.lqr([[0, 1], [0, 0]], [[0], [1]], 0.01 * jnp.eye(2), 1).gain.round(4))
@@ -40,7 +40,7 @@ def lqr(A: Any, B: Any, Q: Any, R: Any) -> Regulator:
 
 
 def dlqr(A: Any, B: Any, Q: Any, R: Any) -> Regulator:
-    """Minimise  Σ xᵀ Q x + uᵀ R u  for  x[k+1] = A x[k] + B u[k]. Shapes are those of `solve_dare`.
+    """Minimise  Σ xᵀ Q x + uᵀ R u  for  x[k+1] = A x[k] + B u[k]. Shapes are as for `lqr`.
 
     Example:
         >>> round(kf.dlqr(2, 1, 0, 1).gain.item(), 9)

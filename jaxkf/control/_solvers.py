@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxkf._status import Cause
-from jaxkf._tracing import is_concrete
+from jaxkf.backend import is_concrete
 from jaxkf.linalg._lyapunov import checked_stationary
 from jaxkf.linalg._riccati import Solution, riccati
 from jaxkf.models import _checks as checks

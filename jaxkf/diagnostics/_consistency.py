@@ -11,9 +11,8 @@ import scipy.special
 from jax import lax
 
 from jaxkf._inputs import checked_count, checked_level, normal_margin
-from jaxkf._pytree import pytree
+from jaxkf.backend import matmul, outer, pytree
 from jaxkf.inference._filtering import FilterResult
-from jaxkf.linalg._arrays import matmul, outer
 
 # Above this many degrees of freedom, Wilson and Hilferty's cube root is exact to 1e-5.
 _TABULATED = 2000

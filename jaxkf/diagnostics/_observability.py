@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from jaxkf._pytree import pytree
+from jaxkf.backend import pytree
 from jaxkf.linalg._subspace import revealed
 from jaxkf.models import _checks as checks
 from jaxkf.models._linear import LinearModel

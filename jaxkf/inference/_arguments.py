@@ -1,37 +1,75 @@
-"""From what a user passes to a verb, to the job that runs and the labels of its result."""
+"""From what a user passes to a verb, to the arguments of its compiled part."""
 
 from typing import Any, NamedTuple
 
-from jaxkf._pytree import evolve
-from jaxkf.inference._clock import at_last_row, check_clock, timed_record
-from jaxkf.inference._job import FilterState, Job, bound, checked_job
-from jaxkf.inference._memory import Clock
-from jaxkf.models._data import Record, check_kind
-from jaxkf.models._labels import Labels, checked_labels
+from jaxkf.backend import is_concrete
+from jaxkf.data._gaps import with_stand_ins
+from jaxkf.data._record import Record, checked_record
+from jaxkf.inference._schedule import sampled, scheduled, warn_of_few_intervals
+from jaxkf.inference._state import FilterState, check_state, floats_of
+from jaxkf.methods._custom import custom_recursion, is_custom
+from jaxkf.methods._ekf import EKF
+from jaxkf.methods._functions import staged_functions
+from jaxkf.methods._method import Method
+from jaxkf.methods._outliers import Outliers
+from jaxkf.methods._recursion import Recursion
+from jaxkf.models._integration import watching_tables
+from jaxkf.models._kinds import AnyModel, Model
 
 
-class Call(NamedTuple):
-    checked: Job
-    labels: Labels
-    record: Record  # Before any stand-ins.
-    clock: Clock | None  # At the last row.
+class Arguments(NamedTuple):
+    """A model in steps, with f and h traced, and a record that has been checked against it."""
 
-    def job(self) -> Job:
-        return bound(self.checked)
-
-    def resumable(self, state: FilterState) -> FilterState:
-        """The run's last state, with all that a later piece needs to know."""
-        if self.clock is not None:
-            state = at_last_row(state, self.clock, self.record.u)
-        return evolve(state, _labels=self.labels._replace(index=None, times=None))
+    model: Model
+    recursion: Recursion
+    data: Record
+    start: FilterState | None = None
 
 
-def checked_call(model: Any, method: Any, y: Any, u: Any, times: Any, start: Any = None) -> Call:
-    earlier, record, clock = getattr(start, "_labels", None), Record(y, u), None
-    if times is not None:
-        check_kind(model, timed=True)
-        record, start, clock = timed_record(model, method, y, u, times, start)
-    job = checked_job(model, method, record, start)
+def prepare(
+    model: AnyModel, method: Any, data: Record, start: Any = None, needed: str = "fh"
+) -> Arguments:
+    """Check the record, and trace the method and those of f and h that are `needed`."""
+    method = EKF() if method is None else method
+    data = checked_record(model, data, floats_of(start))
     if start is not None:
-        check_clock(model, start)
-    return Call(job, checked_labels(model, y, u, times, earlier), record, clock)
+        check_state(start, model)
+    model, data, start = scheduled(*in_steps(model, data), start)
+    first_step = 0 if start is None else start.step
+    with watching_tables() as tables:
+        model = staged_functions(model, data, needed, reverse_mode=is_custom(method))
+    if tables and len(data.y) > 1:
+        steps_before = int(first_step) if is_concrete(first_step) else 0
+        warn_of_few_intervals(min(tables), steps_before + len(data.y) - 1)
+    recursion = _recursion_of(method, model, data, first_step)
+    if start is not None and recursion.extra_states:
+        raise ValueError(
+            "the augmented UKF cannot start from a state, as it predicts each reading together "
+            "with the step before it. Use kf.UKF() here."
+        )
+    return Arguments(model, recursion, data, start)
+
+
+def in_steps(model: Any, data: Record) -> tuple[Model, Record]:
+    """A checked model and record, as the loop takes them: discrete, and with no NaN but in y."""
+    if data.intervals is not None:
+        model, data = sampled(model, data)
+    return with_stand_ins(model, data)
+
+
+def _recursion_of(method: Any, model: Model, data: Record, first_step: Any) -> Recursion:
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"method must be an instance such as kf.EKF() or kf.UKF(), but is {method!r}."
+        )
+    if is_custom(method):
+        recursion = custom_recursion(method, model, data, first_step)
+    else:
+        recursion = method._recursion(model, data.y.dtype)  # type: ignore[attr-defined]
+    if method.outliers is not None:
+        if not isinstance(method.outliers, Outliers):
+            raise ValueError(
+                f"outliers must be kf.Gate() or kf.StudentT(), but is {method.outliers!r}."
+            )
+        method.outliers._check(model)
+    return recursion

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._pytree import assign
 from jaxkf._status import Cause, Status, warn_if_failed
 from jaxkf._tables import index_of
-from jaxkf._tracing import is_concrete
-from jaxkf.inference._system import wrap
-from jaxkf.models._data import as_rows
-from jaxkf.models._labels import Labels, check_indexes, times_as_index
+from jaxkf.backend import assign, is_concrete
+from jaxkf.data._labels import Labels, check_indexes, times_as_index
+from jaxkf.data._record import as_rows
+from jaxkf.linalg._belief import wrap
 
 
 class Estimates:
@@ -98,8 +97,7 @@ def blank_failed(history: Any, status: Status) -> Any:
 
     def blank(rows: jax.Array) -> jax.Array:
         good = has_rows(status) | (jnp.arange(len(rows), dtype=jnp.int32) < status.step)
-        return jnp.where(
-            good.reshape(-1, *[1] * (rows.ndim - 1)), rows, False if rows.dtype == bool else jnp.nan
-        )
+        missing = False if rows.dtype == bool else jnp.nan
+        return jnp.where(good.reshape(-1, *[1] * (rows.ndim - 1)), rows, missing)
 
     return jax.tree.map(blank, history)

@@ -5,17 +5,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxkf._pytree import evolve, pytree, static
 from jaxkf._status import Status
-from jaxkf._tracing import compiled, in_any_member, is_batched
+from jaxkf.backend import compiled, evolve, in_any_member, is_batched, pytree, static
+from jaxkf.data._record import Record
 from jaxkf.inference import _loop as loop
-from jaxkf.inference._arguments import checked_call
+from jaxkf.inference._arguments import Arguments, prepare
+from jaxkf.inference._calls import checked_call
 from jaxkf.inference._estimates import Estimates, blank_failed, finished, has_rows, warn_of_failure
-from jaxkf.inference._job import FilterState, Job, prepare
-from jaxkf.inference._methods import Method
-from jaxkf.inference._schedule import blamed
-from jaxkf.inference._timeline import Timeline
-from jaxkf.models._data import AnyModel, Record, per_step_lengths
+from jaxkf.inference._fields import Fields, blank_undefined
+from jaxkf.inference._schedule import with_time_fault
+from jaxkf.inference._state import FilterState
+from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._timing import at_last_row
+from jaxkf.methods._method import Method
+from jaxkf.models._kinds import AnyModel, per_step_lengths
 from jaxkf.models._linear import LinearModel
 
 
@@ -81,7 +84,8 @@ def filter(
         y: Shape (T, m), or (T,) for one output. NaN or a mask marks a component not measured.
         u: Shape (T, p), or (T,) for one input.
         method: `KF()`, the default for a linear model, `EKF()`, the default for a nonlinear one,
-            `UKF()`, `CKF()`, `GaussHermite()`, `SteadyState()` or `ParallelKF()`.
+            `UKF()`, `CKF()`, `GaussHermite()`, `SteadyState()`, `ParallelKF()`, or a `Method` of
+            your own.
         start: The `state` of an earlier run, in place of the prior. The k of f and h counts on,
             while a `PerStep` and `status.step` refer to the rows of this y.
         times: Shape (T,), in order: the time of each row. They are numbers, or dates or durations,
@@ -97,11 +101,10 @@ def filter(
         >>> run.mean.ravel().tolist(), run.cov.ravel().tolist()
         ([2.0, 4.0, 4.0], [1.0, 1.0, 2.0])
     """
-    call = checked_call(model, method, y, u, times, start)
-    run = run_filter(call.job())
-    return finished(
-        evolve(run, state=call.resumable(run.state)), call.labels, call.checked.data.rounded
-    )
+    arguments, labels = checked_call(model, method, y, u, times, start)
+    run = run_filter(arguments)
+    state = evolve(run.state, _labels=labels._replace(index=None, times=None))
+    return finished(evolve(run, state=state), labels, arguments.data.rounded)
 
 
 def log_likelihood(
@@ -115,7 +118,7 @@ def log_likelihood(
 ) -> jax.Array:
     """log p(y) = Σ log N(y[k]; ŷ[k], S[k]) over the measured components, keeping no history.
 
-    It takes the arguments of `filter`, and returns a scalar: −inf if the run fails.
+    It takes y (T, m) and the other arguments of `filter`. The scalar is −inf if the run fails.
 
     Example:
         >>> def score(q):
@@ -124,59 +127,47 @@ def log_likelihood(
         >>> jax.grad(score)(1.0).item()
         0.25
     """
-    job = checked_call(model, method, y, u, times, start).job()
-    shared = (
-        isinstance(model, LinearModel) and is_batched(job.data.y) and not is_batched((model, start))
-    )
-    if not shared:
-        value, status = run_likelihood(job)
-    elif job.data.undefined is None:
-        value, status = _likelihood_of_many(job)
+    arguments, _ = checked_call(model, method, y, u, times, start)
+    data = arguments.data
+    if not isinstance(model, LinearModel) or not is_batched(data.y) or is_batched((model, start)):
+        value, status = run_likelihood(arguments)
+    elif data.undefined is None:
+        value, status = _likelihood_of_many(arguments)
     else:  # Stand-ins depend on y, so a record with no gap is better off without them.
-        gapless = prepare(model, method, Record(job.data.y, u, complete=True), start)
-        value, status = _likelihood_of_many(job, gapless)
-    warn_of_failure(status, job.data.rounded)
+        gapless = prepare(model, method, Record(data.y, u, complete=True), start)
+        value, status = _likelihood_of_many(arguments, gapless)
+    warn_of_failure(status, data.rounded)
     return value
 
 
 @compiled
-def run_likelihood(job: Job) -> tuple[jax.Array, Status]:
-    total, status = loop.run(Timeline(job))[:2]
-    return total, blamed(status, job.data)
+def run_filter(arguments: Arguments) -> FilterResult:
+    (model, _, data, start), space = arguments, StateSpace.of(arguments)
+    total, status, history, last = loop.run(space, Fields(space.states))
+    status = with_time_fault(status, data)
 
-
-@compiled
-def _likelihood_of_many(job: Job, gapless: Job | None = None) -> tuple[jax.Array, Status]:
-    """Records with no gap share every covariance of a linear model, and `vmap` then sees that."""
-    gapless = gapless or job
-    complete = gapless._replace(data=evolve(gapless.data, complete=True))
-    gaps = in_any_member(jnp.isnan(job.data.y).any())
-    return jax.lax.cond(gaps, lambda: run_likelihood(job), lambda: run_likelihood(complete))
-
-
-def blank_undefined(fields: dict[str, Any], data: Record) -> dict[str, Any]:
-    """The fields of a `FilterResult`, with no prediction that rests on a stand-in."""
-    if data.undefined is None:
-        return fields
-    return fields | {
-        "predicted_output": data.undefined.blank_mean(fields["predicted_output"]),
-        "innovation_cov": data.undefined.blank_cov(fields["innovation_cov"]),
-    }
-
-
-@compiled
-def run_filter(job: Job) -> FilterResult:
-    timeline, steps = Timeline(job), len(job.data.y)
-    total, status, history, last = loop.run_with_fields(timeline)
-    status, history = blamed(status, job.data), blank_undefined(history, job.data)
-    cut_short = any(length < steps for length in per_step_lengths(job.model).values())
-    state = timeline.state(last, timeline.first_step + steps)._ending(job)
+    cut_short = any(length < len(data.y) for length in per_step_lengths(model).values())
+    state = space.state(last, space.rows.k[-1] + 1)._ending(data, start)
     state = state._unless(~has_rows(status) | cut_short)
-    angles = timeline.system.observation.state_angles
     return FilterResult(
-        **blank_failed(history, status),
+        **blank_failed(blank_undefined(history, data), status),
         log_likelihood=total,
         status=status,
-        state=state,
-        _angles=angles,
+        state=state if data.ending is None else at_last_row(state, *data.ending),
+        _angles=getattr(model, "state_angles", ()),
     )
+
+
+@compiled
+def run_likelihood(arguments: Arguments) -> tuple[jax.Array, Status]:
+    outcome = loop.run(StateSpace.of(arguments))
+    return outcome.log_likelihood, with_time_fault(outcome.status, arguments.data)
+
+
+@compiled
+def _likelihood_of_many(arguments: Arguments, gapless: Arguments | None = None) -> Any:
+    """Records with no gap share every covariance of a linear model, and `vmap` then sees that."""
+    gapless = gapless or arguments
+    complete = gapless._replace(data=evolve(gapless.data, complete=True))
+    gaps = in_any_member(jnp.isnan(arguments.data.y).any())
+    return jax.lax.cond(gaps, lambda: run_likelihood(arguments), lambda: run_likelihood(complete))

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import normal_margin
-from jaxkf._pytree import pytree, static
 from jaxkf._status import Status, warn
-from jaxkf._tracing import is_concrete
-from jaxkf.inference._clock import check_clock, timed_record
+from jaxkf.backend import is_concrete, pytree, static
+from jaxkf.data._labels import checked_labels, forecast_index, has_uneven_steps
+from jaxkf.data._stamps import several
+from jaxkf.inference._arguments import prepare
+from jaxkf.inference._calls import unread_record
 from jaxkf.inference._estimates import Estimates, checked_names, finished
 from jaxkf.inference._filtering import FilterResult, run_filter
-from jaxkf.inference._job import FilterState, floats_of, prepare
-from jaxkf.inference._methods import Method
 from jaxkf.inference._prediction import predicted, without_outputs
-from jaxkf.models import _data as data
-from jaxkf.models._data import AnyModel, Record
-from jaxkf.models._labels import checked_labels, forecast_index, has_uneven_steps
-from jaxkf.models._stamps import read_stamps, several
+from jaxkf.inference._state import FilterState
+from jaxkf.inference._timing import check_clock, timed_record
+from jaxkf.methods._method import Method
+from jaxkf.models._kinds import AnyModel, check_model
 
 
 @pytree
@@ -43,11 +43,11 @@ class Forecast(Estimates):
     _angles: tuple[int, ...] = static(())
 
     def interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
-        """The central interval (low, high) of each state."""
+        """The central interval (low, high) of each state. Both have shape (steps, n)."""
         return _interval(self.mean, self.cov, level)
 
     def output_interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
-        """The central interval (low, high) of each reading."""
+        """The central interval (low, high) of each reading. Both have shape (steps, m)."""
         return _interval(self.output_mean, self.output_cov, level)
 
     def to_frame(
@@ -110,22 +110,16 @@ def forecast(
         ([2.0, 2.0], [4.0, 5.0])
     """
     start = run.state if isinstance(run, FilterResult) else run
-    data.check_model(model, timed=times is not None)
+    check_model(model, timed=times is not None)
     check_clock(model, start)
-    earlier = start._labels
-    if times is not None:
-        times = several(times)
-        steps = len(read_stamps("times", times).values) if steps is None else steps
-    dtype = data.dtype_for(model, floats_of(start), u)
-    steps, rows = data.steps_and_inputs(model, u, dtype, steps)
-    record = Record(np.full((steps, data.output_count(model)), np.nan, dtype), rows)
-    if times is not None:
-        record, start, _ = timed_record(model, method, record.y, rows, times, start)
-    elif run is start or run.mean.ndim == 1:  # Not of a whole record, so it may be an update's.
-        start = _after_its_reading(model, method, start, rows)
-    result = run_filter(prepare(model, method, record, start))
+    earlier, times = start._labels, None if times is None else several(times)
+    data = unread_record(model, u, steps, times, start)
+    data, start = timed_record(model, method, data, times, start)
+    if times is None and (isinstance(run, FilterState) or run.mean.ndim == 1):
+        start = _after_its_reading(model, method, start, data.u)  # It may come from an update.
+    result = run_filter(prepare(model, method, data, start))
     labels = checked_labels(model, None, u, times, earlier)
-    labels = labels._replace(index=forecast_index(labels, earlier, steps))
+    labels = labels._replace(index=forecast_index(labels, earlier, len(data.y)))
     parts = result.mean, result.cov, result.predicted_output, result.innovation_cov, result.status
     return finished(Forecast(*parts, result._angles), labels)
 

@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf._inputs import cast
-from jaxkf._tracing import own_jit
-from jaxkf.inference._system import Belief, Converter
-from jaxkf.linalg import _arrays as xp
-from jaxkf.linalg import _covariance as covariance
+from jaxkf.backend import cast, ops, own_jit
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Belief
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._values import Diagonal, PerStep
 
@@ -19,7 +17,7 @@ from jaxkf.models._values import Diagonal, PerStep
 _SHARP = 1e-2
 
 
-def with_head_start(belief: Belief, model: LinearModel, convert: Converter) -> Belief:
+def with_head_start(belief: Belief, model: LinearModel, layout: ops.Layout) -> Belief:
     """Give each coordinate of δ that no reading has touched a finite variance as well, once.
 
     Beside an infinite variance, that changes no result. But the filter given δ then has a variance
@@ -28,10 +26,10 @@ def with_head_start(belief: Belief, model: LinearModel, convert: Converter) -> B
     """
     part = belief.diffuse
     assert part is not None
-    entries = xp.dense(part.loading), model.F, model.H, model.G, model.Q, model.R
-    variances = _head_start(*xp.frozen(jax.tree.map(lambda x: cast(x, convert.dtype), entries)))
+    entries = ops.dense(part.loading), model.F, model.H, model.G, model.Q, model.R
+    variances = _head_start(*ops.frozen(jax.tree.map(lambda x: cast(x, layout.dtype), entries)))
     variances = jnp.where(part.primed | (part.information.rounding > 0), 0, variances)
-    cov = covariance.add(belief.cov, covariance.transform(part.loading, convert.tensor(variances)))
+    cov = ud.add(belief.cov, ud.transform(part.loading, layout.tensor(variances)))
     return Belief(belief.mean, cov, part._replace(primed=part.primed | (variances > 0)))
 
 
@@ -43,15 +41,15 @@ def _head_start(loading: jax.Array, F: Any, H: Any, G: Any, Q: Any, R: Any) -> j
     """
     r, q = _variances(R), _least_positive(_variances(Q))
     exposure = _exposure(_largest_squares(H), _largest_squares(F))
-    q = q if G is None else xp.matmul(_largest_squares(G), q)
-    noise = _least_positive(r) + xp.matmul(exposure, q)
-    sharp, seen = r.min(0) <= _SHARP * noise, xp.matmul(exposure, loading**2)
+    q = q if G is None else ops.matmul(_largest_squares(G), q)
+    noise = _least_positive(r) + ops.matmul(exposure, q)
+    sharp, seen = r.min(0) <= _SHARP * noise, ops.matmul(exposure, loading**2)
 
     def least(noise: jax.Array) -> jax.Array:
         return _least_positive(jnp.where(seen > 0, noise[:, None] / seen, 0))
 
     # An output with no noise at all takes its scale from the others, or else has none to respect.
-    borrowed = xp.matmul(seen, least(noise))
+    borrowed = ops.matmul(seen, least(noise))
     variances = least(jnp.where(noise > 0, noise, jnp.where(borrowed > 0, borrowed, 1)))
     needed = (sharp[:, None] & (seen > 0)).any(0)
     return variances * jnp.where(needed, 1, jnp.finfo(seen.dtype).eps ** 0.5).astype(seen.dtype)

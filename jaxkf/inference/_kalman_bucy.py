@@ -9,21 +9,19 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 
 from jaxkf._inputs import working_dtype
-from jaxkf._pytree import pytree
 from jaxkf._status import Cause, Status, first_fault
+from jaxkf.backend import matmul, pytree
+from jaxkf.data._labels import checked_labels
+from jaxkf.data._record import inputs, readings, reject_non_finite_inputs
 from jaxkf.inference._estimates import Estimates, blank_failed, finished
-from jaxkf.inference._steady import noise_faults
-from jaxkf.linalg._arrays import matmul
+from jaxkf.inference._steady_state import noise_faults
 from jaxkf.linalg._doubling import Flow, identity_like, product, symmetrized
 from jaxkf.linalg._exponential import riccati_flow
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._riccati import riccati
-from jaxkf.models import _data as data
-from jaxkf.models._checks import size_of
+from jaxkf.models._checks import checked_intervals, size_of
 from jaxkf.models._continuous import ContinuousModel
-from jaxkf.models._labels import checked_labels
 from jaxkf.models._matrices import Matrices, matrices, require_constant
-from jaxkf.models._streams import checked_intervals
 from jaxkf.models._values import Diffuse, full_covariance
 
 
@@ -79,11 +77,12 @@ def kalman_bucy(
     dt = checked_intervals(dt, dtype, positive=True)
     if dt.ndim:
         raise ValueError("dt must be one number here. For uneven sampling, use filter with times=.")
-    given, y = y, data.readings(y, size_of(model.C, 0), dtype)
-    inputs, u = u, data.inputs(model, u, dtype, len(y))
+    given_y, given_u = y, u
+    y = readings(y, size_of(model.C, 0), dtype)
+    u = inputs(model, u, dtype, len(y))
     if u is not None:
-        data.reject_non_finite_inputs(u)
-    labels = checked_labels(model, given, inputs)
+        reject_non_finite_inputs(u)
+    labels = checked_labels(model, given_y, given_u)
     prior = model.prior.mean.astype(dtype), full_covariance(model.prior.cov).astype(dtype)
     result = _run(matrices(model, dtype, dt), prior, y, u, dt, steady=steady)
     return finished(result, labels)
@@ -108,8 +107,9 @@ def _run(
 
     # The held (u, y, 1) join the state as known constants, and the innovation is measured as 0.
     seen = ~jnp.isnan(y)
+    readings_or_0 = jnp.where(seen, y, 0)
     held = jnp.concatenate(
-        [y[:, :0] if u is None else u, jnp.where(seen, y, 0), jnp.ones_like(y[:, :1])], 1
+        [y[:, :0] if u is None else u, readings_or_0, jnp.ones_like(y[:, :1])], 1
     )
     constants = jnp.zeros((held.shape[1],) * 2, A.dtype)
     forcing = jnp.concatenate([B, jnp.zeros((n, m), A.dtype), system.state_offset[:, None]], 1)
@@ -118,12 +118,10 @@ def _run(
 
     def over_one_step(seen: jax.Array) -> tuple[Flow, jax.Array]:
         pairs = seen[:, None] & seen[None, :]
-        weighted = jnp.linalg.solve(
-            jnp.where(pairs, V, identity_like(V)), jnp.where(seen[:, None], misfit, 0)
-        )
-        return riccati_flow(
-            dynamics, block_diag(W, constants), matmul(misfit.T, weighted), dt, n
-        ), weighted[:, :n].T
+        V_seen = jnp.where(pairs, V, identity_like(V))
+        weighted = jnp.linalg.solve(V_seen, jnp.where(seen[:, None], misfit, 0))
+        flow = riccati_flow(dynamics, block_diag(W, constants), matmul(misfit.T, weighted), dt, n)
+        return flow, weighted[:, :n].T
 
     full = over_one_step(jnp.ones(m, bool))
 

@@ -1,137 +1,108 @@
-"""The one time loop: update on y[k], then predict with u[k]."""
+"""The one time loop."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxkf._status import Status, first_fault
+from jaxkf._status import Status
+from jaxkf.backend import ops, scan, traced_once
 from jaxkf.inference import _digits as digits
+from jaxkf.inference._fields import Fields
+from jaxkf.inference._likelihood import LikelihoodSum, Term
 from jaxkf.inference._settling import scan_settling
-from jaxkf.inference._system import Belief
-from jaxkf.inference._tally import Tally, Verdict, verdict
-from jaxkf.inference._timeline import Row, Timeline, traced_once
+from jaxkf.inference._state_space import Row, StateSpace
+from jaxkf.inference._step import filter_step
 from jaxkf.inference._update import Update
-from jaxkf.linalg import _arrays as xp
+from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._diffuse import solve_record
-from jaxkf.linalg._scan import scan
+from jaxkf.methods._parallel import Parallel
+
+Keep = Callable[[Update], Any]  # What a run keeps of each step.
 
 
 class Outcome(NamedTuple):
     log_likelihood: jax.Array
     status: Status
-    history: Any  # What `record` returned at each step.
+    history: Any  # What `keep` returned at each step.
     last: Belief  # Predicted for the step after the last.
 
 
-def _nothing(_: Update) -> None:
+def keep_nothing(_: Update) -> None:
     return None
 
 
-def run(
-    timeline: Timeline,
-    record: Callable[[Update], Any] = _nothing,
-    with_gain: bool = False,
-    given_diffuse: bool = False,
-) -> Outcome:
-    """`record` keys the loop's trace, so it is best a module's function, and not a closure.
+def keep_term(update: Update) -> Any:
+    return update.log_likelihood
+
+
+def run(space: StateSpace, keep: Keep = keep_nothing, given_diffuse: bool = False) -> Outcome:
+    """Filter the whole record. `keep` keys the loop's trace, so it must not be a closure.
 
     If it needs the updates only `given_diffuse` states, those are solved for once, at the end.
     """
-    return _run(timeline, record, with_gain, given_diffuse or record is _nothing)
-
-
-def run_with_fields(timeline: Timeline) -> Outcome:
-    """The history is the fields of a `FilterResult`."""
-    return run(timeline, _Fields(timeline.states), with_gain=True)
-
-
-def run_with_terms(timeline: Timeline) -> Outcome:
-    """The history is each step's log-likelihood."""
-    return run(timeline, _term)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Fields:
-    states: int
-
-    def __call__(self, done: Update) -> dict[str, Any]:
-        return done.described(self.states)
-
-
-def _term(done: Update) -> Any:
-    return done.log_likelihood
+    return _run(space, keep, given_diffuse or keep is keep_nothing)
 
 
 @traced_once
-def _run(
-    timeline: Timeline, record: Callable[[Update], Any], with_gain: bool, given_diffuse: bool
-) -> Outcome:
-    start = timeline.method._start(timeline.step(timeline.first_row))
+def _run(space: StateSpace, keep: Keep, given_diffuse: bool) -> Outcome:
+    start, with_gain = space.first_belief(), isinstance(keep, Fields)
     lost_digits: Any = False
     if start.diffuse is None:
-        last, tally, history = _steps(timeline, start, record, with_gain)
+        last, total, history = _steps(space, start, keep, with_gain)
     else:
-        at_end = given_diffuse and timeline.method.outliers is None
-        last, tally, history, lost_digits = _diffuse_steps(
-            timeline, start, record, with_gain, at_end
-        )
+        at_end = given_diffuse and space.recursion.outliers is None
+        last, total, history, lost_digits = _diffuse_steps(space, start, keep, with_gain, at_end)
     # This does without the status, so that a loop whose status is not read need not keep one.
-    faults, precise = timeline.convert.faults, ~(tally.imprecise | jnp.any(lost_digits))
-    sound = jnp.isfinite(tally.total) & first_fault(faults).ok & (precise | timeline.lenient)
-    total = jnp.where(sound, tally.total, -jnp.inf)
-    return Outcome(total, tally.status(faults, lost_digits), history, last)
+    precise = ~(total.imprecise | jnp.any(lost_digits))
+    sound = jnp.isfinite(total.value) & space.is_sound & (precise | space.lenient)
+    log_likelihood = jnp.where(sound, total.value, -jnp.inf)
+    return Outcome(log_likelihood, total.status(space.faults, lost_digits), history, last)
 
 
 def _steps(
-    timeline: Timeline, start: Belief, record: Callable[[Update], Any], with_gain: bool
-) -> tuple[Belief, Tally, Any]:
-    method = timeline.method
+    space: StateSpace, start: Belief, keep: Keep, with_gain: bool
+) -> tuple[Belief, LikelihoodSum, Any]:
+    def advance(belief: Belief, row: Row) -> tuple[Belief, Term, Any]:
+        belief, update, term = filter_step(space.recursion, space.step(row), belief, with_gain)
+        return belief, term, ops.dense(keep(update))
 
-    def advance(belief: Belief, row: Row) -> tuple[Belief, Verdict, Any]:
-        belief, done = timeline.advance(method, belief, row, with_gain)
-        return belief, verdict(done, row), xp.dense(record(done))
+    def summing(carry: tuple[Belief, LikelihoodSum], row: Row) -> tuple[Any, Any]:
+        belief, term, kept = advance(carry[0], row)
+        return (belief, carry[1].plus(term)), kept
 
-    def counted(carry: tuple[Belief, Tally], row: Row) -> tuple[Any, Any]:
-        belief, judged, output = advance(carry[0], row)
-        return (belief, carry[1].plus(*judged)), output
-
-    if (beliefs := method._all_predictions(timeline.system, timeline.rows, start)) is not None:
-        beliefs, judged, history = jax.vmap(advance)(beliefs, timeline.rows)
-        last, tally = jax.tree.map(lambda x: x[-1], beliefs), Tally.of_all(*judged, timeline.length)
-    elif timeline.may_settle:
-        (last, tally), history = scan_settling(timeline, start, record, with_gain)
-    else:
-        carry = start, Tally.empty(start.mean.dtype)
-        (last, tally), history = scan(counted, carry, timeline.rows, timeline.length)
-    return last, tally, history
+    if isinstance(space.recursion, Parallel):
+        predictions = space.recursion.predictions(start, space.step, space.rows)
+        beliefs, terms, history = jax.vmap(advance)(predictions, space.rows)
+        last = jax.tree.map(lambda x: x[-1], beliefs)
+        return last, LikelihoodSum.of_all(terms, space.length), history
+    if space.plan.settles:
+        return scan_settling(space, start, keep, with_gain)
+    carry = start, LikelihoodSum.empty(start.mean.dtype)
+    (last, total), history = scan(space.plan, summing, carry, space.rows, space.length)
+    return last, total, history
 
 
 def _diffuse_steps(
-    timeline: Timeline,
-    start: Belief,
-    record: Callable[[Update], Any],
-    with_gain: bool,
-    at_end: bool,
-) -> tuple[Belief, Tally, Any, jax.Array]:
+    space: StateSpace, start: Belief, keep: Keep, with_gain: bool, at_end: bool
+) -> tuple[Belief, LikelihoodSum, Any, jax.Array]:
     """`_steps`, and the steps that lost digits by way of δ. With `at_end`, δ is solved for once."""
     first = start.diffuse
     assert first is not None
     if at_end:
         start = start._replace(diffuse=first._replace(information=None, solution=None))
 
-    def recorded(done: Update) -> Any:
-        return record(done), done.rounding, done.rows if at_end else None
+    def keep_more(update: Update) -> Any:
+        return keep(update), update.rounding, update.rows if at_end else None
 
-    last, tally, (history, rounding, rows) = _steps(timeline, start, recorded, with_gain)
+    last, total, (history, rounding, rows) = _steps(space, start, keep_more, with_gain)
     assert last.diffuse is not None
-    solution, steps = last.diffuse.solution, len(timeline.rows.k)
-    live = jnp.arange(steps) < (steps if timeline.length is None else timeline.length)
+    solution, steps = last.diffuse.solution, len(space.rows.k)
+    live = jnp.arange(steps) < (steps if space.length is None else space.length)
     if at_end:
         rows = rows._replace(precisions=jnp.where(live[:, None], rows.precisions, 0))
         solution = solve_record(first.information, rows)
         last = last._replace(diffuse=last.diffuse._replace(solution=solution))
-        tally = tally.corrected(-0.5 * (solution.cost - first.solution.cost))
-    return last, tally, history, live & digits.lost_given(solution, rounding, rows)
+        total = total.corrected(-0.5 * (solution.cost - first.solution.cost))
+    return last, total, history, live & digits.lost_given(solution, rounding, rows)

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.inference._system import Belief
-from jaxkf.linalg._covariance import Factored
+from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._diffuse import DiffusePart
+from jaxkf.linalg._ud import UD
 
 
 def migrated(belief: Belief) -> Belief:
     """Version 1 held the infinite part of a covariance as factors. Their columns load a new δ."""
     infinite = belief.diffuse
-    if not isinstance(infinite, Factored):
+    if not isinstance(infinite, UD):
         return belief
     loading = np.asarray(infinite.basis) * np.sqrt(np.asarray(infinite.weights))[..., None, :]
     if not loading.any():

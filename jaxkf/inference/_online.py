@@ -6,31 +6,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import as_floats, cast, working_dtype
-from jaxkf._pytree import evolve
+from jaxkf._inputs import as_floats, working_dtype
 from jaxkf._status import warn_if_failed
-from jaxkf._tracing import compiled, is_concrete, numpy_for
+from jaxkf.backend import cast, compiled, evolve, is_concrete, numpy_for, ops
+from jaxkf.data._clock import Clock
+from jaxkf.data._labels import step_labels
+from jaxkf.data._record import Record, inputs
+from jaxkf.data._stamps import Kind, Stamps, checked_stamps, several
 from jaxkf.inference import _digits as digits
-from jaxkf.inference import _update
-from jaxkf.inference._clock import check_clock, checked_gaps, moved
+from jaxkf.inference._arguments import Arguments, prepare
 from jaxkf.inference._estimates import blank_failed, has_rows
-from jaxkf.inference._filtering import FilterResult, blank_undefined
-from jaxkf.inference._job import FilterState, Job, floats_of, prepare
-from jaxkf.inference._memory import Clock
-from jaxkf.inference._methods import KF, Method
-from jaxkf.inference._prediction import predicted, unless_faulty, without_outputs
-from jaxkf.inference._schedule import blamed, warn_of_instant_readings
-from jaxkf.inference._tally import Tally, verdict
-from jaxkf.inference._timeline import Timeline
-from jaxkf.linalg import _arrays as xp
-from jaxkf.models import _data as data
+from jaxkf.inference._fields import Fields, blank_undefined
+from jaxkf.inference._filtering import FilterResult
+from jaxkf.inference._likelihood import LikelihoodSum, term_of
+from jaxkf.inference._prediction import predicted, without_outputs
+from jaxkf.inference._schedule import warn_of_instant_readings, with_time_fault
+from jaxkf.inference._state import FilterState, floats_of
+from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._timing import check_clock, checked_gaps, moved
+from jaxkf.inference._update import update_belief
+from jaxkf.methods._functions import staged_functions
+from jaxkf.methods._kf import Linear
+from jaxkf.methods._method import Method
 from jaxkf.models._continuous import ContinuousModel
-from jaxkf.models._data import AnyModel, Continuous, Record
 from jaxkf.models._discretize import discretize
-from jaxkf.models._labels import step_labels
+from jaxkf.models._kinds import (
+    AnyModel,
+    Continuous,
+    check_kind,
+    check_model,
+    dtype_for,
+    known_input_count,
+    output_count,
+    per_step_lengths,
+)
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._ode import ODEModel
-from jaxkf.models._stamps import Kind, Stamps, checked_stamps, several
 
 
 def initial_state(model: AnyModel, *, times: Any = None) -> FilterState:
@@ -46,16 +57,16 @@ def initial_state(model: AnyModel, *, times: Any = None) -> FilterState:
         [[2.0]]
     """
     continuous = _check_model(model, times)
-    data.check_model(model, timed=continuous)
-    dtype = data.dtype_for(model)
+    check_model(model, timed=continuous)
+    dtype = dtype_for(model)
     stepped: Any = discretize(without_outputs(model), np.zeros((), dtype)) if continuous else model
-    y = np.full((1, data.output_count(model)), np.nan, dtype)
-    functions = {} if isinstance(stepped, LinearModel) else {"f": None, "h": None, "params": None}
-    state = _initial(Job(evolve(stepped, **functions), KF(), Record(y, None)))
+    y = np.full((1, output_count(model)), np.nan, dtype)
+    data = Record(y, None)
+    state = _initial(Arguments(staged_functions(stepped, data, "", False), Linear(), data))
     if not continuous:
         return state
     clock = Clock.unset(dtype) if times is None else Clock.at(_one_stamp(times), 0, dtype)
-    room = np.zeros(data.known_input_count(model))  # For more inputs than every state can hold.
+    room = np.zeros(known_input_count(model))  # For more inputs than every state can hold.
     memory = state._memory.holding(room, grow=True).holding(room[:0])
     return evolve(state, _memory=memory, _clock=clock)
 
@@ -102,7 +113,7 @@ def update(
     record = Record(_row("y", y, dtype), held if sensor is model else None)
     if continuous:
         state, record = _at_reading(model, method, state, record, held, times)
-    after, info = _updated(prepare(sensor, method, record, state))
+    after, info = _updated(prepare(sensor, method, record, state, needed="h"))
     memory = state._memory.as_dtype(floats_of(after).dtype).after_reading()
     memory = memory if held is None else memory.holding(held[0], grow=continuous)
     clock = state._clock and state._clock._replace(unread=np.zeros((), floats_of(after).dtype))
@@ -139,7 +150,7 @@ def predict(
     if times is None:
         raise ValueError("times is missing. Pass times=, the time to predict for.")
     if row is not None:
-        row = data.inputs(model, row, row.dtype, 1)
+        row = inputs(model, row, row.dtype, 1)
         memory = state._memory.as_dtype(row.dtype).holding(row[0], grow=True)
         state = evolve(state, _memory=memory)
     return evolve(_moved_to(times, model, method, state, row), _labels=labels)
@@ -148,8 +159,8 @@ def predict(
 def _check_model(model: Any, times: Any) -> bool:
     """Return whether it is continuous."""
     continuous = isinstance(model, Continuous)
-    data.check_kind(model, timed=continuous or times is not None)
-    if varying := data.per_step_lengths(model):
+    check_kind(model, timed=continuous or times is not None)
+    if varying := per_step_lengths(model):
         raise ValueError(
             f"{', '.join(varying)} is a PerStep, but this call is for a single step. "
             "Pass a model with this step's values."
@@ -187,7 +198,7 @@ def _one_stamp(times: Any) -> Stamps:
 
 
 def _moved_to(times: Any, model: Any, method: Any, state: FilterState, row: Any) -> FilterState:
-    stamps, dtype = _one_stamp(times), data.dtype_for(model, floats_of(state), row)
+    stamps, dtype = _one_stamp(times), dtype_for(model, floats_of(state), row)
     gap = cast(checked_gaps("times", stamps, state), dtype)[0]
     u = None if row is None else row[0]
     return moved(model, method, state, Clock.at(stamps, 0, dtype), gap, u)
@@ -198,7 +209,7 @@ def _at_reading(
 ) -> tuple[FilterState, Record]:
     """The state at the time of the reading, and the reading with the interval before it."""
     if held is not None:
-        data.inputs(model, held, held.dtype, 1)
+        inputs(model, held, held.dtype, 1)
     elif isinstance(model, ODEModel) and (u := state._memory.concrete_input()) is not None:
         record = evolve(record, u=u[None])
     if times is not None:
@@ -214,35 +225,29 @@ def _at_reading(
 
 
 @compiled
-def _initial(job: Job) -> FilterState:
-    timeline = Timeline(job)
-    return unless_faulty(
-        timeline, timeline.state(job.method._start(timeline.step(timeline.first_row)), 0)
-    )
+def _initial(arguments: Arguments) -> FilterState:
+    space = StateSpace.of(arguments)
+    return space.state(space.first_belief(), 0)._unless(~space.is_sound)
 
 
 @compiled
-def _updated(job: Job) -> tuple[FilterState, FilterResult]:
-    timeline = Timeline(job)
-    row, method = timeline.first_row, timeline.method
-    step = timeline.step(row)
-    done = _update.update(method, step, method._start(step), row.y, timeline.observed(row), True)
-    moving = step.system.transition  # Its f may need an input that is not known yet.
+def _updated(arguments: Arguments) -> tuple[FilterState, FilterResult]:
+    space, data = StateSpace.of(arguments), arguments.data
+    step = space.step_at(0)
+    done = update_belief(space.recursion, step, space.first_belief(), with_gain=True)
+    moving = step.transition  # Its f may need an input that is not known yet.
     following = moving.loaded_noise if moving.additive else done.filtered.cov
-    done = digits.assessed(method, done, following, row.y, row.k)
-    term, *judged = verdict(done, row)
-    lost = done.filtered.diffuse is not None and digits.lost_given(
-        done.filtered.diffuse.solution, xp.dense(done.rounding), None
-    )
-    status = Tally.empty(term.dtype).plus(term, *judged).status(timeline.convert.faults, lost)
-    status = blamed(status, job.data)
-    fields = jax.tree.map(lambda x: x[None], xp.dense(done.described(timeline.states)))
-    fields = blank_failed(blank_undefined(fields, job.data), status)
-    state = timeline.state(done.filtered, row.k)._unless(~has_rows(status))
-    status = evolve(status, step=jnp.where(status.ok, -1, row.k).astype(jnp.int32))
-    info: dict[str, Any] = {
-        "log_likelihood": jnp.where(status.ok, term, -jnp.inf),
-        "status": status,
-        "state": state,
-    }
-    return state, FilterResult(**{name: x[0] for name, x in fields.items()}, **info)
+    done = digits.assessed(space.recursion, step, done, following)
+
+    term, diffuse = term_of(done, step), done.filtered.diffuse
+    rounding = ops.dense(done.rounding)
+    lost = diffuse is not None and digits.lost_given(diffuse.solution, rounding, None)
+    status = LikelihoodSum.empty(data.y.dtype).plus(term).status(space.faults, lost)
+    status = with_time_fault(status, data)
+
+    rows = jax.tree.map(lambda x: x[None], ops.dense(Fields(space.states)(done)))
+    fields = {name: x[0] for name, x in blank_failed(blank_undefined(rows, data), status).items()}
+    state = space.state(done.filtered, step.k)._unless(~has_rows(status))
+    status = evolve(status, step=jnp.where(status.ok, -1, step.k).astype(jnp.int32))
+    log_likelihood = jnp.where(status.ok, term.value, -jnp.inf)
+    return state, FilterResult(**fields, log_likelihood=log_likelihood, status=status, state=state)

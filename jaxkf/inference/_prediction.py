@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkf._pytree import evolve
-from jaxkf._status import first_fault, warn
-from jaxkf._tracing import compiled, is_concrete
-from jaxkf.inference._job import FilterState, Job, prepare
-from jaxkf.inference._timeline import Timeline
-from jaxkf.models._data import OBSERVATION_FIELDS, Model, Record, output_count
+from jaxkf._status import warn
+from jaxkf.backend import compiled, evolve, is_concrete
+from jaxkf.data._record import Record
+from jaxkf.inference._arguments import Arguments, prepare
+from jaxkf.inference._state import FilterState
+from jaxkf.inference._state_space import StateSpace, stored_belief
 from jaxkf.models._integration import Integrator, watching_tables
+from jaxkf.models._kinds import OBSERVATION_FIELDS, Model, output_count
 from jaxkf.models._values import PerStep
 
 
@@ -19,7 +20,7 @@ def predicted(model: Model, method: Any, state: FilterState, u: Any) -> FilterSt
     """`u` is one row, or None."""
     unseen = [[np.nan] * output_count(model)]
     with watching_tables() as tables:
-        job = prepare(model, method, Record(unseen, u), state)
+        arguments = prepare(model, method, Record(unseen, u), state, needed="f")
     if isinstance(f := getattr(model, "f", None), Integrator):
         tables = [n for n in f.intervals(model.params).shape if n > 1]  # type: ignore[union-attr]
     if tables and is_concrete(step := state.step) and int(step) >= min(tables):
@@ -28,19 +29,15 @@ def predicted(model: Model, method: Any, state: FilterState, u: Any) -> FilterSt
             "whole record.",
             UserWarning,
         )
-    return _predicted(job)
+    return _predicted(arguments)
 
 
 @compiled
-def _predicted(job: Job) -> FilterState:
-    timeline = Timeline(job)
-    row = timeline.first_row
-    belief = timeline.method._predict(timeline.step(row), timeline.resumed())
-    return unless_faulty(timeline, timeline.state(belief, row.k + 1)._ending(job))
-
-
-def unless_faulty(timeline: Timeline, state: FilterState) -> FilterState:
-    return state._unless(~first_fault(timeline.convert.faults).ok)
+def _predicted(arguments: Arguments) -> FilterState:
+    space = StateSpace.of(arguments)
+    step, (belief, _) = space.step_at(0), stored_belief(arguments, space.layout)
+    state = space.state(space.recursion.predict(step, belief), step.k + 1)
+    return state._ending(arguments.data, arguments.start)._unless(~space.is_sound)
 
 
 def without_outputs(model: Any) -> Any:

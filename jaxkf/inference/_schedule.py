@@ -1,21 +1,20 @@
 """When each row of a run takes place, for a model that integrates over time."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import cast, working_dtype
-from jaxkf._pytree import evolve
+from jaxkf._inputs import working_dtype
 from jaxkf._status import Cause, Status, warn
-from jaxkf._tracing import is_concrete, numpy_for
+from jaxkf.backend import cast, evolve, is_concrete, numpy_for, pytree
+from jaxkf.data._gaps import Undefined
+from jaxkf.data._record import Record
 from jaxkf.inference._memory import Memory
-from jaxkf.models._data import AnyModel, Model, Record
 from jaxkf.models._discretize import at_intervals
-from jaxkf.models._gaps import Undefined
 from jaxkf.models._integration import Integrator
+from jaxkf.models._kinds import AnyModel, Model
 
 
 def sampled(model: Any, data: Record) -> tuple[Model, Record]:
@@ -29,7 +28,9 @@ def sampled(model: Any, data: Record) -> tuple[Model, Record]:
         instant = xp.broadcast_to((intervals == 0)[:, None], y.shape)
         y = xp.where(instant, np.nan, y)
         data = evolve(data, complete=False, undefined=Undefined(unbounded=instant))
-    if not is_concrete(wrong) or wrong.any():  # Any run fails at Inf, and `blamed` then says why.
+    if (
+        not is_concrete(wrong) or wrong.any()
+    ):  # Any run fails at Inf, and `with_time_fault` then says why.
         y = xp.where(wrong[:, None], np.inf, y)
     return at_intervals(model, intervals), evolve(data, y=y)
 
@@ -48,7 +49,7 @@ def warn_of_instant_readings(model: AnyModel, y: Any, intervals: Any) -> None:
         )
 
 
-def blamed(status: Status, data: Record) -> Status:
+def with_time_fault(status: Status, data: Record) -> Status:
     """The status, with the right cause if the run failed at a wrong time."""
     if data.intervals is None:
         return status
@@ -79,8 +80,7 @@ def scheduled(model: Model, data: Record, start: Any) -> tuple[Model, Record, An
         origin = starts[0]
     if start is not None:
         start = evolve(start, _memory=memory.at_time(origin))
-    times = first, cast(starts, dtype), cast(lengths, dtype)
-    on_time = jax.tree_util.Partial(functools.partial(_on_time, f), *times)
+    on_time = _OnTime(f, first, cast(starts, dtype), cast(lengths, dtype))
     return evolve(model, f=on_time), evolve(data, duration=cast(duration, dtype)), start
 
 
@@ -122,18 +122,20 @@ def warn_of_few_intervals(count: int, needed: int) -> None:
         )
 
 
-def _on_time(
-    f: Integrator,
-    first: Any,
-    starts: Any,
-    lengths: Any,
-    x: Any,
-    u: Any,
-    params: Any,
-    k: Any,
-    *w: Any,
-) -> jax.Array:
-    starts, lengths, row = jnp.asarray(starts), jnp.asarray(lengths), k - first
-    if lengths.ndim:
-        return f.over(starts[row], lengths[row], x, u, params, *w)
-    return f.over(starts + lengths * row.astype(x.dtype), lengths, x, u, params, *w)
+@pytree
+class _OnTime:
+    """The f of an `Integrator`. The start and the length are one number, or one for each row."""
+
+    integrator: Integrator
+    first_step: Any
+    starts: Any
+    lengths: Any
+
+    def __call__(self, x: jax.Array, u: Any, params: Any, k: Any, *w: Any) -> jax.Array:
+        starts = jnp.asarray(self.starts)
+        lengths = jnp.asarray(self.lengths)
+        row = k - self.first_step
+        if lengths.ndim:
+            return self.integrator.over(starts[row], lengths[row], x, u, params, *w)
+        start = starts + lengths * row.astype(x.dtype)
+        return self.integrator.over(start, lengths, x, u, params, *w)

@@ -13,93 +13,93 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf._tracing import in_any_member
-from jaxkf.inference._fixed_gain import FixedGain
-from jaxkf.inference._system import Belief
-from jaxkf.inference._tally import Tally, verdict
-from jaxkf.inference._timeline import Row, Timeline
+from jaxkf.backend import in_any_member, ops, scan_blocks, scan_up_to
+from jaxkf.inference._likelihood import LikelihoodSum
+from jaxkf.inference._state_space import Row, StateSpace
+from jaxkf.inference._step import filter_step
 from jaxkf.inference._update import Update
-from jaxkf.linalg import _arrays as xp
-from jaxkf.linalg import _covariance as covariance
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import Conditioned
-from jaxkf.linalg._covariance import Factored
-from jaxkf.linalg._scan import scan_blocks, scan_up_to
+from jaxkf.linalg._ud import UD
+from jaxkf.methods._steady_state import FixedGain
 
 
 class _Carry(NamedTuple):
     belief: Belief
-    tally: Tally
+    total: LikelihoodSum
     full: Conditioned  # The last update, with the identity for innovations.
     distance: jax.Array  # What may be left of the way to the limit, as a share of the covariance.
 
 
 def scan_settling(
-    timeline: Timeline, start: Belief, record: Callable[[Update], Any], with_gain: bool
-) -> tuple[tuple[Belief, Tally], Any]:
+    space: StateSpace, start: Belief, keep: Callable[[Update], Any], with_gain: bool
+) -> tuple[Belief, LikelihoodSum, Any]:
     """Run in blocks of about √T steps, each of which either propagates the covariance or not."""
-    squarings = int(math.log2(len(timeline.rows.k)) // 2)
-    F, H = xp.frozen((timeline.system.transition.matrix, timeline.system.observation.matrix))
+    squarings = int(math.log2(len(space.rows.k)) // 2)
+    F, H = ops.frozen([equation.matrix for equation in space.equations])
 
     def propagate(carry: _Carry, rows: Row, length: Any) -> tuple[_Carry, Any]:
         def step(moving: Any, row: Row) -> tuple[Any, Any]:
-            belief, done = timeline.advance(timeline.method, moving[0], row, with_gain=True)
-            tally = moving[1].plus(*verdict(done, row))
-            return (belief, tally, _gain_of(done.conditioned)), record(done)
+            belief, update, term = filter_step(space.recursion, space.step(row), moving[0], True)
+            return (belief, moving[1].plus(term), _gain_of(update.conditioned)), keep(update)
 
-        (belief, tally, full), outputs = scan_up_to(step, carry[:3], rows, length)
-        closed_loop = F - xp.matmul(xp.matmul(F, xp.frozen(full.shift)), H)
+        (belief, total, full), outputs = scan_up_to(step, carry[:3], rows, length)
+        closed_loop = F - ops.matmul(ops.matmul(F, ops.frozen(full.correction)), H)
         shrunk = carry.distance * _contraction(closed_loop, belief.cov, squarings)
         counts = _is_near(carry.belief.cov, belief.cov) & ~jnp.isnan(rows.y).any() & (shrunk < 1)
-        return _Carry(belief, tally, full, jnp.where(counts, shrunk, 1)), outputs
+        return _Carry(belief, total, full, jnp.where(counts, shrunk, 1)), outputs
 
     def coast(carry: _Carry, rows: Row, length: Any) -> tuple[_Carry, Any]:
         cov = carry.belief.cov
-        method = FixedGain(cov, carry.full.with_log_peak(), gapless=True)
+        fixed = FixedGain(cov, carry.full.with_log_peak(), gapless=True)
 
         def step(moving: Any, row: Row) -> tuple[Any, Any]:
-            belief, done = timeline.advance(method, Belief(moving[0], cov), row, with_gain)
-            return (belief.mean, moving[1].plus(*verdict(done, row))), record(done)
+            before = Belief(moving[0], cov)
+            belief, update, term = filter_step(fixed, space.step(row), before, with_gain)
+            return (belief.mean, moving[1].plus(term)), keep(update)
 
-        (mean, tally), outputs = scan_up_to(step, (carry.belief.mean, carry.tally), rows, length)
-        return carry._replace(belief=Belief(mean, cov), tally=tally), outputs
+        (mean, total), outputs = scan_up_to(step, (carry.belief.mean, carry.total), rows, length)
+        return carry._replace(belief=Belief(mean, cov), total=total), outputs
 
     def block(carry: _Carry, rows: Row, length: Any) -> tuple[_Carry, Any]:
         changing = jnp.isnan(rows.y).any(1) | ~_is_rounding(carry.distance, carry.belief.cov)
         if length is not None:
             changing &= jnp.arange(len(changing)) < length
         # A batch takes one branch together. A member that has failed does not hold it up.
-        needed = in_any_member(changing.any() & (carry.tally.code == 0))
+        needed = in_any_member(changing.any() & (carry.total.code == 0))
         return lax.cond(needed, *map(jax.checkpoint, (propagate, coast)), carry, rows, length)
 
     m, n = H.shape
-    blank = Conditioned(start.cov, *(xp.zeros(shape, H) for shape in ((n, m), (m,), (m, m))))
-    carry = _Carry(start, Tally.empty(H.dtype), blank, jnp.ones((), H.dtype))
-    carry, history = scan_blocks(block, carry, timeline.rows, timeline.length, 2**squarings)
-    return (carry.belief, carry.tally), history
+    blank = Conditioned(start.cov, *(ops.zeros(shape, H) for shape in ((n, m), (m,), (m, m))))
+    carry = _Carry(start, LikelihoodSum.empty(H.dtype), blank, jnp.ones((), H.dtype))
+    carry, history = scan_blocks(block, carry, space.rows, space.length, 2**squarings)
+    return carry.belief, carry.total, history
 
 
 def _gain_of(result: Conditioned) -> Conditioned:
-    return Conditioned(result.cov, result.shift[:, 1:], result.precisions, result.residuals[:, 1:])
+    gain = result.correction[:, 1:]
+    return Conditioned(result.cov, gain, result.precisions, result.residuals[:, 1:])
 
 
-def _spreads(cov: Factored) -> jax.Array:
+def _spreads(cov: UD) -> jax.Array:
     """Each state's variance, and below it the variance given the states before it."""
-    return jnp.stack([covariance.variances(cov), covariance.pivots(cov)])
+    return jnp.stack([ud.variances(cov), ud.pivots(cov)])
 
 
-def _contraction(closed_loop: jax.Array, cov: Factored, squarings: int) -> jax.Array:
+def _contraction(closed_loop: jax.Array, cov: UD, squarings: int) -> jax.Array:
     """The squared norm of a power of A, with each state in units of its standard deviation."""
-    scale = jnp.sqrt(covariance.variances(cov))
+    scale = jnp.sqrt(ud.variances(cov))
     scaled = closed_loop * scale[None, :] / scale[:, None]
-    return jnp.sum(xp.repeat(lambda a: xp.matmul(a, a), scaled, squarings) ** 2)
+    return jnp.sum(ops.repeat(lambda a: ops.matmul(a, a), scaled, squarings) ** 2)
 
 
-def _is_near(before: Factored, after: Factored) -> jax.Array:
+def _is_near(before: UD, after: UD) -> jax.Array:
     """Whether the last gain stands for all those of a block, as it does close to the limit."""
     return jnp.all(jnp.abs(_spreads(before) / _spreads(after) - 1) < 0.5)
 
 
-def _is_rounding(distance: jax.Array, cov: Factored) -> jax.Array:
+def _is_rounding(distance: jax.Array, cov: UD) -> jax.Array:
     """Whether `distance` is below rounding error even for the best known direction."""
     variances, pivots = _spreads(cov)
     return jnp.all(distance * variances < jnp.finfo(pivots.dtype).eps * pivots)

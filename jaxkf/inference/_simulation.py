@@ -5,26 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxkf._inputs import check_key
-from jaxkf._pytree import evolve, pytree
-from jaxkf._status import first_fault
-from jaxkf._tracing import compiled
-from jaxkf.inference._clock import timed_record
-from jaxkf.inference._job import Job, bound, in_steps
-from jaxkf.inference._methods import KF
-from jaxkf.inference._system import wrap
-from jaxkf.inference._timeline import Timeline
-from jaxkf.linalg import _arrays as xp
-from jaxkf.linalg import _covariance as covariance
-from jaxkf.linalg._arrays import Tensor
-from jaxkf.linalg._covariance import Noise
-from jaxkf.linalg._scan import scan
-from jaxkf.models import _data as data
-from jaxkf.models._data import AnyModel, Record
-from jaxkf.models._labels import checked_labels
-from jaxkf.models._stamps import read_stamps
+from jaxkf.backend import Tensor, compiled, ops, pytree, scan
+from jaxkf.data._labels import checked_labels
+from jaxkf.inference._arguments import Arguments, prepare
+from jaxkf.inference._calls import unread_record
+from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._timing import timed_record
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import wrap
+from jaxkf.linalg._ud import Noise
+from jaxkf.models._kinds import AnyModel, check_model
 from jaxkf.models._values import Diffuse
 
 
@@ -76,19 +68,11 @@ def simulate(
     """
     if noise:
         check_key(key)
-    data.check_model(model, timed=times is not None)
+    check_model(model, timed=times is not None)
     require_drawable(model)
-    dtype = data.dtype_for(model, u)
-    if times is not None and steps is None:
-        steps = len(read_stamps("times", times).values)
-    steps, rows = data.steps_and_inputs(model, u, dtype, steps)
-    record = Record(np.full((steps, data.output_count(model)), np.nan, dtype), rows)
-    if times is not None:
-        record = timed_record(model, None, record.y, rows, times)[0]
+    data, _ = timed_record(model, None, unread_record(model, u, steps, times), times)
     checked_labels(model, None, u, times)
-    stepped, record = in_steps(model, record)
-    job = bound(Job(stepped, KF(), evolve(record, y=np.zeros(record.y.shape, dtype))))
-    return _simulate(key if noise else None, job)
+    return _simulate(key if noise else None, prepare(model, None, data))
 
 
 def require_drawable(*models: Any) -> None:
@@ -100,37 +84,33 @@ def require_drawable(*models: Any) -> None:
 
 
 @compiled
-def _simulate(key: jax.Array | None, job: Job) -> Simulation:
+def _simulate(key: jax.Array | None, arguments: Arguments) -> Simulation:
     """With no key, there is no noise."""
-    timeline, (steps, outputs) = Timeline(job), job.data.y.shape
-    convert, system = timeline.convert, timeline.system
-    inputs = covariance.factored(timeline.step(timeline.first_row).system.transition.noise).size
-    shapes = system.prior.mean.shape, (steps, inputs), (steps, outputs)
+    space, (steps, outputs) = StateSpace.of(arguments), arguments.data.y.shape
+    layout, prior, transition = space.layout, space.prior, space.step_at(0).transition
+    shapes = prior.mean.shape, (steps, ud.factored(transition.noise).size), (steps, outputs)
     if key is None:
-        first, w, v = (jnp.zeros(shape, convert.dtype) for shape in shapes)
+        first, w, v = (jnp.zeros(shape, layout.dtype) for shape in shapes)
     else:
-        first, w, v = map(jax.random.normal, jax.random.split(key, 3), shapes, [convert.dtype] * 3)
+        first, w, v = map(jax.random.normal, jax.random.split(key, 3), shapes, [layout.dtype] * 3)
 
     def scaled(noise: Noise, standard: Tensor) -> Tensor:
-        return standard if key is None else xp.matmul(covariance.cholesky(noise), standard)
+        return standard if key is None else ops.matmul(ud.cholesky(noise), standard)
 
     def advance(x: Tensor, numbers: Any) -> tuple[Tensor, Any]:
         row, w, v = numbers
-        now, u, k, _ = timeline.step(row)
-        y = now.observation.output(x, u, k, scaled(now.observation.noise, v))
-        following = now.transition.output(x, u, k, scaled(now.transition.noise, w))
-        return following, xp.dense((x[: timeline.states], y))
+        transition, observation, *_ = space.step(row)
+        y = observation.output(x, row.u, row.k, scaled(observation.noise, v))
+        following = transition.output(x, row.u, row.k, scaled(transition.noise, w))
+        return following, ops.dense((x[: space.states], y))
 
-    start = wrap(
-        system.prior.mean + scaled(system.prior.cov, convert.tensor(first)),
-        system.transition.angles,
-    )
-    draws = (convert.tensor(x, varying=True) for x in (w, v))
-    x, y = scan(advance, start, (timeline.rows, *draws))[1]
-    if (undefined := job.data.undefined) is not None:
+    start = wrap(prior.mean + scaled(prior.cov, layout.tensor(first)), transition.angles)
+    draws = (layout.tensor(x, varying=True) for x in (w, v))
+    x, y = scan(space.plan, advance, start, (space.rows, *draws))[1]
+    if (undefined := arguments.data.undefined) is not None:
         noisy = False if key is None else undefined.variance | undefined.unbounded
         y = jnp.where(undefined.mean | noisy, jnp.nan, y)
-    ok = first_fault(convert.faults).ok
-    if job.data.intervals is not None:
-        ok &= ~jnp.isnan(job.data.intervals).any()
+    ok = space.is_sound
+    if arguments.data.intervals is not None:
+        ok &= ~jnp.isnan(arguments.data.intervals).any()
     return Simulation(*(jnp.where(ok, rows, jnp.nan) for rows in (x, y)))

@@ -5,14 +5,14 @@ from typing import Any
 import jax
 
 from jaxkf._inputs import check_key, checked_count
-from jaxkf._pytree import pytree, static
 from jaxkf._status import Status, warn_if_failed
-from jaxkf.inference._arguments import checked_call
+from jaxkf.backend import pytree, static
 from jaxkf.inference._backward import run_sampler, run_smoother
+from jaxkf.inference._calls import checked_call
 from jaxkf.inference._estimates import Estimates, finished
-from jaxkf.inference._methods import Method
-from jaxkf.inference._schedule import blamed
-from jaxkf.models._data import AnyModel
+from jaxkf.inference._schedule import with_time_fault
+from jaxkf.methods._method import Method
+from jaxkf.models._kinds import AnyModel
 
 
 @pytree
@@ -43,20 +43,18 @@ def smooth(
         P_smooth[k] = Cov(x[k] | x[k+1], y[0] … y[k]) + J[k] P_smooth[k+1] J[k]ᵀ
 
     Both terms are factors, and predicted covariances may be singular. It takes the arguments
-    of `filter`.
+    of `filter`: y has shape (T, m), and u (T, p).
 
     Example:
         >>> model = kf.LinearModel(F=1, H=1, Q=1, R=0, prior=kf.Diffuse(1))
         >>> kf.smooth(model, [0, jnp.nan, 4]).mean.ravel().tolist()
         [0.0, 2.0, 4.0]
     """
-    call = checked_call(model, method, y, u, times)
-    job, labels = call.job(), call.labels
-    mean, cov, total, status = run_smoother(job)
-    angles = getattr(job.model, "state_angles", ())
-    return finished(
-        SmoothResult(mean, cov, total, blamed(status, job.data), angles), labels, job.data.rounded
-    )
+    arguments, labels = checked_call(model, method, y, u, times)
+    mean, cov, total, status = run_smoother(arguments)
+    status = with_time_fault(status, arguments.data)
+    angles = getattr(arguments.model, "state_angles", ())
+    return finished(SmoothResult(mean, cov, total, status, angles), labels, arguments.data.rounded)
 
 
 def sample_paths(
@@ -81,7 +79,7 @@ def sample_paths(
         ((5, 3, 1), [4.0, 4.0, 4.0, 4.0, 4.0])
     """
     check_key(key)
-    job = checked_call(model, method, y, u, times).job()
-    paths, status = run_sampler(key, job, count=checked_count("count", count))
-    warn_if_failed(blamed(status, job.data))
+    arguments, _ = checked_call(model, method, y, u, times)
+    paths, status = run_sampler(key, arguments, count=checked_count("count", count))
+    warn_if_failed(with_time_fault(status, arguments.data))
     return paths

@@ -1,1 +1,1 @@
-"""Factored covariances and matrix equations. Internal: knows nothing of models."""
+"""UD covariances and matrix equations. Internal: knows nothing of models."""

@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.linalg import _arrays as xp
-from jaxkf.linalg import _covariance as covariance
+from jaxkf.backend import Tensor, ops
 from jaxkf.linalg import _least_squares as least_squares
 from jaxkf.linalg import _recursive as recursive
-from jaxkf.linalg._arrays import Tensor
-from jaxkf.linalg._covariance import Factored
+from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._doubling import product
 from jaxkf.linalg._least_squares import Information, Solution, resolution
+from jaxkf.linalg._ud import UD
 
 
 class DiffusePart(NamedTuple):
@@ -36,43 +35,42 @@ class DiffusePart(NamedTuple):
     @classmethod
     def of(cls, loading: Tensor) -> "DiffusePart":
         """Before any reading."""
-        size, drift = loading.shape[1], xp.zeros(loading.shape, loading)
-        return cls(
-            loading, drift, jnp.zeros(size, bool), *least_squares.unknown(size, loading.dtype)
-        )
+        size, drift = loading.shape[1], ops.zeros(loading.shape, loading)
+        nothing_known = least_squares.unknown(size, loading.dtype)
+        return cls(loading, drift, jnp.zeros(size, bool), *nothing_known)
 
     def resized(self, size: int) -> "DiffusePart":
         """For the first `size` components. Any that this adds do not depend on δ."""
         count, width = self.loading.shape
-        blank = xp.zeros((max(size - count, 0), width), self.loading)
-        loading, drift = (xp.concatenate([x[:size], blank]) for x in self[:2])
+        blank = ops.zeros((max(size - count, 0), width), self.loading)
+        loading, drift = (ops.concatenate([x[:size], blank]) for x in self[:2])
         return self._replace(loading=loading, drift=drift)
 
     def read(self, h: Tensor) -> "DiffusePart":
         """For h x."""
-        drift = xp.matmul(
-            xp.absolute(xp.frozen(h)), xp.absolute(xp.frozen(self.loading)) + self.drift
-        )
-        return self._replace(loading=xp.matmul(h, self.loading), drift=drift)
+        sizes = ops.absolute(ops.frozen(self.loading)) + self.drift
+        drift = ops.matmul(ops.absolute(ops.frozen(h)), sizes)
+        return self._replace(loading=ops.matmul(h, self.loading), drift=drift)
 
     def moved(self, F: Tensor) -> "DiffusePart":
         """For F x, as one of many steps."""
-        loading, F = xp.matmul(F, self.loading), xp.frozen(F)
-        carried = xp.sqrt(xp.matmul(F * F, self.drift * self.drift))
+        loading, F = ops.matmul(F, self.loading), ops.frozen(F)
+        carried = ops.sqrt(ops.matmul(F * F, self.drift * self.drift))
         # An entry such as cos θ is off by the same amount at every step, so its errors add up.
-        inexact = xp.less(0.0, xp.absolute(F - xp.rint(F)).sum(1))
-        sizes = xp.absolute(xp.frozen(loading)) + xp.absolute(xp.frozen(self.loading))
-        added = xp.where(inexact[:, None], sizes * (0.25 if F.dtype.itemsize > 4 else 1 / 32), 0.0)
-        kept = xp.where(xp.less(carried, self.drift), carried, self.drift)
+        inexact = ops.less(0.0, ops.absolute(F - ops.rint(F)).sum(1))
+        sizes = ops.absolute(ops.frozen(loading)) + ops.absolute(ops.frozen(self.loading))
+        added = ops.where(inexact[:, None], sizes * (0.25 if F.dtype.itemsize > 4 else 1 / 32), 0.0)
+        kept = ops.where(ops.less(carried, self.drift), carried, self.drift)
         return self._replace(loading=loading, drift=kept + added)
 
-    def shifted(self, shift: Tensor, before: Factored, after: Factored) -> "DiffusePart":
+    def shifted(self, shift: Tensor, before: UD, after: UD) -> "DiffusePart":
         """After a reading, which also shrinks the covariance of e, and with it the drift."""
         loading, eps = self.loading + shift, float(jnp.finfo(shift.dtype).eps)
-        new, old = xp.frozen((loading, self.loading))
-        rounded_off = xp.where(xp.less(xp.absolute(new), xp.absolute(old) * (4 * eps)), new, 0.0)
-        wide, narrow = covariance.variances(before), covariance.variances(after)
-        kept = xp.sqrt(xp.where(xp.less(narrow, wide), narrow * xp.reciprocal(wide), 1.0))
+        new, old = ops.frozen((loading, self.loading))
+        cancelled = ops.less(ops.absolute(new), ops.absolute(old) * (4 * eps))
+        rounded_off = ops.where(cancelled, new, 0.0)
+        wide, narrow = ud.variances(before), ud.variances(after)
+        kept = ops.sqrt(ops.where(ops.less(narrow, wide), narrow * ops.reciprocal(wide), 1.0))
         return self._replace(loading=loading - rounded_off, drift=self.drift * kept[:, None])
 
     # The rest is for JAX arrays.
@@ -83,40 +81,40 @@ class DiffusePart(NamedTuple):
         return (self.loading * self.solution.mean[..., None, :]).sum(-1)
 
     @property
-    def cov(self) -> Factored:
+    def cov(self) -> UD:
         """The finite part of the covariance of loading·δ."""
         scale = self.solution.scale
-        standard = Factored(xp.eye(len(scale), scale), xp.frozen(jnp.diagonal(scale)), scale)
-        return covariance.transform(xp.matmul(self.loading, self.solution.root), standard)
+        standard = UD(ops.eye(len(scale), scale), ops.frozen(jnp.diagonal(scale)), scale)
+        return ud.transform(ops.matmul(self.loading, self.solution.root), standard)
 
-    def infinite(self, cov: Factored) -> jax.Array:
+    def infinite(self, cov: UD) -> jax.Array:
         """A frozen V, for the part κ V Vᵀ. `cov` is that of e, by which rounding is judged."""
-        loading, solution = xp.frozen((self.loading, self.solution))
+        loading, solution = ops.frozen((self.loading, self.solution))
         eps, null = jnp.finfo(loading.dtype).eps, jnp.abs(solution.null)
-        found, terms = xp.matmul(loading, solution.null), xp.matmul(jnp.abs(loading), null)
-        own, resolved = (jnp.sqrt(covariance.variances(x)) for x in (cov, self.cov))
+        found, terms = ops.matmul(loading, solution.null), ops.matmul(jnp.abs(loading), null)
+        own, resolved = (jnp.sqrt(ud.variances(x)) for x in (cov, self.cov))
         rounding = (
-            resolution(loading.dtype) * (terms + xp.matmul(self.drift, null))
-            + xp.outer(own, solution.floors)
-            + jnp.minimum(xp.outer(resolved, solution.floors), eps**0.5 * terms)
+            resolution(loading.dtype) * (terms + ops.matmul(self.drift, null))
+            + ops.outer(own, solution.floors)
+            + jnp.minimum(ops.outer(resolved, solution.floors), eps**0.5 * terms)
         )
-        return xp.matmul(jnp.where(jnp.abs(found) <= rounding, 0, found), solution.null_scale)
+        return ops.matmul(jnp.where(jnp.abs(found) <= rounding, 0, found), solution.null_scale)
 
 
-def limit(cov: Factored, part: DiffusePart | None) -> Any:
+def limit(cov: UD, part: DiffusePart | None) -> Any:
     """The covariance matrix of x as κ → ∞, where `cov` is that of e."""
     if part is None:
-        return covariance.matrix(cov)
+        return ud.matrix(cov)
 
     def with_infinite_entries(finite: jax.Array) -> jax.Array:
         root = part.infinite(cov)
         largest = jnp.abs(root).max(1, keepdims=True)
         root = root / jnp.where(largest > 0, largest, 1)
-        signs = xp.matmul(root, root.T)
+        signs = ops.matmul(root, root.T)
         infinite = jnp.abs(signs) > jnp.finfo(root.dtype).eps ** 0.7
         return jnp.where(infinite, jnp.where(signs < 0, -jnp.inf, jnp.inf), finite)
 
-    finite = covariance.matrix(covariance.add(cov, part.cov))
+    finite = ud.matrix(ud.add(cov, part.cov))
     return lax.cond((part.solution.null != 0).any(), with_infinite_entries, lambda x: x, finite)
 
 
@@ -132,7 +130,8 @@ class Rows(NamedTuple):
         used = self.precisions > 0
         weights = jnp.where(used, jnp.sqrt(jnp.where(used, self.precisions, 1)), 0)
         rows = weights[:, None] * jnp.where(used[:, None], self.residuals, 0)
-        return weights, rows, jnp.where(used[:, None], xp.frozen(weights)[:, None] * self.errors, 0)
+        errors = jnp.where(used[:, None], ops.frozen(weights)[:, None] * self.errors, 0)
+        return (weights, rows, errors)
 
 
 class Absorbed(NamedTuple):
@@ -152,19 +151,16 @@ def absorb(part: DiffusePart, rows: Rows, columns: jax.Array) -> Absorbed:
     def one(carry: Any, component: Any) -> tuple[Any, Any]:
         (before, solution, shift), (weight, row, error, plain, column) = carry, component
         after, solved, squares = recursive.added(before, solution, row, error)
-        gain = product(solved.root, xp.matmul(solved.scale, xp.matmul(row[:d], solved.root)))
-        shift = shift - xp.outer(gain * weight, column + xp.matmul(plain[:d], shift))
+        gain = product(solved.root, ops.matmul(solved.scale, ops.matmul(row[:d], solved.root)))
+        shift = shift - ops.outer(gain * weight, column + ops.matmul(plain[:d], shift))
         inflation = 1 + recursive.predicted(solution, row).leverage
         precision = jnp.where(after.rank == before.rank, weight**2 / inflation, 0)
-        outputs = (
-            recursive.predicted(solution, plain).residual,
-            precision,
-            jnp.where(weight > 0, squares, 0),
-        )
-        return xp.choose(weight > 0, (after, solved, shift), carry), outputs
+        residual = recursive.predicted(solution, plain).residual
+        outputs = (residual, precision, jnp.where(weight > 0, squares, 0))
+        return ops.choose(weight > 0, (after, solved, shift), carry), outputs
 
-    start = part.information, part.solution, xp.zeros((d, columns.shape[1]), columns)
-    (information, solution, shift), (residuals, precisions, squares) = xp.fold(
+    start = part.information, part.solution, ops.zeros((d, columns.shape[1]), columns)
+    (information, solution, shift), (residuals, precisions, squares) = ops.fold(
         one, start, (*rows.weighted(), rows.residuals, columns)
     )
     part = part._replace(information=information, solution=solution)

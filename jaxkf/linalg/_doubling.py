@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.linalg._arrays import matmul
+from jaxkf.backend import matmul
 
 
 def product(*matrices: jax.Array) -> jax.Array:
@@ -76,6 +76,5 @@ class Flow(NamedTuple):
         A, G, H = self
         both = jnp.linalg.solve(identity_like(A) + matmul(G, H), jnp.concatenate([A, G], 1))
         a, g = jnp.split(both, 2, axis=1)
-        return Flow(
-            matmul(A, a), symmetrized(G + product(A, g, A.T)), symmetrized(H + product(A.T, H, a))
-        )
+        doubled_G = symmetrized(G + product(A, g, A.T))
+        return Flow(matmul(A, a), doubled_G, symmetrized(H + product(A.T, H, a)))

@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.linalg._arrays import matmul
+from jaxkf.backend import Workload, choose_plan, matmul, scan
 from jaxkf.linalg._doubling import Flow, identity_like, product, symmetrized
 from jaxkf.linalg._lyapunov import drift
-from jaxkf.linalg._scan import scan
 
 T = TypeVar("T")
 
@@ -43,16 +42,15 @@ def _by_doubling(
 ) -> T:
     """`start(dt / 2ˢ)`, doubled s times, for each of `dts`. NaN if s would be out of reach."""
     halvings = lax.stop_gradient(jnp.maximum(jnp.ceil(jnp.log2(rate * dts.max() / _SMALL_STEP)), 0))
-    tiny = dts * jnp.where(
-        halvings <= _MAX_HALVINGS,
-        jnp.ldexp(jnp.ones_like(rate), -halvings.astype(jnp.int32)),
-        jnp.nan,
-    )
+    share = jnp.ldexp(jnp.ones_like(rate), -halvings.astype(jnp.int32))
+    tiny = dts * jnp.where(halvings <= _MAX_HALVINGS, share, jnp.nan)
 
     def step(value: Any, count: jax.Array) -> tuple[Any, None]:
         return lax.cond(count < halvings, jax.vmap(double), lambda same: same, value), None
 
-    return scan(step, jax.vmap(start)(tiny), jnp.arange(_MAX_HALVINGS, dtype=dts.dtype))[0]
+    first = jax.vmap(start)(tiny)
+    plan = choose_plan(Workload(_MAX_HALVINGS, states=max(jax.tree.leaves(first)[0].shape)))
+    return scan(plan, step, first, jnp.arange(_MAX_HALVINGS, dtype=dts.dtype))[0]
 
 
 @jax.jit
@@ -99,14 +97,10 @@ def riccati_flow(A: jax.Array, W: jax.Array, S: jax.Array, dt: jax.Array, states
     rate = _norm(A[own]) + jnp.sqrt(lax.stop_gradient(_norm(W[own]) * _norm(S[own])))
 
     def start(h: jax.Array) -> Flow:
-        step = identity_like(hamiltonian) + _integral(
-            lambda X: matmul(hamiltonian, X), hamiltonian, h
-        )
+        change = _integral(lambda X: matmul(hamiltonian, X), hamiltonian, h)
+        step = identity_like(hamiltonian) + change
         inverse = jnp.linalg.inv(step[size:, size:])
-        return Flow(
-            inverse,
-            symmetrized(matmul(inverse, step[size:, :size])),
-            symmetrized(matmul(step[:size, size:], inverse)),
-        )
+        G = symmetrized(matmul(inverse, step[size:, :size]))
+        return Flow(inverse, G, symmetrized(matmul(step[:size, size:], inverse)))
 
     return jax.tree.map(lambda x: x[0], _by_doubling(start, Flow.doubled, rate, dt[None]))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf._tracing import is_concrete, numpy_for
+from jaxkf.backend import is_concrete, numpy_for
 
 
 def factorize(matrix: Any, given_dtype: Any) -> tuple[Any, Any, Any]:
@@ -50,12 +50,10 @@ def factorize(matrix: Any, given_dtype: Any) -> tuple[Any, Any, Any]:
             rest, (columns, pivots) = lax.scan(eliminate, rest, length=size)
 
         # Cancellation can leave a variance that should be 0 just below it.
-        coupled = numpy.any(
-            (matrix != 0) & ~identity.reshape((1,) * (matrix.ndim - 2) + identity.shape), -1
-        )
-        slack = numpy.sqrt(
-            eps**0.5 * numpy.abs(variances) + numpy.where(coupled, size * eps * largest, 0)
-        )
+        off_diagonal = ~identity.reshape((1,) * (matrix.ndim - 2) + identity.shape)
+        coupled = numpy.any((matrix != 0) & off_diagonal, -1)
+        cancellation = numpy.where(coupled, size * eps * largest, 0)
+        slack = numpy.sqrt(eps**0.5 * numpy.abs(variances) + cancellation)
         allowed = slack[..., :, None] * slack[..., None, :]
         error = numpy.maximum(numpy.abs(rest), numpy.abs(matrix - transposed))
         valid = numpy.all(error <= allowed, axis=(-2, -1))

@@ -14,10 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxkf._tracing import own_jit
-from jaxkf.linalg import _arrays as xp
+from jaxkf.backend import attach, ops, own_jit, with_value
 from jaxkf.linalg._doubling import product
-from jaxkf.linalg._tangents import attach, with_value
 
 # A direction is resolved at this many times its rounding error, which leaves it about two digits.
 _MARGIN = 32
@@ -60,10 +58,9 @@ def unknown(size: int, dtype: Any) -> tuple[Information, Solution]:
     """Before any row."""
     blank, identity = jnp.zeros((size + 1, size + 1), dtype), jnp.eye(size, dtype=dtype)
     square, vector, zero = blank[1:, 1:], blank[0, 1:], blank[0, 0]
-    return (
-        Information(blank[1:], blank, vector, jnp.int32(0)),
-        Solution(vector, square, square, identity, identity, vector, zero, jnp.bool_(False)),
-    )
+    information = Information(blank[1:], blank, vector, jnp.int32(0))
+    solution = Solution(vector, square, square, identity, identity, vector, zero, jnp.bool_(False))
+    return (information, solution)
 
 
 def refactored(
@@ -77,7 +74,7 @@ def refactored(
     stacked, rounding = _stacked(information, row[None], error[None])
     found = _gram_schmidt(stacked, rounding, information.rank, with_rotation=True)
     value = jnp.concatenate([found.rows, found.rest])
-    rows, left = jnp.split(with_value(xp.matmul(found.rotation, stacked), value), [size])
+    rows, left = jnp.split(with_value(ops.matmul(found.rotation, stacked), value), [size])
     remainder, square = with_leftovers(information.remainder, left)
     solution = _solve(rows, found.whitened_rows, remainder, found, rounding)
     return Information(rows, remainder, rounding, found.rank), solution, square
@@ -85,10 +82,8 @@ def refactored(
 
 def with_leftovers(remainder: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Add rows whose values are 0 but for their constants. The constants' squares come apart."""
-    total, last = (
-        remainder + xp.matmul(rows.T, rows),
-        jnp.arange(len(remainder)) == len(remainder) - 1,
-    )
+    total = remainder + ops.matmul(rows.T, rows)
+    last = jnp.arange(len(remainder)) == len(remainder) - 1
     return jnp.where(last[:, None] & last[None, :], 0, total), total[-1, -1]
 
 
@@ -96,12 +91,11 @@ def solve_all(information: Information, rows: jax.Array, errors: jax.Array) -> S
     """The solution with many more rows, in one pass."""
     rank = information.rank
     if len(rows) > 2 * _FIRST_ROWS:
-        rank = _gram_schmidt(
-            *_stacked(information, rows[:_FIRST_ROWS], errors[:_FIRST_ROWS]), rank
-        ).rank
+        first = _stacked(information, rows[:_FIRST_ROWS], errors[:_FIRST_ROWS])
+        rank = _gram_schmidt(*first, rank).rank
     stacked, rounding = _stacked(information, rows, errors)
     found = _gram_schmidt(stacked, rounding, rank)
-    whitened = xp.matmul(found.directions.T, found.whitened_rows) + found.rest
+    whitened = ops.matmul(found.directions.T, found.whitened_rows) + found.rest
     return _solve(stacked, whitened, information.remainder, found, rounding)
 
 
@@ -109,7 +103,7 @@ def _stacked(
     information: Information, rows: jax.Array, errors: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """All rows, and each column's rounding once they have been factored."""
-    lengths = xp.frozen(information.rows[:, : len(information.rows)])
+    lengths = ops.frozen(information.rows[:, : len(information.rows)])
     rounding = information.rounding + (jnp.concatenate([lengths, errors]) ** 2).sum(0)
     return jnp.concatenate([information.rows, rows]), rounding
 
@@ -138,9 +132,8 @@ class _Factorization(NamedTuple):
     @property
     def whitened_rows(self) -> jax.Array:
         """rows·change, with no cancellation."""
-        return jnp.where(
-            self.pivots.any(1)[:, None], self.pivots.astype(self.rows.dtype), self.rows
-        )
+        has_pivot = self.pivots.any(1)[:, None]
+        return jnp.where(has_pivot, self.pivots.astype(self.rows.dtype), self.rows)
 
 
 def _gram_schmidt(
@@ -151,7 +144,7 @@ def _gram_schmidt(
     with_rotation: bool = False,
 ) -> _Factorization:
     """Take the first d columns by their length over their rounding, and resolve at least `rank`."""
-    matrix = xp.frozen(matrix)
+    matrix = ops.frozen(matrix)
     (count, width), size, tolerance = matrix.shape, len(rounding), resolution(matrix.dtype)
 
     def eliminate(carry: Any, i: jax.Array) -> tuple[Any, Any]:
@@ -162,7 +155,7 @@ def _gram_schmidt(
         chosen, score, length = jnp.arange(rest.shape[1]) == j, scores[j], jnp.sqrt(squares[j])
         direction = rest[:, j] * jnp.where(score > 0, 1 / length, 0)
         row = (direction[:, None] * rest).sum(0)
-        rest = jnp.where(chosen[None, :], 0, rest - xp.outer(direction, row))
+        rest = jnp.where(chosen[None, :], 0, rest - ops.outer(direction, row))
 
         resolved = (score > tolerance**2) | ((score > 0) & (i < rank))
         pivot, shares = chosen[:width] & resolved, jnp.where(resolved, row[:width] / length, 0)
@@ -172,11 +165,11 @@ def _gram_schmidt(
         measures = jnp.where(resolved, length, 1), jnp.where(resolved, score, jnp.inf)
         return (rest, change, rounding, left & ~chosen[:size]), (direction, row, pivot, *measures)
 
-    joined = jnp.concatenate([matrix, xp.eye(count, matrix)], 1) if with_rotation else matrix
+    joined = jnp.concatenate([matrix, ops.eye(count, matrix)], 1) if with_rotation else matrix
     left = jnp.ones(size, bool) if candidates is None else candidates
-    (rest, change, rounding, _), (directions, rows, pivots, lengths, scores) = xp.fold(
+    (rest, change, rounding, _), (directions, rows, pivots, lengths, scores) = ops.fold(
         eliminate,
-        (joined, xp.eye(width, matrix), rounding, left),
+        (joined, ops.eye(width, matrix), rounding, left),
         jnp.arange(size, dtype=jnp.int32),
     )
     return _Factorization(
@@ -201,25 +194,24 @@ def _solve(
 ) -> Solution:
     """`whitened` is the value of rows·change."""
     size, dtype = len(rounding), rows.dtype
-    whitened = with_value(xp.matmul(rows, found.change), whitened)
-    gram = xp.matmul(whitened.T, whitened) + product(found.change.T, remainder, found.change)
+    whitened = with_value(ops.matmul(rows, found.change), whitened)
+    gram = ops.matmul(whitened.T, whitened) + product(found.change.T, remainder, found.change)
     swept, log_det = _swept(gram, found)
-    scale = jnp.where(
-        found.resolved[:size, None] & found.resolved[None, :size], -swept[:size, :size], 0
-    )
+    both_resolved = found.resolved[:size, None] & found.resolved[None, :size]
+    scale = jnp.where(both_resolved, -swept[:size, :size], 0)
     change, cost = _changed(swept, found), log_det + swept[size, size]
 
     free = ~found.resolved[:size]
     floors = jnp.where(free, resolution(dtype) * jnp.sqrt(found.rounding), 0)
     change = with_value(change[:size], _without_rounding(found, floors, rounding))
-    null = jnp.where(free[None, :], xp.frozen(change[:, :size]), 0)
-    null_scale = xp.eye(size, rows)
+    null = jnp.where(free[None, :], ops.frozen(change[:, :size]), 0)
+    null_scale = ops.eye(size, rows)
     if size > 1:  # Along what is not resolved, the prior puts δ as near to 0 as the rows allow.
         nearest = _gram_schmidt(change, jnp.ones(size, dtype), size, candidates=free)
-        whitened = xp.matmul(change, nearest.change)
-        gram = xp.matmul(jnp.where(nearest.resolved[None, :], whitened, 0).T, whitened)
+        whitened = ops.matmul(change, nearest.change)
+        gram = ops.matmul(jnp.where(nearest.resolved[None, :], whitened, 0).T, whitened)
         swept, log_det = _swept(gram, nearest)
-        change, cost = xp.matmul(change, _changed(swept, nearest)), cost + log_det
+        change, cost = ops.matmul(change, _changed(swept, nearest)), cost + log_det
         null_scale = nearest.change[:size, :size]
     return Solution(
         mean=change[:, size],
@@ -238,7 +230,7 @@ def _without_rounding(found: _Factorization, floors: jax.Array, rounding: jax.Ar
     size = len(floors)
     block, errors = found.change[:size, :size], jnp.sqrt(rounding)
     spreads = jnp.linalg.norm(jnp.where(found.resolved[None, :size], block, 0), axis=1)
-    uncertain = jnp.abs(block) < xp.outer(spreads, floors)
+    uncertain = jnp.abs(block) < ops.outer(spreads, floors)
     slight = jnp.abs(block) * errors[:, None] < jnp.finfo(block.dtype).eps ** 0.5 * errors[None, :]
     return jnp.concatenate([jnp.where(uncertain & slight, 0, block), found.change[:size, size:]], 1)
 
@@ -249,9 +241,8 @@ def _swept(gram: jax.Array, found: _Factorization) -> tuple[jax.Array, jax.Array
     It gives [[−A⁻¹, A⁻¹B], [BᵀA⁻¹, C − BᵀA⁻¹B]]. Here A = I and B = 0, but not their derivatives.
     """
     resolved = found.resolved.astype(gram.dtype)
-    value = jnp.where(
-        xp.outer(1 - resolved, 1 - resolved) > 0, xp.frozen(gram), -jnp.diag(resolved)
-    )
+    neither = ops.outer(1 - resolved, 1 - resolved) > 0
+    value = jnp.where(neither, ops.frozen(gram), -jnp.diag(resolved))
     return attach(_sweep_tangent, (value, found.log_det), (gram, resolved))
 
 
@@ -260,11 +251,11 @@ def _sweep_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Any, Any]:
     if change is None:
         return None, None
     left = jnp.diag(1 - resolved) - swept * resolved[None, :]
-    inverse = -swept * xp.outer(resolved, resolved)
+    inverse = -swept * ops.outer(resolved, resolved)
     return product(left, change, left.T), (inverse * change).sum()
 
 
 def _changed(swept: jax.Array, found: _Factorization) -> jax.Array:
     """`found.change`, with the derivatives that keep the other columns clear of the resolved."""
     coupling = jnp.where(found.resolved[:, None] & ~found.resolved[None, :], swept, 0)
-    return with_value(found.change - xp.matmul(found.change, coupling), found.change)
+    return with_value(found.change - ops.matmul(found.change, coupling), found.change)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.linalg._arrays import matmul
+from jaxkf.backend import matmul
 from jaxkf.linalg._doubling import cayley, identity_like, is_stable, max_squarings, product
 
 

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf._tracing import in_any_member
-from jaxkf.linalg import _arrays as xp
+from jaxkf.backend import in_any_member, ops, with_value
 from jaxkf.linalg._doubling import product
 from jaxkf.linalg._least_squares import (
     Information,
@@ -16,7 +15,6 @@ from jaxkf.linalg._least_squares import (
     resolution,
     with_leftovers,
 )
-from jaxkf.linalg._tangents import with_value
 
 _MAX_LEVERAGE = 16.0
 
@@ -30,8 +28,8 @@ class Prediction(NamedTuple):
 
 
 def predicted(solution: Solution, row: jax.Array) -> Prediction:
-    spread = xp.matmul(row[:-1], solution.root)
-    residual = row[-1] + xp.matmul(row[:-1], solution.mean)
+    spread = ops.matmul(row[:-1], solution.root)
+    residual = row[-1] + ops.matmul(row[:-1], solution.mean)
     return Prediction(residual, spread, product(spread, solution.scale, spread))
 
 
@@ -51,14 +49,14 @@ def added(
 
     if size == 1:
         return afresh()
-    rows, root = xp.frozen((information.rows[:, :size], solution.root))
+    rows, root = ops.frozen((information.rows[:, :size], solution.root))
     lengths, variances = (rows**2).sum(0), (root**2).sum(1)
     rounding = information.rounding + lengths + error**2
     easy = (
         (information.rank == size)
         & (prediction.leverage < _MAX_LEVERAGE)
-        & (xp.matmul(lengths, variances) < jnp.finfo(row.dtype).eps ** -0.5)
-        & (xp.matmul(rounding, variances) < resolution(row.dtype) ** -2)
+        & (ops.matmul(lengths, variances) < jnp.finfo(row.dtype).eps ** -0.5)
+        & (ops.matmul(rounding, variances) < resolution(row.dtype) ** -2)
     )
     return lax.cond(
         in_any_member(~easy & (row != 0).any()),
@@ -72,23 +70,18 @@ def _rank_one(
 ) -> tuple[Information, Solution, jax.Array]:
     """Potter's update of the solution, and the frozen reflection that does as much to the rows."""
     (residual, spread, leverage), size = prediction, len(information.rows)
-    pull, inflation = product(solution.root, xp.matmul(solution.scale, spread)), 1 + leverage
-    root = solution.root - xp.outer(pull, spread / (inflation + jnp.sqrt(inflation)))
+    pull, inflation = product(solution.root, ops.matmul(solution.scale, spread)), 1 + leverage
+    root = solution.root - ops.outer(pull, spread / (inflation + jnp.sqrt(inflation)))
     squares = jnp.log(inflation) + residual**2 / inflation
 
     # row = weights·rows, but for its constant.
-    weights = xp.frozen(xp.matmul(information.rows[:, :size], pull))
-    length, combined = (
-        jnp.sqrt(1 + xp.matmul(weights, weights)),
-        xp.matmul(weights, information.rows),
-    )
-    rows = information.rows + xp.outer(weights, (row - combined / (1 + length)) / length)
+    weights = ops.frozen(ops.matmul(information.rows[:, :size], pull))
+    length = jnp.sqrt(1 + ops.matmul(weights, weights))
+    combined = ops.matmul(weights, information.rows)
+    rows = information.rows + ops.outer(weights, (row - combined / (1 + length)) / length)
     left = (row - combined) / length
     left = with_value(left, jnp.where(jnp.arange(size + 1) < size, 0, left))
     remainder, square = with_leftovers(information.remainder, left[None])
     mean, cost = solution.mean - pull * (residual / inflation), solution.cost + (squares - square)
-    return (
-        information._replace(rows=rows, remainder=remainder),
-        solution._replace(mean=mean, root=root, cost=cost),
-        squares,
-    )
+    information = information._replace(rows=rows, remainder=remainder)
+    return (information, solution._replace(mean=mean, root=root, cost=cost), squares)

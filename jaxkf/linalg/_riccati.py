@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxkf.backend import attach, matmul, outer
 from jaxkf.linalg import _doubling as doubling
-from jaxkf.linalg._arrays import matmul, outer
 from jaxkf.linalg._doubling import Flow, identity_like, product, symmetrized
 from jaxkf.linalg._lyapunov import drift, stationary
-from jaxkf.linalg._tangents import attach
 
 _MAX_PASSES = 8
 
@@ -55,12 +54,8 @@ def riccati(A: jax.Array, B: jax.Array, Q: jax.Array, R: jax.Array, continuous: 
 
     def tangent(inputs: Any, X: jax.Array, tangents: Any) -> jax.Array:
         (equation,), (given,) = inputs, tangents
-        moves = _Equation(
-            *(
-                jnp.zeros_like(x) if dx is None else dx
-                for x, dx in zip(equation, given, strict=True)
-            )
-        )
+        pairs = zip(equation, given, strict=True)
+        moves = _Equation(*(jnp.zeros_like(x) if dx is None else dx for x, dx in pairs))
         (gain, _, _), (_, _, change) = jax.jvp(lambda e: e.at(X, continuous), (equation,), (moves,))
         return symmetrized(stationary(equation.closed(gain).T, change, continuous))
 
@@ -72,10 +67,8 @@ def _solve(equation: _Equation, continuous: bool) -> tuple[jax.Array, jax.Array]
     guess, eps = _guess(equation, continuous), jnp.finfo(equation.A.dtype).eps
 
     def relative(change: jax.Array, X: jax.Array) -> jax.Array:
-        scale = jnp.sqrt(
-            jnp.abs(jnp.diagonal(X))
-            + eps * jnp.maximum(guess, guess * (jnp.diagonal(X) / guess).max())
-        )
+        floor = eps * jnp.maximum(guess, guess * (jnp.diagonal(X) / guess).max())
+        scale = jnp.sqrt(jnp.abs(jnp.diagonal(X)) + floor)
         return jnp.abs(change / outer(scale, scale)).max()
 
     def correct(carry: Any) -> Any:
@@ -91,13 +84,8 @@ def _solve(equation: _Equation, continuous: bool) -> tuple[jax.Array, jax.Array]
         lambda c: (c[0] < _MAX_PASSES) & (c[2] > 1e3 * eps), correct, start
     )
     certain = jnp.abs(jnp.diagonal(X)) <= eps**2 * guess
-    X = jnp.where(
-        certain[:, None]
-        & certain[None, :]
-        & (jnp.abs(X) <= eps**2 * jnp.sqrt(outer(guess, guess))),
-        0,
-        X,
-    )
+    negligible = jnp.abs(X) <= eps**2 * jnp.sqrt(outer(guess, guess))
+    X = jnp.where(certain[:, None] & certain[None, :] & negligible, 0, X)
 
     gain, weight, residual = equation.at(X, continuous)
     a, x, k = jnp.abs(equation.A), jnp.abs(X), jnp.abs(gain)
@@ -131,17 +119,13 @@ def _guess(equation: _Equation, continuous: bool) -> jax.Array:
 def _stepped(flow: Flow) -> Flow:
     """A discrete map whose fixed points solve  Aᵀ X + X A − X G X + H = 0."""
     A, G, H = flow
-    rate = jnp.maximum(
-        doubling.rate_bound(jnp.block([[A, -G], [-H, -A.T]])), doubling.rate_bound(A)
-    )
+    hamiltonian = jnp.block([[A, -G], [-H, -A.T]])
+    rate = jnp.maximum(doubling.rate_bound(hamiltonian), doubling.rate_bound(A))
     shifted = A - rate * identity_like(A)
     inverse = jnp.linalg.inv(shifted)
     scaled = 2 * rate * jnp.linalg.inv(shifted.T + product(H, inverse, G))
-    return Flow(
-        identity_like(A) + scaled.T,
-        symmetrized(product(inverse, G, scaled)),
-        symmetrized(product(scaled, H, inverse)),
-    )
+    stepped_G = symmetrized(product(inverse, G, scaled))
+    return Flow(identity_like(A) + scaled.T, stepped_G, symmetrized(product(scaled, H, inverse)))
 
 
 def _limit(flow: Flow) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.linalg._arrays import matmul
+from jaxkf.backend import matmul
 from jaxkf.linalg._doubling import identity_like, product, rate_bound
 
 
@@ -35,11 +35,8 @@ def revealed(A: jax.Array, C: jax.Array) -> tuple[jax.Array, jax.Array]:
         _, values, directions = jnp.linalg.svd(product(rows, unseen, unseen), full_matrices=False)
         new = matmul(jnp.where((values > tolerance)[:, None], directions, 0), unseen)
         new = new / _nonzero(jnp.linalg.norm(new, axis=1, keepdims=True))
-        return (
-            rank + (values > tolerance).sum(dtype=jnp.int32),
-            unseen - matmul(new.T, new),
-            matmul(new, A) / norm,
-        )
+        added = (values > tolerance).sum(dtype=jnp.int32)
+        return (rank + added, unseen - matmul(new.T, new), matmul(new, A) / norm)
 
     rows = jnp.linalg.qr(C, mode="r") if len(C) > size else C
     rank, unseen, _ = lax.fori_loop(0, size, grow, (jnp.int32(0), identity_like(A), rows))

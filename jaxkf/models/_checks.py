@@ -4,10 +4,12 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import first_index
-from jaxkf._tracing import is_concrete
+from jaxkf._inputs import as_floats, first_index
+from jaxkf._status import warn
+from jaxkf.backend import cast, is_concrete
 from jaxkf.linalg._factorize import factorize
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep, joint_noise
 
@@ -89,7 +91,7 @@ def require_prior(prior: Any) -> None:
         )
 
 
-def check_prior(prior: Gaussian | Diffuse) -> int:
+def check_prior(prior: Gaussian | Diffuse, prefix: str = "prior.") -> int:
     """Check the prior, and return the number of states."""
     if isinstance(prior, Diffuse):
         if prior.rest is not None:
@@ -100,8 +102,8 @@ def check_prior(prior: Gaussian | Diffuse) -> int:
     if len(step_shape(prior.mean)) > len(step_shape(prior.cov)) == 1:
         raise ValueError("prior has a matrix for its mean. The order is Gaussian(mean, cov).")
     size = max(int(np.prod(step_shape(prior.mean))), 1)
-    check_array("prior.mean", prior.mean, (size,), "as a vector of states", required=True)
-    check_covariance("prior.cov", prior.cov, size, f"as prior.mean has {size} states")
+    check_array(f"{prefix}mean", prior.mean, (size,), "as a vector of states", required=True)
+    check_covariance(f"{prefix}cov", prior.cov, size, f"as {prefix}mean has {size} states")
     return size
 
 
@@ -207,3 +209,30 @@ def _why_not_a_covariance(name: str, matrix: np.ndarray) -> str:
         f"is {np.linalg.eigvalsh((matrix + matrix.T) / 2)[0]:.3g}. Keep variances at 0 or more "
         "and correlations within ±1, or build it as A @ A.T."
     )
+
+
+def checked_intervals(dt: Any, dtype: Any, positive: bool = False) -> Any:
+    """One interval or a vector of them. Under a trace, a wrong one becomes NaN."""
+    given = dt.values if isinstance(dt, PerStep) else dt
+    advice = "Pass numbers. kf.intervals(times) makes them from dates."
+    dts = cast(as_floats("dt", given, dtype, advice=advice), dtype)
+    if dts.ndim > 1 or dts.size == 0:
+        raise ValueError(
+            f"dt must be a number, or a vector with one per step, but has shape {dts.shape}."
+        )
+    valid = ((dts > 0) if positive else (dts >= 0)) & (dts < np.inf)
+    if not is_concrete(dts):
+        return jnp.where(valid, dts, jnp.nan)
+    if not np.all(valid):
+        place = first_index(~valid)
+        raise ValueError(
+            f"dt{place or ''} is {dts[tuple(place)]}, but must be finite and "
+            f"{'above 0' if positive else 'not negative'}. Sort the readings by time, and pass "
+            "kf.intervals(times)."
+        )
+    if dts.size >= 10 and dts[0] == 0 and np.all(np.diff(dts) > 0):
+        warn(
+            "dt starts at 0 and only rises, like time stamps. For those, pass kf.intervals(times).",
+            UserWarning,
+        )
+    return dts

@@ -5,8 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxkf._pytree import evolve
-from jaxkf.linalg._arrays import matmul
+from jaxkf.backend import evolve, matmul, pytree, static
 from jaxkf.models._checks import size_of
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._values import Diagonal, PerStep, joint_noise, over_steps
@@ -46,25 +45,38 @@ def decorrelated(model: Any, steps: int, dtype: Any, first_step: Any = 0) -> tup
     if isinstance(model, LinearModel):
         F = each(lambda F, G: matmul(x.T, matmul(F, x) + matmul(G, w)), model.F, G)
         B, offset = (each(lambda a: matmul(x.T, a), a) for a in (model.B, model.state_offset))
-        return evolve(
-            model,
-            F=F,
-            B=B,
-            state_offset=offset,
-            H=each(lambda H: matmul(H, x) + v, model.H),
-            **noise,
-        ), first
+        H = each(lambda H: matmul(H, x) + v, model.H)
+        return evolve(model, F=F, B=B, state_offset=offset, H=H, **noise), first
 
-    def f(z: jax.Array, u: Any, k: jax.Array) -> jax.Array:
-        state, drawn = z[:n], z[n : n + q]
-        if model.additive:
-            loading = jnp.asarray(G.values)[k - first_step] if isinstance(G, PerStep) else G
-            moved = model.f(state, u, k) + matmul(loading.astype(dtype), drawn)
-        else:
-            moved = model.f(state, u, k, drawn)
-        return jnp.pad(moved, (0, q + m))
+    return evolve(with_joint_functions(model, first_step), **noise), first
 
-    def h(z: jax.Array, u: Any, k: jax.Array) -> jax.Array:
-        return model.h(z[:n], u, k) + z[n + q :]
 
-    return evolve(model, f=f, h=h, additive=True, **noise), first
+def with_joint_functions(model: Any, first_step: Any) -> Any:
+    """The model with an f and an h of [x; w; v]. Both take (z, u, k), as the model's do here."""
+    sizes = len(model.prior.mean), size_of(model.Q, 0)
+    G = model.G.values if isinstance(model.G, PerStep) else model.G
+    joint = _Joint(model.f, model.h, G, first_step, model.additive, *sizes)
+    f, h = (jax.tree_util.Partial(x, joint) for x in (_Joint.transition, _Joint.observation))
+    return evolve(model, f=model.f and f, h=model.h and h, additive=True)
+
+
+@pytree
+class _Joint:
+    f: Any
+    h: Any
+    G: Any
+    first_step: Any
+    additive: bool = static()
+    n: int = static()
+    q: int = static()
+
+    def transition(self, z: jax.Array, u: Any, k: jax.Array) -> jax.Array:
+        x, w = z[: self.n], z[self.n : self.n + self.q]
+        if self.G is not None:
+            G = jnp.asarray(self.G, z.dtype)
+            w = matmul(G if G.ndim == 2 else G[k - self.first_step], w)
+        moved = self.f(x, u, k) + w if self.additive else self.f(x, u, k, w)
+        return jnp.pad(moved, (0, len(z) - self.n))
+
+    def observation(self, z: jax.Array, u: Any, k: jax.Array) -> jax.Array:
+        return self.h(z[: self.n], u, k) + z[self.n + self.q :]

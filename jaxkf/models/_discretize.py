@@ -7,16 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxkf._inputs import cast, own_dtype, working_dtype
-from jaxkf._pytree import assign, evolve
-from jaxkf._tracing import is_concrete, numpy_for
-from jaxkf.linalg._arrays import matmul
+from jaxkf._inputs import own_dtype, working_dtype
+from jaxkf.backend import assign, cast, evolve, is_concrete, matmul, numpy_for
 from jaxkf.linalg._exponential import diffused, held_step
+from jaxkf.models._checks import checked_intervals
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._integration import integrated
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._ode import ODEModel
-from jaxkf.models._streams import checked_intervals
 from jaxkf.models._values import Diagonal, PerStep, full_covariance
 
 

@@ -11,13 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
 
-from jaxkf._calling import check_signature
-from jaxkf._inputs import cast, checked_count, working_dtype
-from jaxkf.linalg._arrays import matmul
-from jaxkf.models._checks import size_of
+from jaxkf._inputs import checked_count, working_dtype
+from jaxkf.backend import cast, check_signature, matmul
+from jaxkf.models._checks import checked_intervals, size_of
 from jaxkf.models._nonlinear import NonlinearModel, call_checked
 from jaxkf.models._ode import ODEModel
-from jaxkf.models._streams import checked_intervals
 from jaxkf.models._values import Diagonal, PerStep, full_covariance
 
 _table_lengths: contextvars.ContextVar[list[int]] = contextvars.ContextVar("table_lengths")
@@ -172,9 +170,8 @@ def integrated(model: ODEModel, dt: Any) -> NonlinearModel:
 
 def _step_noise(model: ODEModel, dts: Any) -> Any:
     """The covariance of `SampledODE`'s w, for each of `dts`."""
-    white, held = jax.tree.map(
-        lambda x: jnp.asarray(x, dts.dtype), (model.Q_density, model.input_noise)
-    )
+    noises = model.Q_density, model.input_noise
+    white, held = jax.tree.map(lambda x: jnp.asarray(x, dts.dtype), noises)
     count, diagonal = model.substeps, all(isinstance(x, Diagonal | None) for x in (white, held))
 
     def over(dt: jax.Array) -> jax.Array:

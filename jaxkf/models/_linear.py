@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxkf._pytree import pytree
+from jaxkf.backend import pytree
 from jaxkf.models import _checks as checks
 from jaxkf.models._values import Diffuse, Gaussian, store
 

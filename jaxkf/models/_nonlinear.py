@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxkf._calling import check_signature, explaining
 from jaxkf._inputs import checked_indices
-from jaxkf._pytree import assign, pytree, static
+from jaxkf.backend import assign, check_signature, explaining, pytree, static
 from jaxkf.models import _checks as checks
 from jaxkf.models._values import Gaussian, store
 

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxkf._calling import check_signature
 from jaxkf._inputs import checked_count
-from jaxkf._pytree import assign, pytree, static
+from jaxkf.backend import assign, check_signature, pytree, static
 from jaxkf.models import _checks as checks
 from jaxkf.models._values import Gaussian, PerStep, store
 

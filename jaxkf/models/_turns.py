@@ -6,9 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkf._pytree import evolve
-from jaxkf._tracing import is_concrete, numpy_for
-from jaxkf.linalg._tangents import with_value
+from jaxkf.backend import evolve, is_concrete, numpy_for, with_value
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._values import PerStep
 

@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import (
-    as_floats,
+from jaxkf._inputs import as_floats, checked_count, checked_indices, common_dtype, own_dtype
+from jaxkf._tables import column_names, index_of
+from jaxkf.backend import (
+    assign,
     cast,
-    checked_count,
-    checked_indices,
-    common_dtype,
-    own_dtype,
+    evolve,
+    matmul,
+    numpy_for,
+    pytree,
+    static,
+    symmetric_product,
     to_jax,
 )
-from jaxkf._pytree import assign, evolve, pytree, static
-from jaxkf._tables import column_names, index_of
-from jaxkf._tracing import numpy_for
-from jaxkf.linalg._arrays import matmul, symmetric_product
 
 
 @pytree

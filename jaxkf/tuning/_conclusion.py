@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._pytree import evolve
 from jaxkf._status import Cause
+from jaxkf.backend import evolve
 from jaxkf.tuning._problem import Array, Loss, Problem
 from jaxkf.tuning._result import Fit, FitStatus, History
 from jaxkf.tuning._rounds import Ending
@@ -25,7 +25,7 @@ def conclude(
     sandwich: Sandwich | None,
 ) -> Fit:
     """The result, with lists of values in place of the user's pytrees, and with no names."""
-    xp, code, z = problem.flow.numpy, ending.code, ending.trail.kept.z
+    xp, code, z = problem.flow.numpy, ending.code, ending.iterates.kept.z
     log_likelihood, readings, exact, lost = _scores(evolve(problem, loss=likelihood), z, burn_in)
 
     # Derivatives overflow long before values do.
@@ -75,19 +75,19 @@ def _result(
     *,
     absolute: bool,
 ) -> Fit:
-    trail = ending.trail
+    iterates = ending.iterates
     with jax.default_matmul_precision("highest"):
         status, errors, covariance = _judge(space, ending, sandwich, absolute)
-    path = None if trail.path is None else jax.vmap(space.decode)(trail.path)
+    path = None if iterates.path is None else jax.vmap(space.decode)(iterates.path)
     return Fit(
-        params=space.decode(trail.kept.z),
+        params=space.decode(iterates.kept.z),
         stderr=space.arrange(errors),
         model=None,
         log_likelihood=log_likelihood,
-        loss=trail.kept.value,
-        history=History(trail.losses, path),
+        loss=iterates.kept.value,
+        history=History(iterates.losses, path),
         status=status,
-        iterations=trail.steps,
+        iterations=iterates.steps,
         covariance=covariance,
         readings=readings,
         start_losses=ending.start_losses,
@@ -99,7 +99,7 @@ def _judge(
     space: Space, ending: Ending, sandwich: Sandwich | None, is_likelihood: bool
 ) -> tuple[FitStatus, jax.Array, jax.Array]:
     """The status, and the standard errors and covariance of the entries."""
-    z, code, held = ending.trail.kept.z, ending.code, None
+    z, code, held = ending.iterates.kept.z, ending.code, None
     errors = jnp.full_like(z, jnp.nan)
     on_bound, confounded = jnp.zeros(0, bool), jnp.zeros((0, 0), bool)
     covariance = jnp.zeros((0, 0), z.dtype)
@@ -113,5 +113,5 @@ def _judge(
         sound = converged & is_likelihood & ~flat & ~on_bound & ~held
         covariance = jnp.where(sound[:, None] & sound[None, :], found.covariance, jnp.nan)
         errors = jnp.select([sound, flat & is_likelihood], [found.stderr, jnp.inf], jnp.nan)
-    step = jnp.where(code == 0, -1, ending.trail.steps)
+    step = jnp.where(code == 0, -1, ending.iterates.steps)
     return FitStatus(code, step, on_bound, confounded, (), held), errors, covariance

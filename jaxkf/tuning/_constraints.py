@@ -6,10 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import as_floats, cast
-from jaxkf._pytree import assign, evolve, pytree
-from jaxkf._tracing import is_concrete
-from jaxkf.linalg import _arrays as xp
+from jaxkf._inputs import as_floats
+from jaxkf.backend import assign, cast, evolve, is_concrete, ops, pytree
 from jaxkf.models._checks import check_covariance
 
 
@@ -150,13 +148,11 @@ class Bounded(Free):
         z, has_low, has_high = self._arrange(z), jnp.isfinite(self.low), jnp.isfinite(self.high)
         low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
         # Measured from the nearer bound, which keeps the digits of a value close to it.
-        between = jnp.where(
-            z < 0, low + (high - low) * jax.nn.sigmoid(z), high - (high - low) * jax.nn.sigmoid(-z)
-        )
+        from_low = low + (high - low) * jax.nn.sigmoid(z)
+        between = jnp.where(z < 0, from_low, high - (high - low) * jax.nn.sigmoid(-z))
         gap = jnp.exp(jnp.where(has_low == has_high, 0, jnp.where(has_low, z, -z)))
-        return jnp.select(
-            [has_low & has_high, has_low, has_high], [between, low + gap, high - gap], z
-        )
+        cases = [has_low & has_high, has_low, has_high]
+        return jnp.select(cases, [between, low + gap, high - gap], z)
 
     def _has_ends(self) -> Any:
         return self._entries(jnp.isfinite(self.low) | jnp.isfinite(self.high))
@@ -224,7 +220,7 @@ class Covariance(Free):
         below = np.tri(size, k=-1, dtype=bool)
         rows = jnp.sinh(jnp.where(below, z, 0)) + jnp.eye(size, dtype=z.dtype)
         root = rows * (jnp.exp(jnp.diagonal(z) / 2) / jnp.linalg.norm(rows, axis=1))[:, None]
-        return xp.symmetric_product(root, root)
+        return ops.symmetric_product(root, root)
 
     def _has_ends(self) -> Any:
         return np.ones(self._size(), bool)

@@ -126,9 +126,8 @@ def _line_search(problem: Problem, at: Descent, direction: Array, rounding: Arra
         new = flow.choose(lowered, longer, old._replace(too_long=length))
 
         parabola = xp.nan_to_num(-slope * length / (2 * (rise - slope * length)))
-        between = xp.where(
-            new.length > 0, (new.length + new.too_long) / 2, length * xp.clip(parabola, 0.1, 0.5)
-        )
+        backtracked = length * xp.clip(parabola, 0.1, 0.5)
+        between = xp.where(new.length > 0, (new.length + new.too_long) / 2, backtracked)
         left_to_gain = -slope * (new.too_long - new.length)
         # On the very edge of a jump, rounding would decide which side the point is on.
         at_jump = xp.isfinite(value) & (rise > JUMP * problem.unit(at.value) + 100 * rounding)

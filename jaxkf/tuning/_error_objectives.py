@@ -9,16 +9,18 @@ import numpy as np
 from jax import lax
 
 from jaxkf._inputs import as_floats, checked_count, working_dtype
-from jaxkf._pytree import assign, evolve, pytree, static
 from jaxkf._tables import index_of
-from jaxkf._tracing import compiled
+from jaxkf.backend import assign, compiled, evolve, pytree, static
+from jaxkf.data._labels import check_indexes
+from jaxkf.data._record import Record, as_rows
 from jaxkf.diagnostics._consistency import error_squares, innovation_squares
+from jaxkf.inference._arguments import Arguments, prepare
 from jaxkf.inference._filtering import FilterResult, run_filter
-from jaxkf.inference._job import Job, prepare
-from jaxkf.inference._system import Converter, build_system, wrap
+from jaxkf.inference._state_space import StateSpace
+from jaxkf.linalg._belief import wrap
+from jaxkf.methods._kf import Linear
 from jaxkf.models._checks import size_of
-from jaxkf.models._data import Model, Record, as_rows
-from jaxkf.models._labels import check_indexes
+from jaxkf.models._kinds import Model
 from jaxkf.tuning._objectives import Objective, unless_failed
 from jaxkf.tuning._sequences import Sequences, padded, require_lengths
 
@@ -112,41 +114,37 @@ class PredictionError(_MeanSquare):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        job, horizon = prepare(model, method, data), checked_count("horizon", self.horizon)
+        arguments, horizon = prepare(model, method, data), checked_count("horizon", self.horizon)
         if horizon >= len(data.y):
             raise ValueError(
                 f"horizon is {horizon}, but the record has only {len(data.y)} steps. Shorten it."
             )
-        run, y = run_filter(job), jnp.asarray(job.data.y)[horizon:]
-        errors, scored = _errors_ahead(job, run, horizon=horizon), self._scored(data)[horizon:]
+        run, y = run_filter(arguments), jnp.asarray(arguments.data.y)[horizon:]
+        errors = _errors_ahead(arguments, run, horizon=horizon)
+        scored = self._scored(data)[horizon:]
         lost = (scored[:, None] & jnp.isnan(errors) & ~jnp.isnan(y)).any()
         return jnp.where(lost, jnp.inf, self._squares(run, errors, scored))
 
 
 @functools.partial(compiled, static=("horizon",))
-def _errors_ahead(job: Job, run: FilterResult, *, horizon: int) -> jax.Array:
+def _errors_ahead(arguments: Arguments, run: FilterResult, *, horizon: int) -> jax.Array:
     """y[k] less its prediction from step k − horizon, for k ≥ horizon."""
-    steps, dtype = len(job.data.y), job.data.y.dtype
-    convert = Converter(dtype, steps, unrolled=False)
-    system, y = build_system(job.model, convert), jnp.asarray(job.data.y)
-    rows = system.varying, convert.tensor(job.data.u)
-    calm = jnp.zeros(size_of(job.model.Q, 0), dtype)
-
-    def at(k: jax.Array) -> tuple[Any, Any]:
-        entries, u = jax.tree.map(lambda x: x[k], rows)
-        return system.at_step(entries), u
+    model = evolve(arguments.model, cross_cov=None)  # No noise is drawn.
+    y = jnp.asarray(arguments.data.y)
+    space = StateSpace.of(Arguments(model, Linear(), arguments.data), may_unroll=False)
+    calm = jnp.zeros(size_of(model.Q, 0), y.dtype)
 
     def advance(x: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
-        now, u = at(k)
-        return now.transition.output(x, u, k, calm), None
+        step = space.step_at(k)
+        return step.transition.output(x, step.u, k, calm), None
 
     def error(k: jax.Array) -> jax.Array:
-        ks = k + jnp.arange(1 - horizon, 0)
-        x, (now, u) = lax.scan(advance, run.predicted_mean[k + 1 - horizon], ks)[0], at(k)
-        misfit = jnp.where(jnp.isnan(y[k]), 0, y[k]) - now.observation(x, u, k)
-        return jnp.where(jnp.isnan(y[k]), jnp.nan, wrap(misfit, now.observation.angles))
+        first, step = k + 1 - horizon, space.step_at(k)
+        x = lax.scan(advance, run.predicted_mean[first], first + jnp.arange(horizon - 1))[0]
+        misfit = jnp.where(step.observed, step.y, 0) - step.observation(x, step.u, k)
+        return jnp.where(step.observed, wrap(misfit, step.observation.angles), jnp.nan)
 
-    return jax.vmap(error)(jnp.arange(horizon, steps))
+    return jax.vmap(error)(jnp.arange(horizon, len(y)))
 
 
 class _ChiSquare(Objective):
@@ -158,9 +156,8 @@ class _ChiSquare(Objective):
         values, dof = (
             jnp.where(self._scored(data), x, 0).astype(values.dtype) for x in (values, dof)
         )
-        return unless_failed(
-            run.log_likelihood, values.sum(), ((values - dof) ** 2).sum(), dof.sum()
-        )
+        spread = ((values - dof) ** 2).sum()
+        return unless_failed(run.log_likelihood, values.sum(), spread, dof.sum())
 
     def _loss(self, sums: jax.Array) -> jax.Array:
         return jnp.log(sums[0] / sums[2]) ** 2 + jnp.log(sums[1] / (2 * sums[2])) ** 2

@@ -77,9 +77,8 @@ def examine(
         kind, row = flow.when(far, from_afar, nearby), xp.zeros_like(site.w)
         row = flow.when(kind == Kind.MEASURED, lambda _: _measured(problem, site, sides, k), row)
         row = xp.where((kind == Kind.CONFIRMED) | (kind == Kind.CLIFF), route.direction, row)
-        found = found._replace(
-            kinds=flow.put(found.kinds, k, kind), basis=flow.put(found.basis, k, row)
-        )
+        kinds = flow.put(found.kinds, k, kind)
+        found = found._replace(kinds=kinds, basis=flow.put(found.basis, k, row))
 
         def with_ends(found: Directions) -> Directions:
             ends = xp.stack([problem.chart.to_z(side.level_w) for side in sides])
@@ -181,8 +180,7 @@ def _measured(problem: Problem, site: Site, sides: Sides, k: Array) -> Array:
     rows = xp.stack([(side.w - site.w) / xp.sqrt(2 * side.rise) for side in sides])
     lengths = xp.where(closed, abs(rows[:, k]), 0)
     logarithms = xp.stack([problem.chart.to_z(s.w)[k] - site.w[k] for s in sides])
-    unskewed = lengths * xp.minimum(
-        abs(logarithms / xp.stack([s.w[k] - site.w[k] for s in sides])), 1
-    )
+    shifts = xp.stack([s.w[k] - site.w[k] for s in sides])
+    unskewed = lengths * xp.minimum(abs(logarithms / shifts), 1)
     length = xp.maximum(lengths.sum() / closed.sum(), xp.where(closed, unskewed, 0).max())
     return rows[xp.argmax(lengths)] * (length / lengths.max())

@@ -8,25 +8,22 @@ import jax
 import numpy as np
 import optax
 
-from jaxkf._calling import check_signature
-from jaxkf._inputs import to_jax
-from jaxkf._pytree import evolve, pytree, static
 from jaxkf._status import warn, warn_if_failed
-from jaxkf._tracing import is_concrete, is_staging
-from jaxkf.models._data import AnyModel
+from jaxkf.backend import check_signature, evolve, is_concrete, is_staging, pytree, static, to_jax
+from jaxkf.models._kinds import AnyModel
 from jaxkf.tuning._conclusion import conclude
+from jaxkf.tuning._iterates import MAX_CURVED, Iterates
 from jaxkf.tuning._objectives import Likelihood, checked_objective, total_loss
 from jaxkf.tuning._optimizer import Minibatches, Optimizer
 from jaxkf.tuning._problem import Loss, Problem
 from jaxkf.tuning._progress import progress_bar
-from jaxkf.tuning._recipe import Recipe
 from jaxkf.tuning._result import Fit, History
 from jaxkf.tuning._rounds import Report, solve
 from jaxkf.tuning._sandwich import Sandwich
 from jaxkf.tuning._settings import Settings
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._starts import starting_points
-from jaxkf.tuning._trail import MAX_CURVED, Trail
+from jaxkf.tuning._user_functions import UserFunctions
 
 
 def fit(
@@ -58,8 +55,8 @@ def fit(
         build: Takes plain arrays in the structure of `params`, and returns a model.
         params: Any pytree of starting values. A leaf is a number or array (free), `Positive`,
             `Bounded` or `Covariance`.
-        y: The readings, as for `filter`, or `Sequences`.
-        u: The inputs, as for `filter`.
+        y: The readings, (T, m), as for `filter`, or `Sequences`.
+        u: The inputs, (T, p), as for `filter`.
         method: As for `filter`, or a function of the parameters that returns a method.
         objective: `Likelihood()` by default, another objective, or (model, y, u) -> loss.
         optimizer: Any optax optimiser. It moves the unconstrained coordinates, which it sees in
@@ -99,16 +96,16 @@ def fit(
     if isinstance(y, dict):
         raise ValueError("y is a dict. The order is fit(build, params, y, u).")
     space = Space.of(params, y, u)
-    recipe = Recipe(build, method, log_prior)
+    functions = UserFunctions(build, method, log_prior)
     first = space.rebuild([to_jax(leaf.value) for leaf in space.leaves])
-    objective, data = checked_objective(objective, *recipe.model_and_method(first), y, u, times)
+    objective, data = checked_objective(objective, *functions.model_and_method(first), y, u, times)
     if is_concrete(data.y) and np.isnan(data.y).all():
         raise ValueError("y holds no reading: it is all NaN. There is nothing to fit to.")
     settings = Settings(optimizer, batch_size, max_steps, tolerance, stderr, lags)
     settings = settings.checked(objective, data)
     scatter, draws = jax.random.split(jax.random.key(0) if key is None else key)
     points = starting_points(space, starts, scatter)
-    task = _traced(recipe, space, objective, data, settings, draws)
+    task = _traced(functions, space, objective, data, settings, draws)
     # A search tries points where the model fails, and marks a missing error bar with NaN.
     with jax.debug_nans(False), jax.debug_infs(False):
         result = _run(task, points, settings.max_steps, progress)
@@ -156,23 +153,29 @@ class _Task:
 
 
 def _traced(
-    recipe: Recipe, space: Space, objective: Any, data: Any, settings: Settings, key: jax.Array
+    functions: UserFunctions,
+    space: Space,
+    objective: Any,
+    data: Any,
+    settings: Settings,
+    key: jax.Array,
 ) -> _Task:
     absolute = isinstance(objective, Likelihood)
-    problem = Problem.of(recipe.loss(space, objective, data), space, settings.tolerance, absolute)
+    loss = functions.loss(space, objective, data)
+    problem = Problem.of(loss, space, settings.tolerance, absolute)
     optimizer, batches, sandwich = settings.optimizer, None, None
     if optimizer is None and sum(space.sizes) > MAX_CURVED:
         optimizer = optax.lbfgs()
     if settings.batch_size:
         picks = np.arange(min(settings.batch_size, len(data.y)), dtype=np.int32)
-        batches = Minibatches(recipe.loss(space, objective, data, picks), key, len(data.y))
+        batches = Minibatches(functions.loss(space, objective, data, picks), key, len(data.y))
     if settings.stderr == "sandwich":
-        terms = recipe.terms(space, objective, data)
-        sandwich = Sandwich(terms, recipe.prior(space), settings.lags, objective.burn_in)
+        terms = functions.terms(space, objective, data)
+        sandwich = Sandwich(terms, functions.prior(space), settings.lags, objective.burn_in)
     return _Task(
         problem,
         None if optimizer is None else Optimizer.of(optimizer, space, problem, batches),
-        None if absolute else recipe.loss(space, Likelihood(), data),
+        None if absolute else functions.loss(space, Likelihood(), data),
         sandwich,
         space.bare(),
         objective.burn_in if absolute else 0,
@@ -184,9 +187,9 @@ def _run(task: _Task, points: jax.Array, max_steps: int, progress: bool | None) 
         return _solve_compiled(task, points, max_steps)
     with progress_bar("fit", " iterations", None, progress) as bar, np.errstate(all="ignore"):
 
-        def report(trail: Trail) -> None:
-            bar.set_postfix(loss=f"{np.min(trail.kept.value):.8g}", refresh=False)
-            bar.update(int(np.max(trail.steps)) - bar.n)
+        def report(iterates: Iterates) -> None:
+            bar.set_postfix(loss=f"{np.min(iterates.kept.value):.8g}", refresh=False)
+            bar.update(int(np.max(iterates.steps)) - bar.n)
 
         task = evolve(task, problem=task.problem.on_host())
         return _solve(task, np.asarray(points), max_steps, report)

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import to_jax
-from jaxkf._pytree import pytree, static
-from jaxkf._tracing import is_concrete
+from jaxkf.backend import is_concrete, pytree, static, to_jax
 
 _MAX_MEMBERS = 10**9
 

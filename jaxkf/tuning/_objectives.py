@@ -7,17 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxkf._pytree import evolve, pytree, static
-from jaxkf._tracing import compiled
+from jaxkf.backend import compiled, evolve, pytree, static
+from jaxkf.data._labels import checked_labels
+from jaxkf.data._record import Record, checked_record
 from jaxkf.diagnostics._consistency import check_burn_in
 from jaxkf.inference import _loop as loop
-from jaxkf.inference._arguments import checked_call
+from jaxkf.inference._arguments import Arguments, in_steps, prepare
 from jaxkf.inference._filtering import run_likelihood
-from jaxkf.inference._job import Job, checked_job, prepare
-from jaxkf.inference._methods import Method
 from jaxkf.inference._schedule import sampled
-from jaxkf.inference._timeline import Timeline
-from jaxkf.models._data import AnyModel, Model, Record, checked_record
+from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._timing import timed_record
+from jaxkf.methods._method import Method
+from jaxkf.models._kinds import AnyModel, Model
 from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._sweep import sweep
 
@@ -61,16 +62,16 @@ class Likelihood(Objective):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        job = prepare(model, method, data)
+        arguments = prepare(model, method, data)
         if not self.burn_in:
-            return -run_likelihood(job)[0][None]
-        total, terms = _step_terms(job)
+            return -run_likelihood(arguments)[0][None]
+        total, terms = step_terms(arguments)
         return unless_failed(total, -jnp.where(self._scored(data), terms, 0).sum())
 
 
 @compiled
-def _step_terms(job: Job) -> tuple[jax.Array, jax.Array]:
-    outcome = loop.run_with_terms(Timeline(job))
+def step_terms(arguments: Arguments) -> tuple[jax.Array, jax.Array]:
+    outcome = loop.run(StateSpace.of(arguments), loop.keep_term)
     return outcome.log_likelihood, outcome.history
 
 
@@ -111,16 +112,17 @@ def checked_objective(
     if isinstance(y, (list, tuple)) and len({len(x) for x in y if getattr(x, "ndim", 0)}) > 1:
         raise ValueError("y is a list of records of unequal lengths. Pass kf.Sequences(y, u).")
     if not isinstance(y, Sequences):
-        call = checked_call(model, method, y, u, times)
-        data = checked_record(model, call.record)  # With nothing that depends on this model.
-        return objective._for(data.y, [call.labels.index]), data
+        data = checked_record(model, timed_record(model, method, Record(y, u), times)[0])
+        in_steps(model, data)  # For its checks. Its stand-ins would depend on this model.
+        return objective._for(data.y, [checked_labels(model, y, u, times).index]), data
     for name, value in (("u", u), ("times", times)):
         if value is not None:
             raise ValueError(
                 f"{name} is given beside Sequences. Put it inside: Sequences(y, {name}=...)."
             )
     first = y._member(0)
-    checked_job(_with_prior(model, first), method, first._record())
+    model = _with_prior(model, first)
+    in_steps(model, checked_record(model, first._record()))
     y._check_against(model)
     return objective._for(y, y._indexes()), y
 

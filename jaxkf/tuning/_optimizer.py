@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxkf._pytree import evolve, pytree, static
-from jaxkf._staging import Staged, stage
 from jaxkf._status import Cause
+from jaxkf.backend import Staged, evolve, pytree, stage, static
+from jaxkf.tuning._iterates import RUNNING, Iterates
 from jaxkf.tuning._problem import Loss, Point, Problem, lower
 from jaxkf.tuning._space import Space
-from jaxkf.tuning._trail import RUNNING, Trail
 
 _ROUND = 25
 _PATIENCE = 200  # That many steps with no gain end the run.
@@ -81,11 +80,11 @@ class Optimizer:
 
 
 class Run(NamedTuple):
-    """The state between rounds. The trail keeps the best finite iterate."""
+    """The state between rounds. The iterates keeps the best finite iterate."""
 
     z: jax.Array
     memory: Any
-    trail: Trail
+    iterates: Iterates
     code: jax.Array  # A `Cause`, or RUNNING.
     mark: jax.Array  # The best loss when it last fell by an amount worth having,
     marked: jax.Array  # and the iteration at which it did.
@@ -97,9 +96,9 @@ class Run(NamedTuple):
 
     @classmethod
     def at(cls, optimizer: Optimizer, z: jax.Array, max_steps: int, may_pause: bool) -> "Run":
-        trail, nowhere = Trail.at(z, max_steps), jnp.zeros(len(z), bool)
-        counters = trail.kept.value, trail.steps, trail.kept.value, trail.steps
-        start = z, optimizer.init(z), trail, jnp.int32(RUNNING), *counters
+        iterates, nowhere = Iterates.at(z, max_steps), jnp.zeros(len(z), bool)
+        counters = iterates.kept.value, iterates.steps, iterates.kept.value, iterates.steps
+        start = z, optimizer.init(z), iterates, jnp.int32(RUNNING), *counters
         return cls(*start, jnp.asarray(may_pause), nowhere, nowhere)
 
     @property
@@ -114,21 +113,21 @@ class Run(NamedTuple):
 
 def advance(problem: Problem, optimizer: Optimizer, run: Run) -> Run:
     """One round."""
-    flow, chart, last = problem.flow, problem.chart, run.trail.steps + _ROUND
+    flow, chart, last = problem.flow, problem.chart, run.iterates.steps + _ROUND
 
     def iterate(run: Run) -> Run:
-        batches, trail = optimizer.batches, run.trail
-        loss = problem.loss if batches is None else batches.at(trail.steps)
+        batches, iterates = optimizer.batches, run.iterates
+        loss = problem.loss if batches is None else batches.at(iterates.steps)
         value, gradient = evolve(problem, loss=loss).gradient(run.z)
         step, memory = optimizer.update(run.z, value, gradient, run.memory, loss, chart)
         here = Point(run.z, value)
-        kept = lower(flow, trail.kept, here) if batches is None else trail.kept
-        trail = trail.written(here)._replace(kept=kept, steps=trail.steps + 1)
+        kept = lower(flow, iterates.kept, here) if batches is None else iterates.kept
+        iterates = iterates.written(here)._replace(kept=kept, steps=iterates.steps + 1)
         still = jnp.maximum(1e-9 * problem.unit(value), problem.eps * abs(value))
         stepped = run._replace(
             z=jnp.clip(run.z + step, chart.low, chart.high),
             memory=memory,
-            trail=trail,
+            iterates=iterates,
             last_value=value,
             idle=jnp.where(abs(value - run.last_value) <= still, run.idle + 1, 0),
             pushed=run.pushed | (gradient != 0),
@@ -137,22 +136,22 @@ def advance(problem: Problem, optimizer: Optimizer, run: Run) -> Run:
         pauses = run.may_pause & (stepped.idle >= _IDLE_STEPS) & ~stepped.held.any()
         stepped = stepped._replace(code=jnp.where(pauses, int(Cause.NONE), run.code))
         failure = jnp.where(
-            run.trail.steps == 0, np.int32(Cause.BAD_START), np.int32(Cause.STALLED)
+            run.iterates.steps == 0, np.int32(Cause.BAD_START), np.int32(Cause.STALLED)
         )
         return flow.choose(jnp.isfinite(value), stepped, run._replace(code=failure))
 
     def going(run: Run) -> jax.Array:
-        return (run.code == RUNNING) & (run.trail.steps_left > 0) & (run.trail.steps < last)
+        return (run.code == RUNNING) & (run.iterates.steps_left > 0) & (run.iterates.steps < last)
 
     run = flow.loop(going, iterate, run)
     here = Point(run.z, problem.value(run.z))
-    trail = run.trail.written(here)._replace(kept=lower(flow, run.trail.kept, here))
-    best = trail.kept.value
+    iterates = run.iterates.written(here)._replace(kept=lower(flow, run.iterates.kept, here))
+    best = iterates.kept.value
     improved = best < run.mark - 1e-3 * problem.allowance(best)
-    mark, marked = flow.choose(improved, (best, trail.steps), (run.mark, run.marked))
+    mark, marked = flow.choose(improved, (best, iterates.steps), (run.mark, run.marked))
     code = jnp.select(
-        [run.code != RUNNING, trail.steps - marked >= _PATIENCE, trail.steps_left == 0],
+        [run.code != RUNNING, iterates.steps - marked >= _PATIENCE, iterates.steps_left == 0],
         [run.code, np.int32(Cause.NONE), np.int32(Cause.OUT_OF_STEPS)],
         np.int32(RUNNING),
     )
-    return run._replace(trail=trail, code=code, mark=mark, marked=marked)
+    return run._replace(iterates=iterates, code=code, mark=mark, marked=marked)

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf._pytree import evolve, pytree, static
-from jaxkf._staging import Staged
-from jaxkf.tuning._flow import Host, flow_for
+from jaxkf.backend import Host, Staged, evolve, flow_for, pytree, static
 from jaxkf.tuning._space import Space
 
 MAX_SAMPLES = 33  # On one line.

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import as_floats, cast, normal_margin
-from jaxkf._pytree import pytree
+from jaxkf._inputs import as_floats, normal_margin
 from jaxkf._status import Cause, Status, warn_if_failed
-from jaxkf.models._data import AnyModel
+from jaxkf.backend import cast, pytree
+from jaxkf.models._kinds import AnyModel
 from jaxkf.tuning._fit import fit
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._sweep import sweep
@@ -23,7 +23,7 @@ class Profile:
     Attributes:
         values: (N,), in rising order.
         log_likelihood: (N,), maximised over the other parameters.
-        params: The parameters that reach it.
+        params: The parameters that reach it, each with that axis in front.
         status: A `Status` of each fit. A flat direction among the others is no failure here.
     """
 
@@ -101,9 +101,8 @@ def profile(
         tuned = {key: on_held(options[key]) for key in ("method", "log_prior") if key in options}
         found = fit(on_held(build), params, y, u, times=times, **options | tuned)
         failed = found.status.code != Cause.UNIDENTIFIED.value
-        status = Status(
-            jnp.where(failed, found.status.code, 0), jnp.where(failed, found.status.step, -1)
-        )
+        code = jnp.where(failed, found.status.code, 0)
+        status = Status(code, jnp.where(failed, found.status.step, -1))
         return Profile(value, found.log_likelihood, held(found.params), status)
 
     result = sweep(fit_at, jnp.sort(values))

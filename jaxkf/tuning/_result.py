@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import normal_margin
-from jaxkf._pytree import pytree, static
 from jaxkf._status import Cause, Status
-from jaxkf._tracing import is_concrete
+from jaxkf.backend import is_concrete, pytree, static
 from jaxkf.tuning._space import Space
 
 _MAX_SUMMARY_ROWS = 64
@@ -23,10 +22,10 @@ class FitStatus(Status):
     the message names it. `step` is the iteration at which a failed fit stopped.
 
     Attributes:
-        names: The parameters' entries, such as "q" or "R[1, 0]". Empty if no Hessian was formed.
-        on_bound: For each name, whether the estimate is on a bound.
-        confounded: For each pair of names, whether flat directions link the two.
-        held: For each name, whether the `optimizer` left it alone, as `optax.set_to_zero` does.
+        names: The k parameters' entries, such as "q" or "R[1, 0]". Empty if no Hessian was formed.
+        on_bound: (k,), whether the estimate is on a bound.
+        confounded: (k, k), whether flat directions link two entries.
+        held: (k,), whether the `optimizer` left it alone, as `optax.set_to_zero` does.
     """
 
     on_bound: jax.Array
@@ -36,7 +35,7 @@ class FitStatus(Status):
 
     @property
     def flat(self) -> jax.Array:
-        """For each name, whether it can change without changing the objective."""
+        """Shape (k,): whether an entry can change without changing the objective."""
         return jnp.diagonal(self.confounded, axis1=-2, axis2=-1)
 
     def _describe(self) -> str:
@@ -90,9 +89,9 @@ class Fit:
         history: A `History`.
         status: A `FitStatus`.
         iterations: How many the optimiser took.
-        covariance: Of the estimates, in the order of `names`. NaN where `stderr` is not finite.
+        covariance: (k, k), in the order of `names`. NaN where `stderr` is not finite.
         readings: How many measured numbers the log-likelihood covers.
-        start_losses: The loss that each start reached.
+        start_losses: (starts,), the loss that each start reached.
     """
 
     params: Any
@@ -116,7 +115,7 @@ class Fit:
 
     @property
     def correlation(self) -> jax.Array:
-        """Of the estimates, in the order of `names`."""
+        """Shape (k, k): of the estimates, in the order of `names`."""
         spread = jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
         return self.covariance / spread[..., :, None] / spread[..., None, :]
 
@@ -144,17 +143,14 @@ class Fit:
 
         def limits(space: Space, values: list[Any], errors: list[Any]) -> Any:
             margins = [jnp.where(jnp.isfinite(e), factor * e, jnp.nan) for e in errors]
-            return [
-                leaf._interval(*pair)
-                for leaf, *pair in zip(space.leaves, values, margins, strict=True)
-            ]
+            triples = zip(space.leaves, values, margins, strict=True)
+            return [leaf._interval(*pair) for leaf, *pair in triples]
 
         for _ in range(self.loss.ndim):
             limits = jax.vmap(limits)
         space = self._space
-        low, high = zip(
-            *limits(space, *map(space.values_of, (self.params, self.stderr))), strict=True
-        )
+        pairs = limits(space, *map(space.values_of, (self.params, self.stderr)))
+        low, high = zip(*pairs, strict=True)
         return space.rebuild(low), space.rebuild(high)
 
     def summary(self, level: float = 0.95) -> str:

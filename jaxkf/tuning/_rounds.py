@@ -6,25 +6,25 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxkf._pytree import evolve
 from jaxkf._status import Cause
+from jaxkf.backend import evolve
 from jaxkf.tuning import _optimizer, _search
 from jaxkf.tuning._descent import descend
 from jaxkf.tuning._examination import Directions
+from jaxkf.tuning._iterates import MAX_CURVED, RUNNING, Iterates
 from jaxkf.tuning._optimizer import Optimizer, Run
 from jaxkf.tuning._problem import Array, Problem
 from jaxkf.tuning._search import Search
-from jaxkf.tuning._trail import MAX_CURVED, RUNNING, Trail
 
 _CHEAP_HESSIAN = 32  # With more coordinates, a few gradients first try to disprove convergence.
 
-Report = Callable[[Trail], None]
+Report = Callable[[Iterates], None]
 
 
 class Ending(NamedTuple):
     """How the best start ended. `directions` is None if there are too many to examine."""
 
-    trail: Trail
+    iterates: Iterates
     code: Array
     start_losses: Array
     directions: Directions | None
@@ -39,22 +39,22 @@ def solve(
         return _by_optimizer(problem, optimizer, points, max_steps, report)
     flow, xp = problem.flow, problem.flow.numpy
     if len(points) == 1:
-        losses, state = points[:, 0], Search.after(problem, Trail.at(points[0], max_steps))
+        losses, state = points[:, 0], Search.after(problem, Iterates.at(points[0], max_steps))
     else:
         states = flow.call(_start_searches, problem, points, max_steps)
         states = _until_ended(problem, functools.partial(_search_round, problem), states, report)
-        losses, state = states.trail.kept.value, _best(problem, states)
+        losses, state = states.iterates.kept.value, _best(problem, states)
         state = state._replace(code=xp.where(state.code == Cause.NONE.value, RUNNING, state.code))
     best = xp.arange(len(points)) == xp.argmin(losses)
     state = _judged(problem, state, report)
-    losses = xp.where(best, state.trail.kept.value, losses)
-    return Ending(state.trail, state.code, losses, state.directions, problem.held)
+    losses = xp.where(best, state.iterates.kept.value, losses)
+    return Ending(state.iterates, state.code, losses, state.directions, problem.held)
 
 
 def _judged(problem: Problem, state: Search, report: Report) -> Search:
     def one_round(state: Search) -> Search:
         state = _search.advance(problem, state)
-        report(state.trail)
+        report(state.iterates)
         return state
 
     return problem.flow.loop(lambda state: state.code == RUNNING, one_round, state)
@@ -70,8 +70,9 @@ def _by_optimizer(
     def attempt(carry: tuple[Array, Run, Ending]) -> tuple[Array, Run, Ending]:
         runs = _until_ended(problem, one_round, carry[1], report)
         run = _best(problem, runs)
+        losses = runs.iterates.kept.value
         ending = carry[2]._replace(
-            trail=run.trail, code=run.code, start_losses=runs.trail.kept.value, held=run.held
+            iterates=run.iterates, code=run.code, start_losses=losses, held=run.held
         )
         if curved:
             state = _verdict_on(evolve(problem, held=run.held), run)
@@ -84,14 +85,14 @@ def _by_optimizer(
     may_pause = curved and optimizer.batches is None
     runs = flow.call(_start_runs, optimizer, points, max_steps, may_pause)
     run, blank = _best(problem, runs), Directions.blank(problem, points[0]) if curved else None
-    ending = Ending(run.trail, run.code, points[:, 0], blank, run.held)
+    ending = Ending(run.iterates, run.code, points[:, 0], blank, run.held)
     return flow.loop(lambda carry: carry[0], attempt, (xp.asarray(True), runs, ending))[2]
 
 
 def _verdict_on(problem: Problem, run: Run) -> Search:
     """Judge the best iterate by the minimum that is near it, however the optimiser stopped."""
-    xp, (z, value) = problem.flow.numpy, run.trail.kept
-    state = Search.after(problem, run.trail._replace(recording=xp.asarray(False)))
+    xp, (z, value) = problem.flow.numpy, run.iterates.kept
+    state = Search.after(problem, run.iterates._replace(recording=xp.asarray(False)))
     code = xp.where(run.code == Cause.BAD_START.value, run.code, state.code)
     if len(z) > _CHEAP_HESSIAN:
         floor = value - problem.allowance(value)
@@ -104,21 +105,21 @@ def _verdict_on(problem: Problem, run: Run) -> Search:
             rounding=problem.negligible(value),
             is_enough=lambda value, _: value < floor,
         )
-        code = xp.where(found.value < floor, _search.failure(problem, run.trail), code)
+        code = xp.where(found.value < floor, _search.failure(problem, run.iterates), code)
     return _judged(problem, state._replace(code=code), lambda _: None)
 
 
 def _until_ended(problem: Problem, one_round: Any, batch: Any, report: Report) -> Any:
     def reported(batch: Any) -> Any:
         batch = problem.flow.call(one_round, batch)
-        report(batch.trail)
+        report(batch.iterates)
         return batch
 
     return problem.flow.loop(lambda batch: (batch.code == RUNNING).any(), reported, batch)
 
 
 def _best(problem: Problem, batch: Any) -> Any:
-    index = problem.flow.numpy.argmin(batch.trail.kept.value)
+    index = problem.flow.numpy.argmin(batch.iterates.kept.value)
     return jax.tree.map(lambda x: x[index], batch)
 
 
@@ -131,7 +132,7 @@ def _each(function: Callable[[Any], Any], batch: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _start_searches(problem: Problem, points: jax.Array, max_steps: int) -> Search:
-    return jax.vmap(lambda z: Search.after(problem, Trail.at(z, max_steps)))(points)
+    return jax.vmap(lambda z: Search.after(problem, Iterates.at(z, max_steps)))(points)
 
 
 @jax.jit

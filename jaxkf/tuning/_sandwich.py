@@ -8,13 +8,11 @@ Everything here is in a basis in which H = I, so J is all that is left.
 import jax
 import jax.numpy as jnp
 
-from jaxkf._pytree import pytree, static
-from jaxkf._staging import Staged
-from jaxkf.inference import _loop as loop
-from jaxkf.inference._job import prepare
-from jaxkf.inference._timeline import Timeline
-from jaxkf.models._data import Model, Record
-from jaxkf.tuning._objectives import Objective
+from jaxkf.backend import Staged, pytree, static
+from jaxkf.data._record import Record
+from jaxkf.inference._arguments import prepare
+from jaxkf.models._kinds import Model
+from jaxkf.tuning._objectives import Objective, step_terms
 from jaxkf.tuning._problem import Loss
 
 _MIN_CLUSTERS = 20  # The spread of fewer records' scores is too noisy to use.
@@ -28,7 +26,7 @@ class StepTerms(Objective):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: object, data: Record) -> jax.Array:
-        terms = loop.run_with_terms(Timeline(prepare(model, method, data))).history
+        terms = step_terms(prepare(model, method, data))[1]
         return -jnp.where(self._scored(data), terms, 0)
 
     def _loss(self, sums: jax.Array) -> jax.Array:
@@ -92,12 +90,8 @@ def _newey_west(
     sums = jnp.cumsum(jnp.pad(scores, [(0, 0), (1, 0), (0, 0)]), 1)
     ends = jnp.arange(1, 2 * steps)
     windows = sums[:, jnp.minimum(ends, steps)] - sums[:, jnp.clip(ends - width, 0, steps)]
-    return (
-        jnp.einsum("rki,rkj->ij", windows, windows)
-        / (width * share)
-        * count
-        / jnp.maximum(count - fitted, 1)
-    )
+    total = jnp.einsum("rki,rkj->ij", windows, windows)
+    return total / (width * share) * count / jnp.maximum(count - fitted, 1)
 
 
 def _bandwidth(scores: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -13,10 +13,10 @@ from jaxkf._status import Cause
 from jaxkf.tuning._curvature import Curvature, curvature, newton_basis
 from jaxkf.tuning._descent import JUMP, descend
 from jaxkf.tuning._examination import Directions, Kind, examine
+from jaxkf.tuning._iterates import RUNNING, Iterates
 from jaxkf.tuning._problem import Array, Point, Problem
 from jaxkf.tuning._roughness import scan, site_at
 from jaxkf.tuning._survey import Survey, survey
-from jaxkf.tuning._trail import RUNNING, Trail
 from jaxkf.tuning._valley import Site
 
 _ROUND = 25
@@ -35,7 +35,7 @@ class Search(NamedTuple):
 
     at: Point
     code: Array  # A `Cause`, or RUNNING.
-    trail: Trail
+    iterates: Iterates
     unrecorded_rounds: Array  # In a row.
     gained: Array  # In the last round.
     near: Array
@@ -43,25 +43,25 @@ class Search(NamedTuple):
     directions: Directions
 
     @classmethod
-    def after(cls, problem: Problem, trail: Trail) -> "Search":
-        xp, at = problem.flow.numpy, trail.kept
+    def after(cls, problem: Problem, iterates: Iterates) -> "Search":
+        xp, at = problem.flow.numpy, iterates.kept
         no, code = xp.asarray(False), xp.asarray(RUNNING, np.int32)
         flags = xp.asarray(0), xp.full_like(at.value, np.inf), no, no
-        return cls(at, code, trail, *flags, Directions.blank(problem, at.z))
+        return cls(at, code, iterates, *flags, Directions.blank(problem, at.z))
 
 
 def advance(problem: Problem, state: Search, judging: bool = True) -> Search:
     """One round. Without `judging`, the search ends unexamined where it stops gaining."""
-    flow, xp, start, steps = problem.flow, problem.flow.numpy, state.at, state.trail.steps
+    flow, xp, start, steps = problem.flow, problem.flow.numpy, state.at, state.iterates.steps
     seen = survey(problem, start, state.near | state.crawling)
     jumps = state.near & (seen.best.value < start.value - problem.negligible(start.value))
     runs_away = state.near & ~jumps & seen.runs_away.any()
     state = flow.when(~jumps & ~runs_away, lambda s: _descend(problem, s, seen, judging), state)
     state = flow.when(
-        jumps, lambda s: s._replace(at=seen.best, trail=s.trail.added(seen.best)), state
+        jumps, lambda s: s._replace(at=seen.best, iterates=s.iterates.added(seen.best)), state
     )
     code = xp.where(runs_away, int(Cause.OUT_OF_RANGE), state.code)
-    rounds = xp.where(state.trail.steps > steps, 0, state.unrecorded_rounds + 1)
+    rounds = xp.where(state.iterates.steps > steps, 0, state.unrecorded_rounds + 1)
     state = state._replace(near=state.near & ~jumps, code=code, unrecorded_rounds=rounds)
     return _within_budget(problem, state)
 
@@ -83,8 +83,8 @@ def _descend(plain: Problem, state: Search, seen: Survey, judging: bool) -> Sear
     problem = plain.with_chart(origin=z, straight=straight)
     local = curvature(problem, z, free, state.near & judging)
     finite, here = xp.isfinite(local.value), Point(z, local.value)
-    first = state.trail.recording & (state.trail.steps == 0)
-    trail = flow.when(first, lambda t: t._replace(kept=here).written(here), state.trail)
+    first = state.iterates.recording & (state.iterates.steps == 0)
+    iterates = flow.when(first, lambda t: t._replace(kept=here).written(here), state.iterates)
 
     pinned = xp.where(local.gradient > 0, z <= plain.chart.low, z >= plain.chart.high)
     basis, unit = newton_basis(problem, local, ~pinned & ~problem.held), problem.unit(local.value)
@@ -98,15 +98,15 @@ def _descend(plain: Problem, state: Search, seen: Survey, judging: bool) -> Sear
     leaped = Point(problem.chart.to_z(review.best.z), review.best.value)
 
     length = _ROUND + len(z) // 4
-    trail = flow.when(leap > 0, lambda trail: trail.added(leaped), trail)
+    iterates = flow.when(leap > 0, lambda iterates: iterates.added(leaped), iterates)
     ended = descend(
         problem,
         review.best.z,
         review.basis,
-        xp.where(trail.recording, xp.minimum(trail.steps_left, length), length),
+        xp.where(iterates.recording, xp.minimum(iterates.steps_left, length), length),
         rounding=review.site.noise * review.site.unit,
         is_enough=lambda value, gain: gain <= problem.eps**1.25 * problem.unit(value),
-        log=trail,
+        log=iterates,
     )
     sound = xp.isfinite(ended.value)
     gained = leap + xp.where(sound, ended.first_value - ended.value, 0)
@@ -118,7 +118,7 @@ def _descend(plain: Problem, state: Search, seen: Survey, judging: bool) -> Sear
     on_edge = local.value - state.at.value > (JUMP + 100 * review.site.noise) * review.site.unit
     jumps = on_edge | (settled & (review.jagged | review.directions.any(Kind.CLIFF)))
     cases = {
-        Cause.BAD_START: ~sound & (trail.steps == 0),
+        Cause.BAD_START: ~sound & (iterates.steps == 0),
         Cause.STALLED: ~sound | ~finite | (settled & review.directions.any(Kind.WALL)),
         Cause.JUMP: arrived & jumps,
         Cause.NONE: settled,
@@ -127,7 +127,7 @@ def _descend(plain: Problem, state: Search, seen: Survey, judging: bool) -> Sear
     return state._replace(
         at=flow.choose(sound, Point(problem.chart.to_z(ended.w), ended.value), state.at),
         code=xp.select(list(cases.values()), [int(cause) for cause in cases], RUNNING),
-        trail=ended.log,
+        iterates=ended.log,
         gained=gained,
         near=near,
         crawling=~near & ~state.crawling,
@@ -149,20 +149,19 @@ def _promised(basis: Array, local: Curvature) -> Array:
     return ((basis @ local.gradient) ** 2).sum() / 2
 
 
-def failure(problem: Problem, trail: Trail) -> Array:
+def failure(problem: Problem, iterates: Iterates) -> Array:
     """The `Cause`, for a search that has stopped short."""
     stalled, spent = int(Cause.STALLED), int(Cause.OUT_OF_STEPS)
-    return problem.flow.numpy.where(trail.steps_left > 0, stalled, spent)
+    return problem.flow.numpy.where(iterates.steps_left > 0, stalled, spent)
 
 
 def _within_budget(problem: Problem, state: Search) -> Search:
     """Stop recording when the steps run out, and fail if the loss then falls too much further."""
-    xp, kept, z = problem.flow.numpy, state.trail.kept, state.at.z
+    xp, kept, z = problem.flow.numpy, state.iterates.kept, state.at.z
     resolution = problem.eps**0.75 * xp.where(problem.has_ends, 1, abs(z))
     fell = state.at.value < kept.value - problem.allowance(kept.value)
-    short = ~state.trail.recording & fell & (abs(z - kept.z) > resolution).any()
+    short = ~state.iterates.recording & fell & (abs(z - kept.z) > resolution).any()
     endless = (state.code == RUNNING) & (state.unrecorded_rounds >= _UNRECORDED_ROUNDS)
-    return state._replace(
-        code=xp.where(short | endless, failure(problem, state.trail), state.code).astype(np.int32),
-        trail=state.trail._replace(recording=state.trail.recording & (state.trail.steps_left > 0)),
-    )
+    code = xp.where(short | endless, failure(problem, state.iterates), state.code).astype(np.int32)
+    recording = state.iterates.recording & (state.iterates.steps_left > 0)
+    return state._replace(code=code, iterates=state.iterates._replace(recording=recording))

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import cast, common_dtype, to_jax, working_dtype
-from jaxkf._pytree import assign, pytree
-from jaxkf._tracing import is_concrete, numpy_for
-from jaxkf.inference._clock import checked_gaps
+from jaxkf._inputs import common_dtype, working_dtype
+from jaxkf.backend import assign, cast, is_concrete, numpy_for, pytree, to_jax
+from jaxkf.data._labels import Labels, check_against_model, record_labels
+from jaxkf.data._record import Record, as_rows, reject_infinite_readings, reject_non_finite_inputs
+from jaxkf.data._stamps import checked_stamps
 from jaxkf.inference._schedule import warn_of_instant_readings
-from jaxkf.models._data import Record, as_rows, reject_infinite_readings, reject_non_finite_inputs
-from jaxkf.models._labels import Labels, check_against_model, record_labels
-from jaxkf.models._stamps import checked_stamps
+from jaxkf.inference._timing import checked_gaps
 from jaxkf.models._values import Gaussian
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkf._inputs import checked_count
-from jaxkf._tracing import is_concrete
+from jaxkf.backend import is_concrete
 from jaxkf.tuning._objectives import Likelihood
 from jaxkf.tuning._sequences import Sequences
 

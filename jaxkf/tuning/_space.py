@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import working_dtype
-from jaxkf._pytree import evolve, pytree, static
+from jaxkf.backend import evolve, pytree, static
 from jaxkf.tuning._constraints import Covariance, Free
 
 _DECADES = 60  # How far a constrained value may move from its start.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._tracing import compiled, is_concrete
+from jaxkf.backend import compiled, is_concrete
 from jaxkf.tuning._constraints import Bounded, Positive
 from jaxkf.tuning._grid import Grid, stacked
 from jaxkf.tuning._space import Space

@@ -76,9 +76,8 @@ def survey(problem: Problem, at: Point, wanted: Array) -> Survey:
         inward = xp.where(low_end, up.foot, down.foot) - at.z[i]
         inward = xp.where(inward == 0, xp.where(low_end, _DECADE, -_DECADE), inward)
         fall = xp.where(up.decades == 0, down.first_rise, up.first_rise)
-        runs_away = (
-            ((up.decades == 0) | (down.decades == 0)) & (0.1 * unit < fall) & (fall < np.inf)
-        )
+        at_limit = (up.decades == 0) | (down.decades == 0)
+        runs_away = at_limit & (0.1 * unit < fall) & (fall < np.inf)
         tight = xp.minimum(down.first_rise, up.first_rise) > _FAR_ABOVE * unit
         entries = tight, (low_end | high_end) & ~level, level, inward, runs_away
         pairs = zip(found[1:], entries, strict=True)

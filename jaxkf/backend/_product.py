@@ -1,0 +1,62 @@
+"""A product of small matrices, whose form is chosen once its whole batch is known.
+
+Multiplying and summing fuses with its neighbours, and beats a call to BLAS. But from
+`FUSED_TERMS` terms on, XLA on a CPU hands the sum to a library call that is several times slower
+than BLAS. Only `vmap` makes the product that large, after it was traced, so this is a primitive.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxkf.backend._plan import FUSED_TERMS
+
+
+def small_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a @ b, for operands of one dtype and rank whose leading axes are equal or 1."""
+    return product_p.bind(a, b)
+
+
+def terms(a: Any, b: Any) -> int:
+    return math.prod(map(max, a.shape[:-2], b.shape[:-2])) * math.prod(a.shape[-2:]) * b.shape[-1]
+
+
+def _fused(a: jax.Array, b: jax.Array) -> jax.Array:
+    return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+
+
+def _on_cpu(a: jax.Array, b: jax.Array) -> jax.Array:
+    if terms(a, b) < FUSED_TERMS:
+        return _fused(a, b)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _summed_to(cotangent: jax.Array, operand: Any) -> jax.Array:
+    spread = [i for i, size in enumerate(operand.aval.shape) if size != cotangent.shape[i]]
+    return cotangent.sum(spread, keepdims=True) if spread else cotangent
+
+
+def _batch(operands: Any, axes: Any) -> tuple[jax.Array, int]:
+    pairs = zip(operands, axes, strict=True)
+    return small_product(*(x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in pairs)), 0
+
+
+product_p = Primitive("jaxkf_product")
+product_p.def_impl(jax.jit(_fused))
+product_p.def_abstract_eval(
+    functools.lru_cache(4096)(lambda a, b: jax.make_jaxpr(_fused)(a, b).out_avals[0])
+)
+mlir.register_lowering(product_p, mlir.lower_fun(_fused, multiple_results=False))
+mlir.register_lowering(product_p, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
+ad.defbilinear(
+    product_p,
+    lambda cotangent, a, b: _summed_to(small_product(cotangent, jnp.matrix_transpose(b)), a),
+    lambda cotangent, a, b: _summed_to(small_product(jnp.matrix_transpose(a), cotangent), b),
+)
+batching.primitive_batchers[product_p] = _batch

@@ -1,0 +1,117 @@
+"""`lax.scan` for carries that hold `Unrolled` arrays, with a bound on reverse-mode memory."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxkf.backend import _ops as ops
+from jaxkf.backend._plan import SHORT_BLOCK, Plan
+from jaxkf.backend._tracing import own_jit
+from jaxkf.backend._unrolled import Entry, Unrolled, each, is_known, is_unrolled
+
+T = TypeVar("T")
+Body = Callable[[Any, Any], tuple[Any, Any]]
+
+
+def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tuple[Any, Any]:
+    """Run `body` over the leading axis of `xs`. After `length` steps, the carry stays as it is.
+
+    An entry of the carry stays known only if the body never changes it, so zeros that the
+    model preserves, such as those between uncoupled states, are skipped at every step.
+    """
+    steps, operations = len(jax.tree.leaves(xs)[0]), 0
+    if plan.unrolled:
+        body, carry, operations = _fix_pattern(body, carry, xs)
+    if plan.recomputes:
+        body = jax.checkpoint(body, prevent_cse=False)
+    run = functools.partial(scan_up_to, body)
+    if operations > plan.loop_operations and steps > 8 * SHORT_BLOCK:
+        run = functools.partial(scan_blocks, run, size=SHORT_BLOCK)
+    if steps * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= plan.stored_bytes:
+        return run(carry, xs, length)
+    return scan_blocks(jax.checkpoint(run), carry, xs, length, math.isqrt(steps - 1) + 1)
+
+
+def traced_once(loop: Callable[..., T]) -> Callable[..., T]:
+    """Keep the trace of `loop(tensors, *settings, **arrays)`, for calls with other numbers.
+
+    A user's function is traced on every call. This makes the filter inside it cheap to trace.
+    """
+
+    @functools.partial(own_jit, static_argnums=1)
+    def jitted(tensors: Any, settings: Any, arrays: Any) -> T:
+        return loop(tensors, *settings, **arrays)
+
+    @functools.wraps(loop)
+    def call(tensors: Any, *settings: Any, **arrays: Any) -> T:
+        return jitted(ops.pattern_only(tensors), settings, arrays)
+
+    return call
+
+
+def scan_up_to(body: Body, carry: Any, xs: Any, length: Any) -> tuple[Any, Any]:
+    """One loop, whose carry stays as it is after `length` steps, if that is not None."""
+    if length is None:
+        return lax.scan(body, carry, xs)
+
+    def step(counted: Any, row: Any) -> tuple[Any, Any]:
+        k, carry = counted
+        new, output = body(carry, row)
+        kept = jax.tree.map(lambda a, b: b if a is b else lax.select(k < length, a, b), new, carry)
+        return (k + 1, kept), output
+
+    (_, carry), outputs = lax.scan(step, (0, carry), xs)
+    return carry, outputs
+
+
+def scan_blocks(
+    block: Callable[[Any, Any, Any], tuple[Any, Any]], carry: Any, xs: Any, length: Any, size: int
+) -> tuple[Any, Any]:
+    """Run `block(carry, rows, length left)` on `size` rows at a time. The last row pads."""
+    steps = len(jax.tree.leaves(xs)[0])
+    if length is None and steps % size:
+        length = steps
+
+    def cut(x: Any) -> jax.Array:
+        padding = [(0, -steps % size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(-1, size, *x.shape[1:])
+
+    left = None if length is None else length - jnp.arange(0, steps, size)
+    carry, outputs = lax.scan(lambda c, x: block(c, *x), carry, (jax.tree.map(cut, xs), left))
+    return carry, jax.tree.map(lambda y: lax.collapse(y, 0, 2)[:steps], outputs)
+
+
+def _fix_pattern(body: Body, carry: Any, xs: Any) -> tuple[Body, Any, int]:
+    """Find the pattern of known entries that `body` maps into itself, and count its operations."""
+    traced = jax.jit(body, inline=True)  # The last trial's trace is reused by the loop.
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
+    while True:
+        widened = _widen(carry, traced.eval_shape(carry, row)[0])
+        if jax.tree.structure(widened) == jax.tree.structure(carry):
+            break
+        carry = widened
+
+    def fixed(carry: Any, row: Any) -> tuple[Any, Any]:
+        new, output = traced(carry, row)
+        return _widen(new, carry), output
+
+    return fixed, carry, len(traced.trace(carry, row).jaxpr.eqns)
+
+
+def _widen(tree: Any, other: Any) -> Any:
+    """Make a leaf of each known entry in `tree` that is different in `other`."""
+
+    def widen(a: Any, b: Any) -> Any:
+        def entry(x: Entry, y: Entry) -> Entry:
+            same = is_known(y) and is_known(x) and (x == y or (math.isnan(x) and math.isnan(y)))
+            return np.asarray(x, a.dtype) if is_known(x) and not same else x
+
+        return each(entry, a, b) if isinstance(a, Unrolled) else a
+
+    return jax.tree.map(widen, tree, other, is_leaf=is_unrolled)

@@ -1,0 +1,103 @@
+"""Questions about the current JAX trace, and small tools for tracing."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, Primitive, take_current_trace
+from jax.interpreters import batching, mlir
+
+T = TypeVar("T")
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every value in `tree` is known now."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numpy_for(tree: Any) -> Any:
+    """NumPy if `tree` is concrete, so that what is made from it stays so. Else `jax.numpy`."""
+    return np if is_concrete(tree) else jax.numpy
+
+
+def cast(array: Any, dtype: Any) -> Any:
+    """Change the dtype, and keep a concrete array concrete even under a trace."""
+    return np.asarray(array, dtype) if is_concrete(array) else jnp.asarray(array, dtype)
+
+
+def to_jax(array: Any) -> jax.Array:
+    """A JAX array that stays concrete under a trace if `array` is."""
+    if not is_concrete(array):
+        return array
+    with jax.core.eval_context():
+        return jax.device_put(array)
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded for compilation, as inside `jit` or `scan`."""
+    return not is_concrete(jax.lax.neg(np.float32(0)))
+
+
+def is_transforming() -> bool:
+    """Whether any transformation is going on, such as `jit`, `vmap` or `grad`."""
+    with take_current_trace() as trace:
+        return type(trace).__name__ != "EvalTrace"
+
+
+def is_batched(tree: Any) -> bool:
+    """Whether a `vmap` directly around this call maps over `tree`. A hint, for speed only."""
+    return any(type(leaf).__name__ == "BatchTracer" for leaf in jax.tree.leaves(tree))
+
+
+def in_any_member(flag: jax.Array) -> jax.Array:
+    """Under `vmap`, one flag for the whole batch, so that a `cond` on it runs only one branch."""
+    return _in_any_member_p.bind(flag)
+
+
+# A primitive, because the rule of a `custom_vmap` would make each trace differ from the last.
+_in_any_member_p = Primitive("jaxkf_in_any_member")
+_in_any_member_p.def_impl(lambda flag: flag)
+_in_any_member_p.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(_in_any_member_p, lambda _, flag: [flag])
+batching.fancy_primitive_batchers[_in_any_member_p] = lambda _, flags, axes: (
+    in_any_member(flags[0] if axes[0] is None else flags[0].any(axes[0])),
+    None,
+)
+
+
+OWN_PREFIX = "jaxkf_"
+
+
+def own_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`jax.jit` for a function that closes over no array of a user's. Staging leaves it whole."""
+    function.__name__ = OWN_PREFIX + function.__name__
+    return jax.jit(function, **options)
+
+
+def compiled(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
+    """`jax.jit`, except inside a program that is already being compiled.
+
+    There the function is traced in place, so that it sees which of its inputs are constants.
+    """
+    jitted = jax.jit(function, static_argnames=static)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        return (function if is_staging() else jitted)(*args, **kwargs)
+
+    return call
+
+
+def bind(eqn: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Apply one equation of a jaxpr to `inputs`."""
+    with eqn.ctx.manager:
+        outputs = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
+def literal_value(literal: Literal) -> np.ndarray:
+    """The number that a literal of a jaxpr stands for, in its own dtype."""
+    return np.asarray(literal.val, literal.aval.dtype)  # type: ignore[attr-defined]

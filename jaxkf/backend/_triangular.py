@@ -1,0 +1,71 @@
+"""Two triangular algorithms, each as scalar code and as a loop over arrays."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxkf.backend import _ops as ops
+from jaxkf.backend._ops import Tensor
+from jaxkf.backend._plan import LARGE
+from jaxkf.backend._unrolled import Unrolled, is_known, is_unrolled, is_zero
+
+
+def orthogonalize(rows: Tensor, weights: Tensor, floors: Tensor | None) -> tuple[Tensor, ...]:
+    """Thornton's modified weighted Gram–Schmidt: L, D, and the orthogonal rows L⁻¹·rows."""
+    size = len(rows)
+
+    def pivot_of(norm: Tensor, j: Any) -> Tensor:
+        if floors is None:
+            return norm
+        return ops.where(ops.less_equal(ops.absolute(norm), floors[j]), 0.0, norm)
+
+    if is_unrolled(rows):
+        columns, pivots, done = [], [], []
+        for j in range(size):
+            products = ops.matmul(rows, rows[0] * weights)
+            if (column := _lone_one(rows[0])) is not None and (floors is None or j == 0):
+                pivots.append(products[0])
+                below = rows[1:, column]
+            else:
+                pivots.append(pivot_of(products[0], j))
+                below = products[1:] * ops.reciprocal(pivots[j]) if j < size - 1 else products[1:]
+            columns.append(ops.concatenate([ops.eye(j + 1, rows)[j], below]))
+            done.append(rows[0])
+            rows = rows[1:] - ops.outer(below, rows[0])
+        return ops.stack(columns).T, ops.stack(pivots), ops.stack(done)
+
+    index = jnp.arange(size)
+
+    def eliminate(rows: Tensor, j: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        products = ops.matmul(rows, rows[j] * weights)
+        pivot = pivot_of(products[j], j)
+        below = jnp.where(index > j, products * ops.reciprocal(pivot), 0)
+        return rows - ops.outer(below, rows[j]), (below, pivot)
+
+    rows, (transposed, diagonal) = lax.scan(eliminate, rows, index)
+    return transposed.T + ops.eye(size, rows), diagonal, rows
+
+
+def _lone_one(row: Unrolled) -> int | None:
+    """Where the 1 is, in a row known to be a unit vector. It is eliminated with no division."""
+    found = [i for i, entry in enumerate(row.entries) if not is_zero(entry)]
+    lone = len(found) == 1 and is_known(entry := row.entries[found[0]]) and entry == 1
+    return found[0] if lone else None
+
+
+def solve_unit_lower(lower: Tensor, right: Tensor) -> Tensor:
+    """L⁻¹ B for a unit lower triangular L."""
+    if is_unrolled(lower):
+        solved = right[:1]
+        for i in range(1, len(lower)):
+            solved = ops.concatenate([solved, (right[i] - ops.matmul(lower[i, :i], solved))[None]])
+        return solved
+    if len(lower) >= LARGE:
+        return lax.linalg.triangular_solve(
+            lower, right, left_side=True, lower=True, unit_diagonal=True
+        )
+    strict = jnp.tril(lower, -1)
+    for j in range(len(lower) - 1):
+        right = right - ops.outer(strict[:, j], right[j])
+    return right

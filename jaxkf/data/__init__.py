@@ -1,0 +1,1 @@
+"""Readings, their labels and their clocks. Internal: import the names from `jaxkf`."""

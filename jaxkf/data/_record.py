@@ -1,0 +1,159 @@
+"""Check a record (y, u) against a model."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxkf._inputs import as_floats, first_index
+from jaxkf._status import PrecisionWarning, warn
+from jaxkf.backend import cast, evolve, is_concrete, pytree, static
+from jaxkf.models._checks import input_count
+from jaxkf.models._kinds import (
+    TRANSITION_FIELDS,
+    AnyModel,
+    check_model,
+    dtype_for,
+    known_input_count,
+    output_count,
+    per_step_lengths,
+)
+from jaxkf.models._nonlinear import NonlinearModel
+from jaxkf.models._ode import ODEModel
+
+
+@pytree
+class Record:
+    """Checked data. With a `length`, the rows from there on are padding."""
+
+    y: Any
+    u: Any
+    length: Any = None
+    complete: bool = static(False)  # It is known that y has no gap, even if y is traced.
+    intervals: Any = None  # For a continuous model: the time before each row. NaN if it is wrong.
+    ending: Any = None  # And the `Clock` and the u of its last row.
+    duration: Any = None  # Of all T steps, if the model says. NaN if the last is not defined.
+    undefined: Any = None  # The `Undefined` outputs, whose entries in the model are stand-ins.
+    lenient: Any = False  # Lost digits leave the likelihood finite, so that a search can go on.
+    rounded: bool = static(False)  # The user has been warned that y itself has lost digits.
+
+
+def checked_record(model: AnyModel, data: Record, start: Any = None) -> Record:
+    check_model(model, timed=data.intervals is not None)
+    y, u = data.y, data.u
+    dtype = dtype_for(model, y, u, start)
+    given, y = y, readings(y, output_count(model), dtype)
+    rounded = _warn_of_lost_digits(given, y) or data.rounded
+    u = inputs(model, u, dtype, len(y))
+    check_steps(model, len(y))
+    return evolve(data, y=y, u=u, rounded=rounded)
+
+
+def _warn_of_lost_digits(given: Any, y: Any) -> bool:
+    if (
+        y.dtype.itemsize > 4
+        or not is_concrete(y)
+        or len(y) < 2
+        or getattr(given, "dtype", None) == y.dtype
+    ):
+        return False
+    exact = as_floats("y", given, exact=True).reshape(y.shape)
+    for column, (before, after) in enumerate(zip(exact.T, y.T, strict=True)):
+        before, after = before[~np.isnan(before)], after[~np.isnan(before)]
+        changes = np.abs(np.diff(before))
+        if changes.any() and np.abs(after - before).mean() > 0.01 * np.median(changes[changes > 0]):
+            warn(
+                f"y loses digits that it needs in float32: column {column} is near "
+                f"{np.abs(before).max():.3g}, but changes by about "
+                f"{np.median(changes[changes > 0]):.3g}. "
+                'Subtract an offset, or use float64: jax.config.update("jax_enable_x64", True).',
+                PrecisionWarning,
+            )
+            return True
+    return False
+
+
+def as_rows(name: str, value: Any, dtype: Any) -> Any:
+    """Shape (T, columns), in `dtype`."""
+    array = cast(as_floats(name, value, dtype), dtype)
+    if array.ndim not in (1, 2):
+        advice = "For a batch of records, use jax.vmap." if array.ndim else f"Write [{name}]."
+        if array.shape[2:] == (1,):
+            advice = f"If each row is a column vector, pass {name}[:, :, 0]. {advice}"
+        raise ValueError(
+            f"{name} must have one row per step, but has shape {array.shape}. {advice}"
+        )
+    if len(array) == 0:
+        raise ValueError(f"{name} is empty, with shape {array.shape}. Pass at least one step.")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def readings(y: Any, outputs: int, dtype: Any) -> Any:
+    y = as_rows("y", y, dtype)
+    if y.shape[1] != outputs:
+        advice = "Give one column per output, with NaN where one was not measured."
+        if len(y) == outputs:
+            advice = "Transpose it: time is the first axis. A single step is written [[...]]."
+        raise ValueError(
+            f"y must have shape (T, {outputs}), as the model has {outputs} outputs, but has "
+            f"{y.shape}. {advice}"
+        )
+    reject_infinite_readings(y)
+    return y
+
+
+def reject_infinite_readings(y: Any) -> None:
+    if is_concrete(y) and np.any(infinite := np.isinf(y)):
+        raise ValueError(
+            f"y holds Inf at {first_index(infinite)}, in {y.dtype}. Mark a missing reading with "
+            "NaN."
+        )
+
+
+def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
+    columns = None if isinstance(model, (NonlinearModel, ODEModel)) else input_count(model)
+    known = known_input_count(model)
+    if type(u) is int or hasattr(type(u), "outliers"):
+        keyword = "steps" if type(u) is int else "method"
+        raise ValueError(
+            f"u must have one row per step, but is {u!r}. If that is the {keyword}, name it: "
+            f"{keyword}=..."
+        )
+    if u is None:
+        if known and not columns:
+            raise ValueError(f"u is missing, but input_noise is for {known} inputs. Pass them.")
+        if columns:
+            raise ValueError(
+                f"u is missing, but the model's B or D takes {columns} inputs. "
+                f"Pass {columns} for each step, or leave B and D out."
+            )
+        return None
+    if columns == 0:
+        raise ValueError("u is given, but the model has neither B nor D. Add one, or leave u out.")
+    u = as_rows("u", u, dtype)
+    wanted = (steps or len(u), known or u.shape[1])
+    if u.shape != wanted:
+        advice = "Give one row per step, even the last, and one column per input."
+        if u.shape[::-1] == wanted:
+            advice = "Transpose it: time is the first axis."
+        raise ValueError(f"u must have shape {wanted}, but has {u.shape}. {advice}")
+    reject_non_finite_inputs(u, excused=getattr(model, "D", None) is not None)
+    return u
+
+
+def reject_non_finite_inputs(u: Any, excused: Any = False) -> None:
+    """NaN passes where it is `excused`."""
+    if is_concrete((u, excused)) and np.any(bad := np.isinf(u) | (np.isnan(u) > excused)):
+        raise ValueError(
+            f"u holds NaN or Inf at {first_index(bad)}. Fill or interpolate the inputs. One may be "
+            "NaN only if B does not use it, and D only for readings that are missing."
+        )
+
+
+def check_steps(model: AnyModel, steps: int) -> None:
+    for name, length in per_step_lengths(model).items():
+        allowed = [steps, steps - 1] if name in TRANSITION_FIELDS else [steps]
+        if length not in allowed:
+            raise ValueError(
+                f"{name} is a PerStep of {length} entries, but the record has {steps} steps. "
+                f"Give it {' or '.join(map(str, allowed))}."
+            )

@@ -1,0 +1,46 @@
+"""What the verbs share in reading a call: its clock, its checks and its labels."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxkf._inputs import checked_count
+from jaxkf.data._labels import Labels, checked_labels
+from jaxkf.data._record import Record, check_steps, inputs
+from jaxkf.data._stamps import read_stamps
+from jaxkf.inference._arguments import Arguments, prepare
+from jaxkf.inference._state import floats_of
+from jaxkf.inference._timing import check_clock, timed_record
+from jaxkf.models._kinds import (
+    OBSERVATION_FIELDS,
+    AnyModel,
+    dtype_for,
+    output_count,
+    per_step_lengths,
+)
+
+
+def checked_call(
+    model: AnyModel, method: Any, y: Any, u: Any, times: Any, start: Any = None
+) -> tuple[Arguments, Labels]:
+    """For `filter` and its kin. Labels never enter a trace, so they go beside the arguments."""
+    data, moved = timed_record(model, method, Record(y, u), times, start)
+    arguments = prepare(model, method, data, moved)
+    if start is not None:
+        check_clock(model, start)
+    return arguments, checked_labels(model, y, u, times, getattr(start, "_labels", None))
+
+
+def unread_record(model: AnyModel, u: Any, steps: Any, times: Any, start: Any = None) -> Record:
+    """A record of gaps, as long as `steps`, or as `times`, u or the model say."""
+    dtype = dtype_for(model, floats_of(start), u)
+    if steps is None and times is not None:
+        steps = len(read_stamps("times", times).values)
+    steps = None if steps is None else checked_count("steps", steps)
+    u = inputs(model, u, dtype, steps)
+    lengths = [n for name, n in per_step_lengths(model).items() if name in OBSERVATION_FIELDS]
+    steps = steps or (len(u) if u is not None else next(iter(lengths), None))
+    if steps is None:
+        raise ValueError("steps is missing, and there is no u to give it. Pass steps=T.")
+    check_steps(model, steps)
+    return Record(np.full((steps, output_count(model)), np.nan, dtype), u)

@@ -1,0 +1,94 @@
+"""The sum of a run's log-likelihood, and the first step that failed."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._status import Cause, Fault, Status, first_fault
+from jaxkf.backend import ops
+from jaxkf.inference._update import Update
+from jaxkf.methods._equation import Step
+
+
+class Term(NamedTuple):
+    """What one step adds to the log-likelihood."""
+
+    value: jax.Array  # Any failure leaves it not finite,
+    cause: jax.Array  # and this then says why.
+    lost_digits: jax.Array  # That leaves the step's numbers as they are.
+
+
+class LikelihoodSum(NamedTuple):
+    value: jax.Array  # Not finite once a step has failed.
+    lost: jax.Array  # What rounding has dropped from `value`, for Kahan's summation.
+    code: jax.Array
+    good_steps: jax.Array
+    imprecise: jax.Array  # A step has lost its digits. The run goes on after it.
+    precise_steps: jax.Array
+
+    @classmethod
+    def empty(cls, dtype: Any) -> "LikelihoodSum":
+        zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
+        return cls(zero, zero, none, none, jnp.zeros((), bool), none)
+
+    @classmethod
+    def of_all(cls, each: Term, length: Any) -> "LikelihoodSum":
+        terms, causes, lost_digits = each
+        if length is not None:
+            live = jnp.arange(len(terms)) < length
+            terms, lost_digits = jnp.where(live, terms, 0), live & lost_digits
+        bad = ~jnp.isfinite(terms)
+        good_steps, precise_steps = (
+            jnp.argmax(jnp.append(flags, True)).astype(jnp.int32) for flags in (bad, lost_digits)
+        )
+        code = jnp.where(bad.any(), causes[jnp.argmax(bad)], 0)
+        total = terms.sum()
+        return cls(total, jnp.zeros_like(total), code, good_steps, lost_digits.any(), precise_steps)
+
+    def plus(self, added: Term) -> "LikelihoodSum":
+        term = added.value - self.lost
+        total = self.value + term
+        good = jnp.isfinite(total)
+        code = jnp.where(good | (self.code != 0), self.code, added.cause)
+        lost = ops.frozen((total - self.value) - term) if total.dtype == jnp.float32 else self.lost
+        imprecise = self.imprecise | added.lost_digits
+        good_steps = self.good_steps + good.astype(jnp.int32)
+        precise_steps = self.precise_steps + (~imprecise).astype(jnp.int32)
+        return LikelihoodSum(total, lost, code, good_steps, imprecise, precise_steps)
+
+    def corrected(self, term: jax.Array) -> "LikelihoodSum":
+        """With a term that belongs to no step."""
+        total = self.value + term
+        unchanged = jnp.isfinite(total) | (self.code != 0)
+        code = jnp.where(unchanged, self.code, np.int32(Cause.NOT_FINITE))
+        step = self.good_steps - (code != self.code).astype(jnp.int32)
+        return self._replace(value=total, code=code, good_steps=step)
+
+    def status(self, faults: list[Fault], lost_digits: Any = False) -> Status:
+        """Any other fault comes before lost digits, as it leaves no numbers at all."""
+        failed = first_fault(faults, self.code, self.good_steps)
+        code = jnp.where(self.imprecise, np.int32(Cause.LOST_DIGITS), 0)
+        doubted = first_fault([(Cause.LOST_DIGITS, lost_digits)], code, self.precise_steps)
+        return ops.choose(failed.ok, doubted, failed)
+
+
+def term_of(update: Update, step: Step) -> Term:
+    filtered, precisions = ops.frozen(update.filtered), update.conditioned.precisions
+    broken = ops.logical_not(ops.isfinite(filtered.estimate.sum(0) + filtered.cov.weights.sum(0)))
+    weights = ops.concatenate([update.predicted.cov.weights, filtered.cov.weights, precisions])
+    fatal = (
+        {} if step.u is None else {Cause.BAD_U: ops.any_of(ops.logical_not(ops.isfinite(step.u)))}
+    )
+    fatal |= {Cause.INDEFINITE: ops.any_of(ops.less(weights, 0.0)), Cause.NOT_FINITE: broken}
+    fatal |= {Cause.SINGULAR: ops.any_of(update.contradicted)}
+    flags = {Cause.INFINITE_Y: ops.any_of(ops.equal(ops.absolute(step.y), math.inf)), **fatal}
+    cause: Any = np.int32(Cause.NOT_FINITE)
+    for code, flag in reversed(flags.items()):
+        cause = jnp.where(ops.dense(flag), np.int32(code), cause)
+    failed = functools.reduce(ops.either, fatal.values())
+    value = ops.where(failed, math.nan, update.log_likelihood)
+    return ops.dense(Term(value, cause, update.rounding.lost))

@@ -1,0 +1,162 @@
+"""The belief that a filter carries between calls."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._inputs import working_dtype
+from jaxkf._status import Cause, first_fault
+from jaxkf.backend import assign, cast, compiled, evolve, ops, pytree, static, to_jax
+from jaxkf.data._record import Record
+from jaxkf.inference._memory import Memory
+from jaxkf.inference._migration import migrated
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Belief
+from jaxkf.linalg._conditioning import with_leading
+from jaxkf.methods._equation import factored_noise
+from jaxkf.models import _checks as checks
+from jaxkf.models._kinds import AnyModel
+from jaxkf.models._values import Diagonal, Gaussian
+
+
+@pytree
+class FilterState:
+    """A filter's belief between calls, with its covariance still in factors.
+
+    It comes from `initial_state`, `update`, `predict`, a result's `state`, or `from_moments`. It is
+    a pytree of fixed shape, so it can be the carry of a `lax.scan`.
+
+    Attributes:
+        step: The k that the belief is about. For a continuous model between readings, it is the k
+            of the next one.
+    """
+
+    step: jax.Array
+    _belief: Belief
+    _states: int = static()
+    _memory: Any = None  # A `Memory`.
+    _clock: Any = None  # A `Clock`, for a continuous model.
+    _labels = None  # Of the data so far. They are not part of the pytree.
+
+    def __post_init__(self) -> None:
+        if self._memory is None:
+            assign(self, _memory=Memory.blank(self.step, self._belief.mean.dtype))
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        assign(self, **fields)
+        assign(self, _belief=migrated(self._belief))
+        self.__post_init__()
+
+    @classmethod
+    def from_moments(cls, mean: Any, cov: Any, *, step: Any = 0) -> "FilterState":
+        """The belief N(mean, cov) about the state at `step`, before that step's reading.
+
+        A continuous model's state also needs a time: call `replace` on its `initial_state`.
+
+        Args:
+            mean: Shape (n,).
+            cov: Shape (n, n), or a `Diagonal`. Under a trace, an invalid one gives NaN.
+            step: The k that f and h see next.
+
+        Example:
+            >>> model = kf.systems.random_walk(1, 2)
+            >>> kf.filter(model, [4], start=kf.FilterState.from_moments(0, 2)).mean.tolist()
+            [[2.0]]
+        """
+        belief = Gaussian(mean, cov)
+        n, dtype = checks.check_prior(belief, ""), working_dtype(belief)
+        if np.ndim(step) or jnp.result_type(step).kind not in "iu":
+            raise ValueError(f"step must be one integer, but is {step!r}.")
+        step = to_jax(cast(step, jax.dtypes.canonicalize_dtype(int)))
+        return cls(step, _factored(belief, dtype=dtype), n)
+
+    def replace(self, *, mean: Any = None, cov: Any = None) -> "FilterState":
+        """A copy with another mean (n,), covariance (n, n), or both. The step and the time stay.
+
+        A new mean leaves the factors untouched. A new covariance ends a diffuse phase.
+
+        Example:
+            >>> state = kf.FilterState.from_moments([0, 1], jnp.eye(2))
+            >>> state.replace(cov=4 * state.cov).cov.tolist()
+            [[4.0, 0.0], [0.0, 4.0]]
+        """
+        old, n = self._belief, self._states
+        mean = self.mean if mean is None else mean
+        given = Gaussian(mean, Diagonal([0] * n) if cov is None else cov)
+        checks.check_array("mean", given.mean, (n,), f"as the state has {n} entries")
+        checks.check_covariance("cov", given.cov, n, f"as the state has {n} entries")
+        new = _factored(given, dtype=old.mean.dtype)
+        if cov is not None:
+            old = old.collapsed()
+            old = old._replace(cov=with_leading(old.cov, new.cov))
+        mean = new.mean if old.diffuse is None else new.mean - old.diffuse.mean[:n]
+        return evolve(self, _belief=old._replace(mean=jnp.concatenate([mean, old.mean[n:]])))
+
+    @property
+    def time(self) -> Any:
+        """For a continuous model, the time that the belief is about. Otherwise None.
+
+        It is a number, a `timedelta64`, or a `datetime64`, which for zoned dates is in UTC. Under
+        a trace only numbers can be had, and the others are NaN.
+        """
+        return None if self._clock is None else self._clock.stamp()
+
+    @property
+    def mean(self) -> jax.Array:
+        """Shape (n,)."""
+        return self._belief.estimate[..., : self._states]
+
+    @property
+    def cov(self) -> jax.Array:
+        """Shape (n, n)."""
+        function = _covariance_of
+        for _ in range(self.step.ndim):
+            function = jax.vmap(function)
+        return function(self._belief)[..., : self._states, : self._states]
+
+    def _unless(self, failed: jax.Array) -> "FilterState":
+        return evolve(self, _belief=self._belief.unless(failed))
+
+    def _ending(self, data: Record, start: "FilterState | None") -> "FilterState":
+        """This state as the one after the record's last step, which its model may not define."""
+        dtype, duration = data.y.dtype, data.duration
+        before = Memory.blank(0, dtype) if start is None else start._memory.as_dtype(dtype)
+        state = evolve(self, _memory=before.after(duration, len(data.y)))
+        return state if duration is None else state._unless(jnp.isnan(duration))
+
+
+@functools.partial(compiled, static=("dtype",))
+def _factored(belief: Gaussian, *, dtype: Any) -> Belief:
+    layout = ops.Layout(dtype, 1, unrolled=False)
+    cov, faults = factored_noise(belief.cov, layout, Cause.BAD_PRIOR)
+    factored = Belief(layout.tensor(belief.mean), ud.compress(ud.factored(cov)))
+    return factored.unless(~first_fault(faults).ok)
+
+
+@jax.jit
+def _covariance_of(belief: Belief) -> jax.Array:
+    return belief.matrix()
+
+
+def floats_of(state: Any) -> Any:
+    """An array in the dtype of a state, which costs less than its mean. None for anything else."""
+    return state._belief.mean if isinstance(state, FilterState) else None
+
+
+def check_state(start: Any, model: AnyModel) -> None:
+    if not isinstance(start, FilterState):
+        advice = "Pass run.state, or kf.initial_state(model)."
+        if isinstance(start, tuple):
+            advice = "update returns a pair: write state, info = kf.update(...)."
+        raise ValueError(
+            f"the state to start from must be a FilterState, but is a {type(start).__name__}. "
+            + advice
+        )
+    if (*start._belief.mean.shape[:-1], start._states) != model.prior.mean.shape:
+        raise ValueError(
+            f"the state to start from has a mean of shape {start.mean.shape}, but the model's is "
+            f"{model.prior.mean.shape}. Use a state of this model, and jax.vmap for a batch."
+        )

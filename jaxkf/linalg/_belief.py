@@ -1,0 +1,88 @@
+"""A Gaussian belief about a state, with its covariance in UD factors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf.backend import Tensor, ops
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._diffuse import DiffusePart, limit
+from jaxkf.linalg._ud import UD, Noise
+
+
+class Belief(NamedTuple):
+    """x ~ N(mean, cov). Under a `Diffuse` prior that is for δ = 0, and `diffuse` adds δ."""
+
+    mean: Tensor
+    cov: UD
+    diffuse: DiffusePart | None = None
+
+    def matrix(self) -> Tensor:
+        return limit(self.cov, self.diffuse)
+
+    @property
+    def estimate(self) -> Tensor:
+        """The mean of x, with δ integrated out."""
+        if self.diffuse is None or self.diffuse.solution is None:
+            return self.mean
+        return self.mean + ops.converted(ops.dense(self.diffuse).mean, self.mean)
+
+    def collapsed(self) -> "Belief":
+        """With δ integrated out, and any infinite part dropped. The basis is then not square."""
+        if self.diffuse is None:
+            return self
+        return Belief(self.estimate, ud.add(self.cov, self.diffuse.cov))
+
+    def is_infinite(self) -> jax.Array:
+        """For each component of a belief with a diffuse part."""
+        assert self.diffuse is not None
+        return (self.diffuse.infinite(self.cov) != 0).any(1)
+
+    def of_output(self, value: Tensor, slope: Tensor, noise: Noise) -> "Belief":
+        """The belief about  value + slope (x − mean) + noise."""
+        cov = ud.add(ud.transform(slope, self.cov), noise)
+        return Belief(value, cov, self.diffuse and self.diffuse.read(slope))
+
+    def marginal(self, size: int) -> "Belief":
+        cov = ud.marginal(self.cov, size)
+        return Belief(self.mean[:size], cov, self.diffuse and self.diffuse.resized(size))
+
+    def unless(self, failed: jax.Array) -> "Belief":
+        """NaN if `failed`. For JAX arrays only."""
+        mean, weights = (jnp.where(failed, jnp.nan, x) for x in (self.mean, self.cov.weights))
+        return self._replace(mean=mean, cov=self.cov._replace(weights=weights))
+
+    def dense(self) -> "Belief":
+        return Belief(ops.dense(self.mean), ud.dense(self.cov), ops.dense(self.diffuse))
+
+    def in_layout(self, layout: ops.Layout) -> "Belief":
+        """Undo `dense`."""
+        basis, weights, proxy = map(layout.tensor, self.cov)
+        cov = UD(ops.frozen(basis), ops.frozen(weights), ops.lower(proxy))
+        diffuse = jax.tree.map(
+            lambda x: jnp.asarray(x, layout.dtype if x.dtype.kind == "f" else None), self.diffuse
+        )
+        if diffuse is not None:
+            loading, drift = map(layout.tensor, diffuse[:2])
+            diffuse = diffuse._replace(loading=loading, drift=ops.frozen(drift))
+        return Belief(layout.tensor(self.mean), cov, diffuse)
+
+
+def with_noise(belief: Belief, noise: Noise) -> Belief:
+    """The belief over [x; w]."""
+    cov = ud.join(belief.cov, noise)
+    none = ops.zeros((cov.size - len(belief.mean),), belief.mean)
+    diffuse = belief.diffuse and belief.diffuse.resized(cov.size)
+    return Belief(ops.concatenate([belief.mean, none]), cov, diffuse)
+
+
+def wrap(values: Tensor, angles: tuple[int, ...]) -> Tensor:
+    """Bring the listed components (on the last axis) into [−π, π]. Values there stay exact."""
+    if not angles:
+        return values
+    turn = np.zeros((1,) * (values.ndim - 1) + values.shape[-1:])
+    turn[..., list(angles)] = 2 * np.pi
+    turns = ops.rint(ops.frozen(values) * ops.constant(turn / (2 * np.pi) ** 2, values))
+    return values - turns * ops.constant(turn, values)

@@ -1,0 +1,1 @@
+"""The filters, one to a file. Internal: import the names from `jaxkf`."""

@@ -1,0 +1,164 @@
+"""Two ways for a method to treat readings that are too far from their prediction."""
+
+import abc
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from jaxkf._inputs import checked_level
+from jaxkf.backend import assign, is_concrete, ops, pytree, solve_unit_lower, static
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Belief
+from jaxkf.linalg._conditioning import Reading
+from jaxkf.linalg._ud import UD
+from jaxkf.models._checks import size_of
+
+
+class _Group(NamedTuple):
+    """The measured components of one group, on their own."""
+
+    members: np.ndarray  # (m,), a mask.
+    dof: jax.Array
+    nis: jax.Array
+    log_volume: jax.Array  # log det(2π S)
+
+
+class Outliers(abc.ABC):
+    """A filter that has one runs on JAX arrays, never in scalars."""
+
+    groups: Any
+
+    def __post_init__(self) -> None:
+        if self.groups is not None:
+            assign(
+                self, groups=tuple(tuple(np.atleast_1d(group).tolist()) for group in self.groups)
+            )
+
+    def _check(self, model: Any) -> None:
+        outputs = size_of(model.R, 0)
+        listed = [i for group in self.groups or () for i in group]
+        if (
+            len(set(listed)) < len(listed)
+            or not set(listed) <= set(range(outputs))
+            or () in (self.groups or ())
+        ):
+            raise ValueError(
+                f"groups must be lists of output indices from 0 to {outputs - 1}, none of them "
+                f"twice, but is {self.groups}."
+            )
+
+    @abc.abstractmethod
+    def _screen(
+        self, belief: Belief, reading: Reading, innovation: jax.Array
+    ) -> tuple[Reading, Any]:
+        """The reading to use, and what to add to its Gaussian log-likelihood."""
+
+    def _measure(self, belief: Belief, reading: Reading, innovation: jax.Array) -> Iterator[_Group]:
+        h, count = reading.H, len(innovation)
+        output = belief.of_output(jnp.zeros_like(innovation), h, reading.noise)
+        seen = reading.observed
+        spread = output.collapsed().cov
+        if output.diffuse is not None:  # Nothing is surprising about what is still unknown.
+            innovation, seen = innovation - output.estimate, seen & ~output.is_infinite()
+        for group in self.groups or [tuple(range(count))]:
+            pick = jnp.where(seen[None, :], np.eye(count, dtype=h.dtype)[list(group)], 0)
+            lower, pivots, _ = ud.axes(ud.triangularize(ud.transform(pick, spread)))
+            picked = ops.matmul(pick, innovation)
+            residuals = solve_unit_lower(lower, picked[:, None])[:, 0]
+            live = pivots > 0
+            pivots = jnp.where(live, pivots, 1)
+            nis = jnp.where(live, residuals**2 / pivots, 0).sum()
+            log_volume = jnp.where(live, jnp.log(2 * math.pi * pivots), 0).sum()
+            yield _Group(np.isin(np.arange(count), group), live.sum(), nis, log_volume)
+
+
+@pytree
+class Gate(Outliers):
+    """Reject a reading whose NIS, eᵀ S⁻¹ e, is beyond the χ² quantile `level`.
+
+    It then counts as a gap, and `rejected` in the result marks it. The likelihood charges it as
+    if it lay on the gate, so rejecting is never free. A filter that has drifted can lock itself
+    out, and the likelihood is not smooth: to fit, prefer `StudentT`.
+
+    Args:
+        level: The share of good readings that pass.
+        groups: Lists of output indices that stand or fall together, such as one for each sensor.
+            The default is one group of all. An output in no group is never rejected.
+
+    Example:
+        >>> model = kf.systems.random_walk(0.1, 1, prior=kf.Gaussian(0, 1))
+        >>> kf.filter(model, [0, 50, 1], method=kf.KF(outliers=kf.Gate())).rejected.ravel().tolist()
+        [False, True, False]
+    """
+
+    level: float = static(0.999)
+    groups: Any = static(None)
+
+    def _screen(
+        self, belief: Belief, reading: Reading, innovation: jax.Array
+    ) -> tuple[Reading, Any]:
+        dofs = np.arange(len(innovation) + 1).clip(1)
+        limits = scipy.special.chdtri(dofs, 1 - checked_level(self.level))
+        kept, charge = reading.observed, jnp.zeros((), innovation.dtype)
+        for group in self._measure(belief, reading, innovation):
+            limit = jnp.asarray(limits, innovation.dtype)[group.dof]
+            outside = group.nis > limit
+            kept &= ~(outside & group.members)
+            charge += jnp.where(outside, -0.5 * (group.log_volume + limit), 0)
+        return reading._replace(observed=kept), charge
+
+
+@pytree
+class StudentT(Outliers):
+    """A heavy-tailed update, which is smooth, so that it can be fitted by gradient.
+
+    A group of d readings has its noise R scaled by  (dof + NIS) / (dof + d),  so a far reading
+    pulls less the further it is. Its likelihood is Student's t with the scale matrix S.
+
+    Args:
+        dof: Small for heavy tails. As it grows, the ordinary update returns. It may be traced.
+        groups: As for `Gate`.
+
+    Example:
+        >>> model = kf.systems.random_walk(0, 1, prior=kf.Gaussian(0, 1))
+        >>> run = kf.filter(model, [1000.0], method=kf.KF(outliers=kf.StudentT(4)))
+        >>> round(run.mean.item(), 3)
+        0.01
+    """
+
+    dof: Any = 4.0
+    groups: Any = static(None)
+
+    def _check(self, model: Any) -> None:
+        Outliers._check(self, model)
+        if np.ndim(self.dof) or (is_concrete(self.dof) and not 0 < self.dof < np.inf):
+            raise ValueError(f"dof must be one finite number above 0, but is {self.dof}.")
+        if model.cross_cov is not None:
+            raise ValueError("StudentT rescales R alone, which a cross_cov ties to Q. Use a Gate.")
+
+    def _screen(
+        self, belief: Belief, reading: Reading, innovation: jax.Array
+    ) -> tuple[Reading, Any]:
+        nu, gammaln = jnp.asarray(self.dof, innovation.dtype), jax.scipy.special.gammaln
+        nu = jnp.where(nu > 0, nu, jnp.nan)
+        scales, total = jnp.ones_like(innovation), jnp.zeros_like(nu)
+        for group in self._measure(belief, reading, innovation):
+            d = group.dof.astype(nu.dtype)
+            scales = jnp.where(group.members, (nu + group.nis) / (nu + d), scales)
+            total += gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * jnp.log(nu / 2)
+            total -= 0.5 * (group.log_volume + (nu + d) * jnp.log1p(group.nis / nu))
+        noise = reading.noise
+        noise = (
+            ud.transform(jnp.diag(jnp.sqrt(scales)), noise)
+            if isinstance(noise, UD)
+            else noise * scales
+        )
+        # Each group's Gaussian density gives way to its t density. Their dependence stays Gaussian.
+        reading = reading._replace(noise=noise)
+        groups = self._measure(belief, reading, innovation)
+        return reading, total + sum(0.5 * (group.log_volume + group.nis) for group in groups)

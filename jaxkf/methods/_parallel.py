@@ -1,0 +1,97 @@
+"""The linear filter, parallel in time (Särkkä and García-Fernández, 2021)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxkf._status import Cause
+from jaxkf.backend import evolve, matmul, ops, pytree
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Belief
+from jaxkf.linalg._doubling import identity_like, product, symmetrized
+from jaxkf.linalg._factorize import factorize
+from jaxkf.linalg._ud import UD
+from jaxkf.methods._equation import Equation, Step
+from jaxkf.methods._kf import KF, Linear, require_linear
+from jaxkf.methods._recursion import Recursion
+from jaxkf.models._kinds import Model
+from jaxkf.models._values import Diffuse
+
+
+class _Stretch(NamedTuple):
+    """Some steps, given the state x at their start.
+
+    The state after them is N(A x + b, C), and their readings' likelihood is exp(ηᵀx − xᵀJx/2).
+    """
+
+    A: jax.Array
+    b: jax.Array
+    C: jax.Array
+    eta: jax.Array
+    J: jax.Array
+
+    def then(self, other: "_Stretch") -> "_Stretch":
+        inverse = jnp.linalg.inv(identity_like(self.A) + matmul(self.C, other.J))
+        ahead, back = matmul(other.A, inverse), matmul(inverse, self.A).T
+        return _Stretch(
+            matmul(ahead, self.A),
+            matmul(ahead, self.b + matmul(self.C, other.eta)) + other.b,
+            symmetrized(product(ahead, self.C, other.A.T)) + other.C,
+            matmul(back, other.eta - matmul(other.J, self.b)) + self.eta,
+            symmetrized(product(back, other.J, self.A)) + self.J,
+        )
+
+
+@pytree
+class ParallelKF(KF):
+    """The KF in O(log T) sequential stages, by `lax.associative_scan`.
+
+    It is meant for one long record on an accelerator. On a CPU it is slower than `KF()`. It
+    joins stretches of time in covariance form, so R must be positive definite, the prior must
+    not be `Diffuse`, and a very vague prior wants float64.
+
+    Example:
+        >>> model = kf.systems.random_walk(1, 2, prior=kf.Gaussian(0, 2))
+        >>> kf.filter(model, [4, 6], method=kf.ParallelKF()).mean.round(9).tolist()
+        [[2.0], [4.0]]
+    """
+
+    def _recursion(self, model: Model, dtype: Any) -> Recursion:
+        require_linear(self, model)
+        plain = model.cross_cov is None and self.outliers is None
+        if isinstance(model.prior, Diffuse) or not plain:
+            raise ValueError(
+                "method ParallelKF() takes no Diffuse prior, cross_cov or outliers. Use kf.KF()."
+            )
+        return Parallel(may_unroll=False)
+
+
+@pytree
+class Parallel(Linear):
+    """It finds the belief before every reading, and the steps then run side by side."""
+
+    def prepared(self, model: Model, observation: Equation, layout: ops.Layout) -> Recursion:
+        R = getattr(observation.noise, "values", observation.noise)
+        singular = jnp.any(getattr(R, "weights", R) == 0, axis=-1)
+        return evolve(self, faults=[(Cause.NOISELESS, singular)])
+
+    def predictions(self, start: Belief, step_at: Callable[[Any], Step], rows: Any) -> Belief:
+        origin, blank = jnp.zeros_like(start.mean), jnp.zeros_like(start.cov.proxy)
+
+        def stretch(row: Any) -> _Stretch:
+            transition, observation, y, seen, u, k, _ = step_at(row)
+            F, H, R = transition.matrix, observation.matrix, ud.matrix(observation.noise)
+            R = jnp.where(seen[:, None] & seen[None, :], R, identity_like(R))
+            weighted = jnp.linalg.solve(R, jnp.where(seen[:, None], H, 0)).T  # Hᵀ R⁻¹
+            eta = matmul(weighted, jnp.where(seen, y, 0) - observation(origin, u, k))
+            Q = ud.matrix(transition.loaded_noise)
+            return _Stretch(F, transition(origin, u, k), Q, eta, matmul(weighted, H))
+
+        prior = _Stretch(blank, start.mean, start.matrix(), origin, blank)
+        steps = jax.vmap(stretch)(rows)
+        stretches = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), prior, steps)
+        joined = lax.associative_scan(jax.vmap(_Stretch.then), stretches)
+        return Belief(joined.b, UD(*factorize(joined.C, origin.dtype)[:2], joined.C))

@@ -1,0 +1,83 @@
+"""The Kalman recursion on UD factors, into which every method is turned before it runs."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+from jaxkf._status import Fault
+from jaxkf.backend import Tensor, ops, pytree, static
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Belief, with_noise, wrap
+from jaxkf.linalg._conditioning import Conditioned, Reading, condition
+from jaxkf.linalg._ud import UD, Noise
+from jaxkf.methods._equation import Equation, Step
+from jaxkf.models._kinds import Model
+
+
+class Linearization(NamedTuple):
+    """out ≈ value + slope (x − mean) + e, where e ~ N(0, noise)."""
+
+    value: Tensor
+    slope: Tensor
+    noise: Noise | None = None
+
+
+@pytree
+class Recursion(abc.ABC):
+    """What the loop runs. Most filters differ only in `linearize`."""
+
+    _: dataclasses.KW_ONLY
+    outliers: Any = None
+    faults: list[Fault] = dataclasses.field(default_factory=list)  # Of settings that are traced.
+    iterations: int = static(1)  # How often an update linearises h.
+    extra_states: int = static(0)  # That it appends to the belief. `Step.next_u` is then given.
+    may_unroll: bool = static(True)
+
+    @abc.abstractmethod
+    def linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
+        """Of f or h alone. With noise that is not additive, `belief` is over [x; w]."""
+
+    def observation(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
+        """ŷ, H and R, such that  y ≈ ŷ + H (x − mean) + v.  R includes the error of that."""
+        expected, H, error = self.linearize(step.observation, belief, step.u, step.k)
+        R = step.observation.noise
+        if error is None:
+            return expected, H, R
+        if len(expected) == 1:
+            return expected, H, R + ud.matrix(error)[0]
+        return expected, H, self.compress(ud.add(R, error))
+
+    def transition(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
+        """x̂, F and Q, such that  x[k+1] ≈ x̂ + F (x − mean) + w.  Q includes that error too."""
+        equation, n = step.transition, len(belief.mean)
+        if equation.additive:
+            mean, F, error = self.linearize(equation, belief, step.u, step.k)
+            Q = equation.loaded_noise
+        else:
+            joint = with_noise(belief, equation.noise)
+            mean, slope, error = self.linearize(equation, joint, step.u, step.k)
+            F, Q = slope[:, :n], ud.transform(slope[:, n:], equation.noise)
+        return mean, F, Q if error is None else ud.add(error, Q)
+
+    def predict(self, step: Step, belief: Belief) -> Belief:
+        """x ← f(x),    P ← F P Fᵀ + Q"""
+        mean, F, Q = self.transition(step, belief)
+        cov = self.compress(ud.add(ud.transform(F, belief.cov), Q))
+        diffuse = belief.diffuse and belief.diffuse.moved(F)
+        return Belief(wrap(mean, step.transition.angles), cov, diffuse)
+
+    def condition(self, belief: Belief, reading: Reading, innovations: Tensor) -> Conditioned:
+        """P − K S Kᵀ, and K times each column of `innovations`."""
+        return condition(belief.cov, reading, innovations)
+
+    def compress(self, cov: UD) -> UD:
+        """The square factors that are carried to the next step."""
+        return ud.compress(cov)
+
+    def start(self, step: Step, prior: Belief) -> Belief:
+        """The belief before the first reading."""
+        return prior._replace(cov=self.compress(prior.cov))
+
+    def prepared(self, model: Model, observation: Equation, layout: ops.Layout) -> "Recursion":
+        """With whatever it computes or checks once, before the loop."""
+        return self

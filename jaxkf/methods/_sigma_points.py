@@ -1,0 +1,95 @@
+"""What the sigma-point filters share.
+
+They take their points from the UD factors, so they keep the digits that `Method.linearize`, which
+sees a covariance matrix, would lose.
+"""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxkf._inputs import working_dtype
+from jaxkf._status import Cause, first_fault
+from jaxkf.backend import Tensor, ops, pytree
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Belief, with_noise
+from jaxkf.linalg._ud import UD, Noise
+from jaxkf.methods._equation import Equation, Step, factored_noise
+from jaxkf.methods._method import Method
+from jaxkf.methods._quadrature import Angles
+from jaxkf.methods._recursion import Linearization, Recursion
+
+
+class SigmaPointMethod(Method):
+    @abc.abstractmethod
+    def _transform(self, fn: Any, belief: Belief, args: Any, *angles: Angles) -> Linearization:
+        """Linearise fn(x, *args) over a triangularized belief."""
+
+    def linearize(self, fn: Any, mean: Any, cov: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The regression of `fn` on the points: value (m,), slope (m, n) and error_cov (m, m)."""
+        layout = ops.Layout(working_dtype(mean, cov), 1, unrolled=False)
+        noise, faults = factored_noise(layout.tensor(jnp.asarray(cov)), layout, Cause.BAD_PRIOR)
+        belief = Belief(layout.tensor(jnp.asarray(mean)), ud.triangularize(ud.factored(noise)))
+        value, slope, error = self._transform(fn, belief.unless(~first_fault(faults).ok), ())
+        return value, slope, ud.matrix(error)
+
+
+@pytree
+class SigmaPoints(Recursion):
+    rule: SigmaPointMethod
+
+    def compress(self, cov: UD) -> UD:
+        return ud.triangularize(cov)
+
+    def linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
+        winding = equation.state_angles
+        if equation.is_transition:
+            winding = tuple(range(len(belief.mean)))
+            belief = Belief(belief.mean, self.compress(belief.cov))
+        angles = Angles(equation.angles, winding)
+        return self.rule._transform(equation.of_one_vector(), belief, (u, k), angles)
+
+
+@pytree
+class Augmented(SigmaPoints):
+    """Its belief is over [x; h(x)], so the update is linear and draws no points."""
+
+    def start(self, step: Step, prior: Belief) -> Belief:
+        def extend(x: jax.Array, u: Any, k: jax.Array) -> jax.Array:
+            return jnp.concatenate([x, step.observation.function(x, u, k)])
+
+        prior = Belief(prior.mean, self.compress(prior.cov))
+        value, slope, error = self._through(extend, step, len(prior.mean), prior, (step.u, step.k))
+        return Belief(value, self.compress(ud.add(ud.transform(slope, prior.cov), error)))
+
+    def observation(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
+        n = len(belief.mean) - self.extra_states
+        return belief.mean[n:], ops.eye(len(belief.mean), belief.mean)[n:], step.observation.noise
+
+    def transition(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
+        n, equation = len(belief.mean) - self.extra_states, step.transition
+        f, h = equation.function, step.observation.function
+
+        def advance(z: jax.Array, u: Any, k: jax.Array, next_u: Any, G: Any) -> jax.Array:
+            x, w = z[:n], z[n:]
+            if equation.additive:
+                x = f(x, u, k) + (w if G is None else ops.matmul(G, w))
+            else:
+                x = f(x, u, k, w)
+            return jnp.concatenate([x, h(x, next_u, k + 1)])
+
+        joint = with_noise(belief.marginal(n), equation.noise)
+        joint = Belief(joint.mean, self.compress(joint.cov))
+        args = step.u, step.k, step.next_u, equation.loading
+        mean, slope, error = self._through(advance, step, n, joint, args)
+        F = ops.concatenate([slope[:, :n], ops.zeros((len(mean), self.extra_states), mean)], 1)
+        return mean, F, ud.add(error, ud.transform(slope[:, n:], equation.noise))
+
+    def _through(self, fn: Any, step: Step, n: int, belief: Belief, args: Any) -> Linearization:
+        """For a function that returns n states, and then the outputs."""
+        equation = step.observation
+        of_states = Angles(equation.state_angles, tuple(range(len(belief.mean))))
+        of_outputs = Angles(tuple(n + i for i in equation.angles), equation.state_angles)
+        return self.rule._transform(fn, belief, args, of_states, of_outputs)

@@ -1,0 +1,87 @@
+"""Trace the user's functions into programs over coordinates, afresh on every call.
+
+Nothing else sees those functions. So a fit cannot be stale, and equal programs share their
+compilation whatever numbers they hold.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf.backend import Staged, evolve, explaining, stage
+from jaxkf.models._kinds import AnyModel
+from jaxkf.tuning._objectives import Likelihood, total_loss
+from jaxkf.tuning._problem import Loss
+from jaxkf.tuning._sandwich import StepTerms
+from jaxkf.tuning._sequences import Sequences
+from jaxkf.tuning._space import Space
+
+
+class UserFunctions(NamedTuple):
+    """The functions of a fit."""
+
+    build: Callable[[Any], AnyModel]
+    method: Any
+    log_prior: Callable[[Any], Any] | None
+
+    def model_and_method(self, params: Any) -> tuple[AnyModel, Any]:
+        tuned = callable(self.method) and not isinstance(self.method, type)
+        with explaining("build", params):
+            model = self.build(params)
+        if isinstance(model, (jax.Array, float)) or model is None:
+            raise ValueError(
+                f"build must return a model, but returns {model!r:.60}. For a loss of your own, "
+                "pass objective=."
+            )
+        return model, self.method(params) if tuned else self.method
+
+    def loss(self, space: Space, objective: Any, data: Any, picks: Any = None) -> Loss:
+        """With `picks`, it is estimated from the records that have those numbers."""
+
+        def parts(params: Any, objective: Any, data: Any, lenient: Any, picks: Any) -> Any:
+            loss = total_loss(objective, *self.model_and_method(params), data, picks, lenient)
+            prior = 0 if self.log_prior is None else jnp.sum(self.log_prior(params))
+            return loss - prior, loss
+
+        return _over_coordinates(parts, space, objective, data, picks)
+
+    def terms(self, space: Space, objective: Likelihood, data: Any) -> Loss:
+        """The negative log-likelihood of each record at each step."""
+
+        def terms(params: Any, objective: Any, data: Any, _: Any) -> jax.Array:
+            model, method = self.model_and_method(params)
+            if not isinstance(data, Sequences):
+                return total_loss(objective, model, method, data, lenient=True)[None]
+            picks = jnp.arange(len(data.y))[:, None]
+            each = jax.vmap(lambda pick: total_loss(objective, model, method, data, pick, True))
+            return each(picks) / len(picks)
+
+        return _over_coordinates(terms, space, StepTerms(objective.burn_in), data)
+
+    def prior(self, space: Space) -> Staged | None:
+        """The log-prior, as a function of the natural entries."""
+        if (log_prior := self.log_prior) is None:
+            return None
+        return stage(lambda x: jnp.sum(log_prior(space.rebuild(space.arrange(x)))), _like(space))
+
+
+def _over_coordinates(
+    function: Callable[..., Any], space: Space, objective: Any, data: Any, *more: Any
+) -> Loss:
+    """Trace function(params, objective, data, lenient, *more), with their arrays as arguments."""
+    others, tree = jax.tree.flatten((space, objective, evolve(data, y=None), more))
+
+    def traced(z: jax.Array, y: jax.Array, others: list[Any], lenient: jax.Array) -> Any:
+        space, objective, data, more = tree.unflatten(others)
+        params = space.rebuild(space.decode(z))
+        result = function(params, objective, evolve(data, y=y), lenient, *more)
+        return jax.tree.map(lambda x: x.astype(z.dtype), result)
+
+    return Loss(stage(traced, _like(space), data.y, others, np.True_), data.y, others)
+
+
+def _like(space: Space) -> np.ndarray:
+    return np.zeros(sum(space.sizes), space.dtype)

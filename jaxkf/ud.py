@@ -1,0 +1,114 @@
+"""The two covariance steps of the Kalman filter on UD factors, for a loop of your own.
+
+They take plain arrays and no model, and leave the mean to you. So they also serve an extended or an
+error-state filter. They work under `jit`, `vmap` and `grad`, at singular covariances too.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._status import Status
+from jaxkf.backend import pytree, to_jax
+from jaxkf.inference import _online as online
+from jaxkf.inference._state import FilterState
+from jaxkf.linalg import _ud
+from jaxkf.linalg._belief import Belief
+from jaxkf.linalg._ud import UD
+from jaxkf.models import _checks as checks
+from jaxkf.models._linear import LinearModel
+from jaxkf.models._values import Diagonal, Gaussian
+
+__all__ = ["Factors", "Update", "factor", "predict", "update"]
+
+
+@pytree
+class Factors:
+    """A covariance as P = U D Uᵀ, which rounding cannot make indefinite. `factor` makes one."""
+
+    _factors: UD
+
+    def matrix(self) -> jax.Array:
+        """P, of shape (n, n)."""
+        return _ud.matrix(self._factors)
+
+    def cholesky(self) -> jax.Array:
+        """The lower triangular S with S Sᵀ = P, of shape (n, n). P may be singular."""
+        return _ud.cholesky(self._factors)
+
+
+@pytree
+class Update:
+    """What `update` returns. If it fails, the correction and the covariance are NaN.
+
+    Attributes:
+        correction: (n,), the gain times the innovation. Add it to the mean.
+        cov: The `Factors` after the reading.
+        gain: (n, m), with a column of zeros for a gap.
+        innovation_cov: (m, m).
+        log_likelihood: log N(innovation; 0, S), over the components that were measured.
+        status: A `Status`.
+    """
+
+    correction: jax.Array
+    cov: Factors
+    gain: jax.Array
+    innovation_cov: jax.Array
+    log_likelihood: jax.Array
+    status: Status
+
+
+def factor(cov: Any) -> Factors:
+    """Factor a covariance of shape (n, n), or a `Diagonal`. Under a trace, a wrong one gives NaN.
+
+    Example:
+        >>> kf.ud.factor([[4, 2], [2, 1]]).cholesky().tolist()
+        [[2.0, 0.0], [1.0, 0.0]]
+    """
+    return Factors(FilterState.from_moments([0] * checks.size_of(cov, 0), cov)._belief.cov)
+
+
+def predict(cov: Factors, F: Any, Q: Any, G: Any = None) -> Factors:
+    """P ← F P Fᵀ + G Q Gᵀ, by Thornton's method. The shapes are (n, n), (q, q) and (n, q).
+
+    Example:
+        >>> kf.ud.predict(kf.ud.factor(1), F=2, Q=1).matrix().tolist()
+        [[5.0]]
+    """
+    state, prior = _at_zero(cov)
+    model = LinearModel(F, [[0] * len(prior.mean)], Q, 1, prior, G=G)
+    return Factors(online.predict(model, state)._belief.cov)
+
+
+def update(cov: Factors, H: Any, R: Any, innovation: Any) -> Update:
+    """S = H P Hᵀ + R,  K = P Hᵀ S⁻¹  and  P ← P − K S Kᵀ,  by Bierman's method.
+
+    Args:
+        cov: P before the reading.
+        H: Shape (m, n).
+        R: Shape (m, m), or a `Diagonal`.
+        innovation: Shape (m,), the reading less its prediction, with NaN for a gap.
+
+    Example:
+        >>> found = kf.ud.update(kf.ud.factor(2), H=1, R=2, innovation=4)
+        >>> found.correction.tolist(), found.cov.matrix().tolist()
+        ([2.0], [[1.0]])
+    """
+    state, prior = _at_zero(cov)
+    unused = [[0] * len(prior.mean)] * len(prior.mean)
+    state, info = online.update(LinearModel(unused, H, prior.cov, R, prior), state, innovation)
+    cov = Factors(state._belief.cov)
+    return Update(state.mean, cov, info.gain, info.innovation_cov, info.log_likelihood, info.status)
+
+
+def _at_zero(cov: Factors) -> tuple[FilterState, Gaussian]:
+    """A state with this covariance and a mean of 0, and a prior that only gives the size."""
+    if not isinstance(cov, Factors):
+        raise ValueError(
+            f"cov must be Factors, but is a {type(cov).__name__}. Pass ud.factor(cov)."
+        )
+    n, dtype = cov._factors.size, cov._factors.basis.dtype
+    state = FilterState(to_jax(np.int32(0)), Belief(jnp.zeros(n, dtype), cov._factors), n)
+    return state, Gaussian([0] * n, Diagonal([0] * n))
