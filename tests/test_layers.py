@@ -1,0 +1,53 @@
+"""Imports point downwards, and only the backend knows how XLA is served."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from jaxkf.backend import Workload, choose_plan
+
+PACKAGE = Path(__file__).parent.parent / "jaxkf"
+LAYERS = [
+    "backend",
+    "linalg",
+    "models",
+    "data",
+    "methods",
+    "inference",
+    "diagnostics",
+    "control",
+    "tuning",
+]
+
+
+def sources(pattern):
+    return [(path, path.read_text(encoding="utf-8")) for path in PACKAGE.glob(pattern)]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_downwards(layer):
+    allowed = LAYERS[: LAYERS.index(layer) + 1]
+    if layer != "backend":
+        allowed += ["_inputs", "_status", "_tables"]
+    for path, text in sources(f"{layer}/*.py"):
+        assert set(re.findall(r"^\s*from jaxkf\.(\w+)", text, re.M)) <= set(allowed), path
+
+
+def test_the_backend_keeps_its_secrets():
+    for path, text in sources("**/*.py"):
+        if path.parent.name != "backend":
+            assert not re.search(r"jaxkf\.backend\._|Unrolled|is_unrolled|jax\._src", text), path
+        assert "__version_info__" not in text or path.name == "_jax_0_10.py", path
+
+
+def test_a_plan_follows_size_work_and_platform():
+    small = Workload(10**6, 2, 1, 1, may_unroll=True, may_settle=True)
+    large = small._replace(states=20)
+    assert choose_plan(small).unrolled
+    assert not choose_plan(large).unrolled
+    assert choose_plan(large).settles
+    assert not choose_plan(large._replace(steps=100)).settles
+    assert not choose_plan(large._replace(gaps=10**4)).settles
+    assert choose_plan(small, "gpu").chunk > choose_plan(small, "cpu").chunk > 1
+    assert choose_plan(small._replace(held_bytes=2**40), "gpu").chunk == 1
