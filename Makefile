@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench docs wheel
+.PHONY: run test lint bench docs figures wheel
 .PRECIOUS: $(VENV)/.has-%
 
 run: $(VENV)/.has-experiments
@@ -20,8 +20,11 @@ lint: $(VENV)/.has-lint $(VENV)/.has-experiments
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
-docs: $(VENV)/.has-plot
-	$(BIN)/python -m docs.reference > docs/api.md
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m mkdocs build $(ARGS)
+
+figures: $(VENV)/.has-experiments
+	$(BIN)/python -m docs.tools.figures $(ARGS)
 
 wheel: $(BIN)/python
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .

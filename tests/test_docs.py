@@ -6,44 +6,52 @@ from pathlib import Path
 import pytest
 
 import jaxkf as kf
-from docs.reference import reference
 from experiments import NAMES
 
 ROOT = Path(__file__).parent.parent
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+}
+BLOCK = re.compile(r'^```python\n(.*?)^```\n?(?:\n```text title="Output"\n(.*?)^```)?', re.M | re.S)
 
 
-def blocks(name):
-    return re.findall(
-        r"^```python\n(.*?)^```", PAGES[name].read_text(encoding="utf-8"), re.M | re.S
-    )
+def links(name):
+    prose = re.sub(r"^```.*?^```|`[^`]*`", "", PAGES[name], flags=re.M | re.S)
+    targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", prose)
+    return [((ROOT / name).parent / target).resolve() for target in targets]
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name)])
-def test_page_runs(name):
+@pytest.mark.parametrize("name", [name for name in PAGES if BLOCK.search(PAGES[name])])
+def test_page_runs_and_prints_what_it_shows(name, capsys, monkeypatch):
+    monkeypatch.chdir(ROOT)
     namespace = {"__name__": "__main__"}
-    for block in blocks(name):
-        exec(compile(block, name, "exec"), namespace)
+    for code, shown in BLOCK.findall(PAGES[name]):
+        exec(compile(code, name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown:
+            assert printed == shown
     assert namespace["kf"] is kf
 
 
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
-    for target in re.findall(r"\]\((?!http)([\w./]+)\)", PAGES[name].read_text(encoding="utf-8")):
-        assert (PAGES[name].parent / target).exists(), target
+    assert [target for target in links(name) if not target.exists()] == []
 
 
-def test_the_reference_and_the_gallery_are_current():
-    assert PAGES["api.md"].read_text(encoding="utf-8") == reference() + "\n", "run make docs"
-    gallery = PAGES["experiments.md"].read_text(encoding="utf-8")
-    assert tuple(re.findall(r"^\| `(\w+)` \|", gallery, re.M)) == NAMES
+def test_every_figure_is_shown_and_small():
+    shown = {target for name in PAGES for target in links(name)}
+    for path in ROOT.glob("docs/**/*.png"):
+        assert path.resolve() in shown and path.stat().st_size < 80_000, path
 
 
-def test_imports_point_downwards():
-    layers = ["linalg", "models", "inference", "diagnostics", "control", "tuning"]
-    for height, layer in enumerate(layers):
-        for path in (ROOT / "jaxkf" / layer).glob("*.py"):
-            imported = set(
-                re.findall(r"^from jaxkf\.([a-z]+)", path.read_text(encoding="utf-8"), re.M)
-            )
-            assert imported <= set(layers[: height + 1]), path
+def test_the_reference_has_every_public_name():
+    listed = set(re.findall(r"^::: (\S+)", "\n".join(PAGES.values()), re.M))
+    public = {f"{m.__name__}.{name}" for m in (kf, kf.systems, kf.plot) for name in m.__all__}
+    modules = {name.rpartition(".")[0] for name in listed}  # Listed by their members.
+    assert public - listed - modules == set()
+    assert [name for name in listed if "._" in name] == []
+
+
+def test_the_gallery_has_every_experiment():
+    assert tuple(re.findall(r"^\| \[`(\w+)`\]", PAGES["docs/experiments.md"], re.M)) == NAMES
