@@ -32,7 +32,10 @@ def _tidy(obj: griffe.Object) -> None:
     """Drop what a user cannot pass, and the annotation `Any`, which tells a reader nothing."""
     init = obj.members.get("__init__")
     if isinstance(obj, griffe.Class) and isinstance(init, griffe.Function):
-        if _is_result(obj):
+        is_opaque = len(init.parameters) > 1 and all(
+            p.name == "self" or p.name.startswith("_") for p in init.parameters
+        )
+        if is_opaque or _is_result(obj):
             del obj.members["__init__"]
         init.parameters = griffe.Parameters(*(p for p in init.parameters if _is_open(obj, p.name)))
     if isinstance(obj, griffe.Function):
