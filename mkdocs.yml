@@ -83,6 +83,7 @@ nav:
       - Models: reference/models.md
       - Inference: reference/inference.md
       - Methods: reference/methods.md
+      - Factored steps: reference/ud.md
       - Tuning and sweeps: reference/tuning.md
       - Diagnostics and status: reference/diagnostics.md
       - Control: reference/control.md

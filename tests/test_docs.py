@@ -47,9 +47,9 @@ def test_every_figure_is_shown_and_small():
 
 def test_the_reference_has_every_public_name():
     listed = set(re.findall(r"^::: (\S+)", "\n".join(PAGES.values()), re.M))
-    public = {f"{m.__name__}.{name}" for m in (kf, kf.systems, kf.plot) for name in m.__all__}
-    modules = {name.rpartition(".")[0] for name in listed}  # Listed by their members.
-    assert public - listed - modules == set()
+    modules = (kf, kf.systems, kf.plot, kf.ud)
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert public - listed <= {module.__name__ for module in modules}
     assert [name for name in listed if "._" in name] == []
 
 
