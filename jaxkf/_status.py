@@ -52,7 +52,7 @@ class Cause(enum.IntEnum):
     )
     NOT_FINITE = (
         "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the start, "
-        "a state where f or h has no value or no derivative (as sqrt at 0), or an unstable state "
+        "a state where f or h has no value or no derivative (as sqrt at 0), an unstable state "
         "that no output sees."
     )
     BAD_START = (

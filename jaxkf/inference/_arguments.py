@@ -30,7 +30,7 @@ def prepare(
     model: AnyModel, method: Any, data: Record, start: Any = None, needed: str = "fh"
 ) -> Arguments:
     """Check the record, and trace the method and those of f and h that are `needed`."""
-    method = EKF() if method is None else method
+    method = EKF() if method is None else method  # On a linear model it is the KF.
     data = checked_record(model, data, floats_of(start))
     if start is not None:
         check_state(start, model)

@@ -17,7 +17,7 @@ from jaxkf.inference._state_space import Row, StateSpace
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, wrap
-from jaxkf.linalg._conditioning import Reading, condition
+from jaxkf.linalg._conditioning import Sensor, condition
 from jaxkf.linalg._diffuse import DiffusePart
 from jaxkf.linalg._ud import UD
 
@@ -143,6 +143,6 @@ def _smoother_gain(P: UD, F: Tensor, Q: UD, later_cov: UD, linked: Tensor) -> tu
     # than information, and going backwards would magnify that error.
     negligible = float(jnp.finfo(F.dtype).eps) ** (1.0 if F.dtype.itemsize > 4 else 1.4)
     least = (ud.variances(Q) + ud.variances(later_cov)) * negligible
-    reading = Reading(ops.where(linked[:, None], F, 0.0), Q, linked, linked, least)
-    given = condition(P, reading, ops.eye(P.size, F))
+    sensor = Sensor(ops.where(linked[:, None], F, 0.0), Q, linked, linked, least)
+    given = condition(P, sensor, ops.eye(P.size, F))
     return given.correction, given.cov

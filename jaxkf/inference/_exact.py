@@ -4,23 +4,23 @@ import numpy as np
 
 from jaxkf.backend import Tensor, ops
 from jaxkf.linalg._belief import Belief
-from jaxkf.linalg._conditioning import Conditioned, Reading, floors_of
+from jaxkf.linalg._conditioning import Conditioned, Sensor, floors_of
 
 
 def contradicted(
-    before: Belief, after: Belief, reading: Reading, y: Tensor, result: Conditioned
+    before: Belief, after: Belief, sensor: Sensor, y: Tensor, result: Conditioned
 ) -> Tensor:
     """The components that were certain, given those before them, and were read otherwise."""
-    certain = ops.both(reading.observed, ops.equal(result.precisions, 0.0))
-    if reading.exact is None:
+    certain = ops.both(sensor.observed, ops.equal(result.precisions, 0.0))
+    if sensor.exact is None:
         return certain
-    before, after, reading, y, result = ops.frozen((before, after, reading, y, result))
+    before, after, sensor, y, result = ops.frozen((before, after, sensor, y, result))
     sizes = ops.absolute(before.mean) + ops.absolute(after.mean)
-    sizes = ops.absolute(y) + ops.matmul(ops.absolute(reading.H), sizes)
+    sizes = ops.absolute(y) + ops.matmul(ops.absolute(sensor.H), sizes)
     # A state near 0 may be the difference of large corrections, by the other exact components.
-    surprise = ops.where(reading.exact, result.squares(), 0.0).sum(0)
-    allowed = rounding_of(sizes) + ops.sqrt(floors_of(before.cov, reading) * surprise)
-    agrees = ops.both(reading.exact, ops.less_equal(ops.absolute(result.residuals[:, 0]), allowed))
+    surprise = ops.where(sensor.exact, result.squares(), 0.0).sum(0)
+    allowed = rounding_of(sizes) + ops.sqrt(floors_of(before.cov, sensor) * surprise)
+    agrees = ops.both(sensor.exact, ops.less_equal(ops.absolute(result.residuals[:, 0]), allowed))
     return ops.both(certain, ops.logical_not(agrees))
 
 

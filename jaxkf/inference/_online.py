@@ -236,7 +236,7 @@ def _updated(arguments: Arguments) -> tuple[FilterState, FilterResult]:
     step = space.step_at(0)
     done = update_belief(space.recursion, step, space.first_belief(), with_gain=True)
     moving = step.transition  # Its f may need an input that is not known yet.
-    following = moving.loaded_noise if moving.additive else done.filtered.cov
+    following = moving.added_noise if moving.additive else done.filtered.cov
     done = digits.assessed(space.recursion, step, done, following)
 
     term, diffuse = term_of(done, step), done.filtered.diffuse

@@ -96,7 +96,9 @@ class StateSpace:
         )
         observed = self.always_observed
         observed = ops.equal(row.y, row.y) if observed is None else observed
-        return Step(transition.loaded(), observation, row.y, observed, row.u, row.k, row.next_u)
+        return Step(
+            transition.with_added_noise(), observation, row.y, observed, row.u, row.k, row.next_u
+        )
 
     def step_at(self, index: Any) -> Step:
         return self.step(jax.tree.map(lambda x: x[index], self.rows))

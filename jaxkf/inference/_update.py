@@ -6,7 +6,7 @@ from jaxkf.backend import Tensor, ops
 from jaxkf.inference._exact import contradicted, rounding_of
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, wrap
-from jaxkf.linalg._conditioning import Conditioned, Reading
+from jaxkf.linalg._conditioning import Conditioned, Sensor
 from jaxkf.linalg._diffuse import Rows, absorb
 from jaxkf.linalg._ud import UD, Noise
 from jaxkf.methods._equation import Step
@@ -46,15 +46,15 @@ def update_belief(recursion: Recursion, step: Step, belief: Belief, with_gain: b
     """
     expected, H, R = recursion.observation(step, belief)
     innovation = _innovation(step, expected)
-    reading = Reading(_observed_rows(step, H), R, step.observed, step.observation.exact)
+    sensor = Sensor(_observed_rows(step, H), R, step.observed, step.observation.exact)
 
     outlier_term = 0.0
     if recursion.outliers is not None:
-        reading, outlier_term = recursion.outliers._screen(belief, reading, innovation)
-    reading, iterated = _relinearized(recursion, step, belief, reading, innovation)
+        sensor, outlier_term = recursion.outliers._screen(belief, sensor, innovation)
+    sensor, iterated = _relinearized(recursion, step, belief, sensor, innovation)
 
-    columns = _columns(belief, reading, iterated, with_gain)
-    conditioned = recursion.condition(belief, reading, columns).with_log_peak()
+    columns = _columns(belief, sensor, iterated, with_gain)
+    conditioned = recursion.condition(belief, sensor, columns).with_log_peak()
     mean = wrap(belief.mean + conditioned.correction[:, 0], step.observation.state_angles)
     filtered = Belief(mean, conditioned.cov)
 
@@ -62,17 +62,17 @@ def update_belief(recursion: Recursion, step: Step, belief: Belief, with_gain: b
         predicted=belief,
         filtered=filtered,
         observed=step.observed,
-        used=reading.observed,
+        used=sensor.observed,
         expected=wrap(expected, step.observation.angles),
         innovation=innovation,
         H=H,
         R=R,
         conditioned=conditioned,
         log_likelihood=conditioned.log_peak + outlier_term,
-        contradicted=contradicted(belief, filtered, reading, step.y, conditioned),
+        contradicted=contradicted(belief, filtered, sensor, step.y, conditioned),
     )
     if belief.diffuse is not None:
-        return _with_diffuse_part(update, belief.diffuse.read(reading.H).drift)
+        return _with_diffuse_part(update, belief.diffuse.read(sensor.H).drift)
     nis = conditioned.squares().sum(0)
     return update._replace(log_likelihood=update.log_likelihood - 0.5 * nis)
 
@@ -88,29 +88,29 @@ def _observed_rows(step: Step, H: Tensor) -> Tensor:
 
 
 def _relinearized(
-    recursion: Recursion, step: Step, belief: Belief, reading: Reading, innovation: Tensor
-) -> tuple[Reading, Tensor]:
+    recursion: Recursion, step: Step, belief: Belief, sensor: Sensor, innovation: Tensor
+) -> tuple[Sensor, Tensor]:
     """The iterated EKF's Gauss–Newton steps. Each starts from the prior, so y counts once."""
 
     def again(last: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         innovation, H = last
-        conditioned = recursion.condition(belief, reading._replace(H=H), innovation[:, None])
+        conditioned = recursion.condition(belief, sensor._replace(H=H), innovation[:, None])
         correction = conditioned.correction[:, 0]
         expected, H, _ = recursion.observation(step, belief._replace(mean=belief.mean + correction))
         H = _observed_rows(step, H)
         return _innovation(step, expected) + ops.matmul(H, correction), H
 
-    innovation, H = ops.repeat(again, (innovation, reading.H), recursion.iterations - 1)
-    return reading._replace(H=H), innovation
+    innovation, H = ops.repeat(again, (innovation, sensor.H), recursion.iterations - 1)
+    return sensor._replace(H=H), innovation
 
 
-def _columns(belief: Belief, reading: Reading, innovation: Tensor, with_gain: bool) -> Tensor:
+def _columns(belief: Belief, sensor: Sensor, innovation: Tensor, with_gain: bool) -> Tensor:
     """What the gain is applied to: e, then I to give the gain itself, then ∂e/∂δ if diffuse."""
-    used, columns = reading.observed, [innovation[:, None]]
+    used, columns = sensor.observed, [innovation[:, None]]
     if with_gain:
         columns.append(ops.where(used[None, :], ops.eye(len(used), innovation), 0.0))
     if belief.diffuse is not None:
-        loading = ops.matmul(reading.H, belief.diffuse.loading)
+        loading = ops.matmul(sensor.H, belief.diffuse.loading)
         columns.append(ops.where(used[:, None], -loading, 0.0))
     return ops.concatenate(columns, 1)
 

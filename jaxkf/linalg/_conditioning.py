@@ -12,7 +12,7 @@ from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._ud import UD, Noise
 
 
-class Reading(NamedTuple):
+class Sensor(NamedTuple):
     """The components of y = H x + noise that are `observed`.
 
     `exact` marks those that may hold no noise of their own: only they can make S singular, so
@@ -50,17 +50,17 @@ class Conditioned(NamedTuple):
         return self._replace(log_peak=0.5 * doubled.sum(0))
 
 
-def condition(cov: UD, reading: Reading, innovations: Tensor) -> Conditioned:
+def condition(cov: UD, sensor: Sensor, innovations: Tensor) -> Conditioned:
     """Use the reading, and apply its gain to the columns of `innovations`."""
-    is_regular = isinstance(reading.noise, UD) and reading.exact is None
-    if is_regular and not ops.is_large(reading.H, cov.size + len(reading.H)):
-        reading, innovations = _decorrelated(reading, innovations)
-    size = cov.size + (len(reading.H) if isinstance(reading.noise, UD) else 0)
+    is_regular = isinstance(sensor.noise, UD) and sensor.exact is None
+    if is_regular and not ops.is_large(sensor.H, cov.size + len(sensor.H)):
+        sensor, innovations = _decorrelated(sensor, innovations)
+    size = cov.size + (len(sensor.H) if isinstance(sensor.noise, UD) else 0)
     # QR takes a pass for each component that is certain, and with `least` there may be many.
-    at_once = ops.is_large(reading.H, size) and reading.least is None
-    algorithm = _condition_at_once if at_once else _condition_in_turn
-    result = algorithm(cov, reading, floors_of(cov, reading), innovations)
-    return result._replace(cov=without_pinned(result.cov, cov, reading))
+    by_qr = ops.is_large(sensor.H, size) and sensor.least is None
+    algorithm = _qr_update if by_qr else _sequential_update
+    result = algorithm(cov, sensor, floors_of(cov, sensor), innovations)
+    return result._replace(cov=without_pinned(result.cov, cov, sensor))
 
 
 def with_leading(joint: UD, leading: UD) -> UD:
@@ -68,15 +68,15 @@ def with_leading(joint: UD, leading: UD) -> UD:
     if joint.size == leading.size:
         return leading
     pick, exact = ops.eye(joint.size, joint.basis)[: leading.size], jnp.ones(leading.size, bool)
-    reading = Reading(pick, jnp.zeros_like(leading.weights), exact, exact)
-    given = condition(ud.compress(joint), reading, pick[:, : leading.size])
+    sensor = Sensor(pick, jnp.zeros_like(leading.weights), exact, exact)
+    given = condition(ud.compress(joint), sensor, pick[:, : leading.size])
     gain = jnp.concatenate([pick[:, : leading.size], given.correction[leading.size :]])
     return ud.compress(ud.add(given.cov, ud.transform(gain, leading)))
 
 
-def floors_of(cov: UD, reading: Reading) -> Tensor | None:
+def floors_of(cov: UD, sensor: Sensor) -> Tensor | None:
     """For each component, the variance up to which it counts as certain."""
-    h, noise, _, exact, least = reading
+    h, noise, _, exact, least = sensor
     if exact is None:
         return None
     spread = ud.variances(noise) if isinstance(noise, UD) else noise
@@ -84,84 +84,92 @@ def floors_of(cov: UD, reading: Reading) -> Tensor | None:
     return ops.where(exact, ops.frozen(floors if least is None else floors + least), 0.0)
 
 
-def without_pinned(cov: UD, before: UD, reading: Reading) -> UD:
+def without_pinned(cov: UD, before: UD, sensor: Sensor) -> UD:
     """Clear the rounding error that a state has for a variance, if the reading made it certain.
 
     Left there, it would hide a singular S at a later step, with nothing to compare it with.
     """
-    if reading.exact is None:
+    if sensor.exact is None:
         return cov
-    floors = ud.roundoff(reading.H.dtype) * ud.variances(before)
-    wanted = ops.any_of(ops.both(reading.exact, reading.observed))
+    floors = ud.roundoff(sensor.H.dtype) * ud.variances(before)
+    wanted = ops.any_of(ops.both(sensor.exact, sensor.observed))
     certain = ops.both(wanted, ops.less_equal(ops.absolute(ud.variances(cov)), floors))
     return cov._replace(basis=ops.where(certain[:, None], 0.0, cov.basis))
 
 
-def _decorrelated(reading: Reading, innovations: Tensor) -> tuple[Reading, Tensor]:
+def _decorrelated(sensor: Sensor, innovations: Tensor) -> tuple[Sensor, Tensor]:
     """For a noise L D Lᵀ that is known to be positive definite: the reading L⁻¹ y."""
-    h, noise, observed = reading[:3]
+    h, noise, observed = sensor[:3]
     identity = ops.eye(len(h), h)
     noise = ud.transform(ops.where(observed[None, :], identity, 0.0), noise)
     lower, pivots, _ = ud.axes(ud.compress(noise))
     lower = ops.once(lower)
     h, innovations = (solve_unit_lower(lower, x) for x in (h, innovations))
-    return Reading(ops.once(h), ops.once(pivots), observed, None), innovations
+    return Sensor(ops.once(h), ops.once(pivots), observed, None), innovations
 
 
-def as_scalars(cov: UD, reading: Reading) -> tuple[UD, Tensor, Tensor]:
+def _as_scalars(cov: UD, sensor: Sensor) -> tuple[UD, Tensor, Tensor]:
     """The covariance, h and the variances of an equal problem with independent noise.
 
     Correlated noise joins the state and is measured exactly. Unlike decorrelating y, this
     needs no new factorisation at a gap, and has a derivative where R is singular.
     """
-    h, noise = reading[:2]
+    h, noise = sensor[:2]
     if not isinstance(noise, UD):
         return cov, h, noise
     joint_h = ops.concatenate([h, ops.eye(len(h), h)], 1)
     return (ud.join(cov, noise), joint_h, ops.zeros((len(h),), h))
 
 
-def _condition_in_turn(cov: UD, reading: Reading, floors: Any, innovations: Tensor) -> Conditioned:
+def _sequential_update(cov: UD, sensor: Sensor, floors: Any, innovations: Tensor) -> Conditioned:
     """One scalar update per component."""
-    size, (cov, h, noise) = cov.size, as_scalars(cov, reading)
+    size, (cov, h, noise) = cov.size, _as_scalars(cov, sensor)
 
     def update(carry: tuple[UD, Tensor], row: Any) -> tuple[Any, Any]:
         (cov, correction), (h, r, observed, floor, innovation) = carry, row
-        cov, gain, precision = observe(cov, h, r, observed, floor)
+        cov, gain, precision = bierman_update(cov, h, r, observed, floor)
         residual = innovation - ops.matmul(h, correction)
         return (cov, correction + ops.outer(gain, residual)), (precision, residual)
 
     start = cov, ops.zeros((cov.size, innovations.shape[1]), h)
-    components = h, noise, reading.observed, floors, innovations
+    components = h, noise, sensor.observed, floors, innovations
     (cov, correction), rows = ops.fold(update, start, components)
     return Conditioned(ud.leading(cov, size), correction[:size], *rows)
 
 
-def observe(
+def bierman_update(
     cov: UD, h: Tensor, r: Tensor, observed: Tensor, floor: Tensor | None
 ) -> tuple[UD, Tensor, Tensor]:
-    """Bierman's update on h·x + noise of variance r: the covariance, the gain and 1/s."""
+    """Bierman's update on the scalar h·x + noise of variance r: the covariance, the gain and 1/s.
+
+    With P = U D Uᵀ, and sums over i ≥ j, as U is lower triangular:
+
+        f = Uᵀ h,    v = D f,    αⱼ = r + Σ vᵢ fᵢ,    bⱼ = Σ vᵢ Uᵢ
+        dⱼ ← dⱼ αⱼ₊₁ / αⱼ,    Uⱼ ← Uⱼ − bⱼ₊₁ fⱼ / αⱼ₊₁,    s = α₀,    gain = b₀ / s
+
+    Uⱼ is column j, and b the partial gains. No variance is ever found by subtraction.
+    """
     basis, weights, _ = cov
-    loads = ops.matmul(ops.frozen(h), basis)
-    weighted = weights * loads
-    shares = weighted * loads
-    totals = ops.suffix_sums(shares, ops.frozen(r))
+    f = ops.matmul(ops.frozen(h), basis)
+    v = weights * f
+    shares = v * f
+    alphas = ops.suffix_sums(shares, ops.frozen(r))
     skip = ops.logical_not(observed)
     if floor is not None:
-        skip = ops.either(skip, ops.less_equal(ops.absolute(totals[0]), floor))
-    inverses = ops.where(ops.either(skip, ops.equal(totals, 0.0)), 0.0, 1.0 / totals)
-    moves = ops.suffix_sums(basis * weighted[None, :], ops.zeros((cov.size,), h))
+        skip = ops.either(skip, ops.less_equal(ops.absolute(alphas[0]), floor))
+    inverses = ops.where(ops.either(skip, ops.equal(alphas, 0.0)), 0.0, 1.0 / alphas)
+    partial_gains = ops.suffix_sums(basis * v[None, :], ops.zeros((cov.size,), h))
 
     untouched = ops.either(skip, ops.equal(shares, 0.0))
-    weights = ops.where(untouched, weights, weights * (totals[1:] * inverses[:-1]))
-    basis = basis - moves[:, 1:] * (loads * inverses[1:])[None, :]
+    weights = ops.where(untouched, weights, weights * (alphas[1:] * inverses[:-1]))
+    basis = basis - partial_gains[:, 1:] * (f * inverses[1:])[None, :]
     outputs = UD(basis, weights, ops.blank_product(basis, weights))
-    values = outputs.proxy, moves[:, 0] * inverses[0], inverses[0]
-    proxy, gain, precision = attach(_observe_tangent, values, (cov.proxy, h, r, basis, weights))
+    values = outputs.proxy, partial_gains[:, 0] * inverses[0], inverses[0]
+    proxy, gain, precision = attach(_bierman_tangent, values, (cov.proxy, h, r, basis, weights))
     return ops.once((outputs._replace(proxy=proxy), gain, precision))
 
 
-def _observe_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _bierman_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, Tensor, Tensor]:
     (_, h, _, basis, weights), (proxy, gain, precision) = inputs, outputs
     dproxy, dh, dr = tangents[:3]
     updated = UD(basis, weights, proxy)
@@ -178,9 +186,9 @@ def _observe_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, 
     return ops.lower(dp) - (ops.lower(half) + ops.lower(half.T)), dgain, -(dlog_s * precision)
 
 
-def _condition_at_once(cov: UD, reading: Reading, floors: Any, innovations: Tensor) -> Conditioned:
+def _qr_update(cov: UD, sensor: Sensor, floors: Any, innovations: Tensor) -> Conditioned:
     """One QR factorisation of the joint square root of (y, x)."""
-    h, noise, observed = reading[:3]
+    h, noise, observed = sensor[:3]
     size, count = cov.size, len(h)
     h = jnp.where(observed[:, None], h, 0)
     root = ud.square_root(cov)
@@ -206,7 +214,7 @@ def _condition_at_once(cov: UD, reading: Reading, floors: Any, innovations: Tens
     basis, weights = triangle[count:, count:].T, jnp.ones(size, h.dtype)
     values = ops.blank_product(basis, weights), scaled[:, count:], inverses**2, whitener
     inputs = cov.proxy, h, noise_proxy, basis, weights
-    proxy, gains, precisions, whitener = attach(_at_once_tangent, values, inputs)
+    proxy, gains, precisions, whitener = attach(_qr_tangent, values, inputs)
     residuals = ops.matmul(whitener, innovations)
     correction = ops.matmul(gains.T, residuals)
     return Conditioned(UD(basis, weights, proxy), correction, precisions, residuals)
@@ -234,8 +242,8 @@ def _passing_over_certain(joint: Tensor, triangle: Tensor, floors: Tensor) -> tu
     return lax.while_loop(lambda carry: in_any_member(suspects(*carry).any()), again, start)
 
 
-def _at_once_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, ...]:
-    """`_observe_tangent` for all components together, in coordinates where S is diagonal."""
+def _qr_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, ...]:
+    """`_bierman_tangent` for all components together, in coordinates where S is diagonal."""
     (_, h, _, basis, weights), (proxy, gains, precisions, whitener) = inputs, outputs
     dproxy, dh, dr = tangents[:3]
     updated = UD(basis, weights, proxy)

@@ -46,11 +46,11 @@ class EKF(Method):
         if isinstance(model, LinearModel):
             return Linear(outliers=self.outliers)
         iterations = checked_count("iterations", self.iterations)
-        return _Extended(outliers=self.outliers, iterations=iterations)
+        return Extended(outliers=self.outliers, iterations=iterations)
 
 
 @pytree
-class _Extended(Recursion):
+class Extended(Recursion):
     """`EKF.linearize` reads nothing of a user's, so it need not be traced on every call."""
 
     def linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:

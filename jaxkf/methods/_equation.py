@@ -20,14 +20,14 @@ from jaxkf.models._values import Diagonal, PerStep
 
 @pytree
 class Equation:
-    """One of a model's two equations: out = function(x, u, k) + loading · noise.
+    """One of a model's two equations: out = function(x, u, k) + G · noise.
 
-    A linear one has no `function`: out = matrix x + input_matrix u + offset + loading · noise.
+    A linear one has no `function`: out = matrix x + input_matrix u + offset + G · noise.
     """
 
     noise: Noise
-    loading: Tensor = None
-    loaded_noise: Noise = None  # The covariance of loading · noise.
+    G: Tensor = None
+    added_noise: Noise = None  # The covariance of G · noise.
     matrix: Tensor = None
     input_matrix: Tensor = None
     offset: Tensor = None
@@ -58,7 +58,7 @@ class Equation:
         """The output for a given value of the noise."""
         if not self.additive:
             return wrap(self(x, u, k, noise), self.angles)
-        noise = noise if self.loading is None else ops.matmul(self.loading, noise)
+        noise = noise if self.G is None else ops.matmul(self.G, noise)
         return wrap(self(x, u, k) + noise, self.angles)
 
     @property
@@ -70,13 +70,13 @@ class Equation:
             return ops.stack([ops.any_of(ops.equal(self.noise.weights, 0.0))] * self.noise.size)
         return ops.equal(self.noise, 0.0)
 
-    def loaded(self) -> "Equation":
-        """The same equation, with `loaded_noise` filled in."""
-        if self.loaded_noise is not None:
+    def with_added_noise(self) -> "Equation":
+        """The same equation, with `added_noise` filled in."""
+        if self.added_noise is not None:
             return self
-        if self.loading is None:
-            return evolve(self, loaded_noise=self.noise)
-        return evolve(self, loaded_noise=ud.transform(self.loading, self.noise))
+        if self.G is None:
+            return evolve(self, added_noise=self.noise)
+        return evolve(self, added_noise=ud.transform(self.G, self.noise))
 
 
 class Step(NamedTuple):
@@ -106,7 +106,7 @@ def equations_of(model: Model, layout: ops.Layout) -> tuple[Equation, Equation, 
     Q, bad_Q = factored_noise(model.Q, layout, Cause.BAD_Q)
     transition = Equation(Q, entry(model.G), is_transition=True)
     if not any(isinstance(x, PerStep) for x in (model.Q, model.G)):
-        transition = transition.loaded()
+        transition = transition.with_added_noise()
     R, bad_R = factored_noise(model.R, layout, Cause.BAD_R)
     observation = Equation(R, may_be_exact=_may_be_singular(model.R))
     if isinstance(model, LinearModel):

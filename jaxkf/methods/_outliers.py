@@ -14,7 +14,7 @@ from jaxkf._inputs import checked_level
 from jaxkf.backend import assign, is_concrete, ops, pytree, solve_unit_lower, static
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
-from jaxkf.linalg._conditioning import Reading
+from jaxkf.linalg._conditioning import Sensor
 from jaxkf.linalg._ud import UD
 from jaxkf.models._checks import size_of
 
@@ -53,15 +53,13 @@ class Outliers(abc.ABC):
             )
 
     @abc.abstractmethod
-    def _screen(
-        self, belief: Belief, reading: Reading, innovation: jax.Array
-    ) -> tuple[Reading, Any]:
+    def _screen(self, belief: Belief, sensor: Sensor, innovation: jax.Array) -> tuple[Sensor, Any]:
         """The reading to use, and what to add to its Gaussian log-likelihood."""
 
-    def _measure(self, belief: Belief, reading: Reading, innovation: jax.Array) -> Iterator[_Group]:
-        h, count = reading.H, len(innovation)
-        output = belief.of_output(jnp.zeros_like(innovation), h, reading.noise)
-        seen = reading.observed
+    def _measure(self, belief: Belief, sensor: Sensor, innovation: jax.Array) -> Iterator[_Group]:
+        h, count = sensor.H, len(innovation)
+        output = belief.of_output(jnp.zeros_like(innovation), h, sensor.noise)
+        seen = sensor.observed
         spread = output.collapsed().cov
         if output.diffuse is not None:  # Nothing is surprising about what is still unknown.
             innovation, seen = innovation - output.estimate, seen & ~output.is_infinite()
@@ -99,18 +97,16 @@ class Gate(Outliers):
     level: float = static(0.999)
     groups: Any = static(None)
 
-    def _screen(
-        self, belief: Belief, reading: Reading, innovation: jax.Array
-    ) -> tuple[Reading, Any]:
+    def _screen(self, belief: Belief, sensor: Sensor, innovation: jax.Array) -> tuple[Sensor, Any]:
         dofs = np.arange(len(innovation) + 1).clip(1)
         limits = scipy.special.chdtri(dofs, 1 - checked_level(self.level))
-        kept, charge = reading.observed, jnp.zeros((), innovation.dtype)
-        for group in self._measure(belief, reading, innovation):
+        kept, charge = sensor.observed, jnp.zeros((), innovation.dtype)
+        for group in self._measure(belief, sensor, innovation):
             limit = jnp.asarray(limits, innovation.dtype)[group.dof]
             outside = group.nis > limit
             kept &= ~(outside & group.members)
             charge += jnp.where(outside, -0.5 * (group.log_volume + limit), 0)
-        return reading._replace(observed=kept), charge
+        return sensor._replace(observed=kept), charge
 
 
 @pytree
@@ -141,24 +137,22 @@ class StudentT(Outliers):
         if model.cross_cov is not None:
             raise ValueError("StudentT rescales R alone, which a cross_cov ties to Q. Use a Gate.")
 
-    def _screen(
-        self, belief: Belief, reading: Reading, innovation: jax.Array
-    ) -> tuple[Reading, Any]:
+    def _screen(self, belief: Belief, sensor: Sensor, innovation: jax.Array) -> tuple[Sensor, Any]:
         nu, gammaln = jnp.asarray(self.dof, innovation.dtype), jax.scipy.special.gammaln
         nu = jnp.where(nu > 0, nu, jnp.nan)
         scales, total = jnp.ones_like(innovation), jnp.zeros_like(nu)
-        for group in self._measure(belief, reading, innovation):
+        for group in self._measure(belief, sensor, innovation):
             d = group.dof.astype(nu.dtype)
             scales = jnp.where(group.members, (nu + group.nis) / (nu + d), scales)
             total += gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * jnp.log(nu / 2)
             total -= 0.5 * (group.log_volume + (nu + d) * jnp.log1p(group.nis / nu))
-        noise = reading.noise
+        noise = sensor.noise
         noise = (
             ud.transform(jnp.diag(jnp.sqrt(scales)), noise)
             if isinstance(noise, UD)
             else noise * scales
         )
         # Each group's Gaussian density gives way to its t density. Their dependence stays Gaussian.
-        reading = reading._replace(noise=noise)
-        groups = self._measure(belief, reading, innovation)
-        return reading, total + sum(0.5 * (group.log_volume + group.nis) for group in groups)
+        sensor = sensor._replace(noise=noise)
+        groups = self._measure(belief, sensor, innovation)
+        return sensor, total + sum(0.5 * (group.log_volume + group.nis) for group in groups)

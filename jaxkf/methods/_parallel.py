@@ -87,7 +87,7 @@ class Parallel(Linear):
             R = jnp.where(seen[:, None] & seen[None, :], R, identity_like(R))
             weighted = jnp.linalg.solve(R, jnp.where(seen[:, None], H, 0)).T  # Hᵀ R⁻¹
             eta = matmul(weighted, jnp.where(seen, y, 0) - observation(origin, u, k))
-            Q = ud.matrix(transition.loaded_noise)
+            Q = ud.matrix(transition.added_noise)
             return _Stretch(F, transition(origin, u, k), Q, eta, matmul(weighted, H))
 
         prior = _Stretch(blank, start.mean, start.matrix(), origin, blank)

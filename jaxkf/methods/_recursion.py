@@ -8,7 +8,7 @@ from jaxkf._status import Fault
 from jaxkf.backend import Tensor, ops, pytree, static
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, with_noise, wrap
-from jaxkf.linalg._conditioning import Conditioned, Reading, condition
+from jaxkf.linalg._conditioning import Conditioned, Sensor, condition
 from jaxkf.linalg._ud import UD, Noise
 from jaxkf.methods._equation import Equation, Step
 from jaxkf.models._kinds import Model
@@ -52,7 +52,7 @@ class Recursion(abc.ABC):
         equation, n = step.transition, len(belief.mean)
         if equation.additive:
             mean, F, error = self.linearize(equation, belief, step.u, step.k)
-            Q = equation.loaded_noise
+            Q = equation.added_noise
         else:
             joint = with_noise(belief, equation.noise)
             mean, slope, error = self.linearize(equation, joint, step.u, step.k)
@@ -66,9 +66,9 @@ class Recursion(abc.ABC):
         diffuse = belief.diffuse and belief.diffuse.moved(F)
         return Belief(wrap(mean, step.transition.angles), cov, diffuse)
 
-    def condition(self, belief: Belief, reading: Reading, innovations: Tensor) -> Conditioned:
+    def condition(self, belief: Belief, sensor: Sensor, innovations: Tensor) -> Conditioned:
         """P − K S Kᵀ, and K times each column of `innovations`."""
-        return condition(belief.cov, reading, innovations)
+        return condition(belief.cov, sensor, innovations)
 
     def compress(self, cov: UD) -> UD:
         """The square factors that are carried to the next step."""

@@ -82,7 +82,7 @@ class Augmented(SigmaPoints):
 
         joint = with_noise(belief.marginal(n), equation.noise)
         joint = Belief(joint.mean, self.compress(joint.cov))
-        args = step.u, step.k, step.next_u, equation.loading
+        args = step.u, step.k, step.next_u, equation.G
         mean, slope, error = self._through(advance, step, n, joint, args)
         F = ops.concatenate([slope[:, :n], ops.zeros((len(mean), self.extra_states), mean)], 1)
         return mean, F, ud.add(error, ud.transform(slope[:, n:], equation.noise))

@@ -8,7 +8,7 @@ from jaxkf._status import Cause
 from jaxkf.backend import Tensor, evolve, ops, pytree, static
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
-from jaxkf.linalg._conditioning import Conditioned, Reading, condition
+from jaxkf.linalg._conditioning import Conditioned, Sensor, condition
 from jaxkf.linalg._riccati import riccati
 from jaxkf.methods._equation import Equation, Step, factored_noise
 from jaxkf.methods._kf import KF, Linear
@@ -50,8 +50,8 @@ class FixedGain(Linear):
         P, _, found = riccati(F.T, H.T, Q, R, False)
         cov = self.compress(ud.factored(factored_noise(P, layout, Cause.NO_STEADY_STATE)[0]))
         everything = layout.tensor(np.ones(len(H), bool))
-        reading = Reading(observation.matrix, observation.noise, everything, observation.exact)
-        full = condition(cov, reading, ops.eye(len(H), cov.basis)).with_log_peak()
+        sensor = Sensor(observation.matrix, observation.noise, everything, observation.exact)
+        full = condition(cov, sensor, ops.eye(len(H), cov.basis)).with_log_peak()
         return evolve(self, cov=cov, full=full, faults=[(Cause.NO_STEADY_STATE, ~found)])
 
     def start(self, step: Step, prior: Belief) -> Belief:
@@ -60,18 +60,18 @@ class FixedGain(Linear):
     def predict(self, step: Step, belief: Belief) -> Belief:
         return Belief(step.transition(belief.mean, step.u, step.k), self.cov)
 
-    def condition(self, belief: Belief, reading: Reading, innovations: Tensor) -> Conditioned:
-        gains = self.full if self.gapless else self._gains(reading)
+    def condition(self, belief: Belief, sensor: Sensor, innovations: Tensor) -> Conditioned:
+        gains = self.full if self.gapless else self._gains(sensor)
         return gains._replace(
             correction=ops.matmul(gains.correction, innovations),
             residuals=ops.matmul(gains.residuals, innovations),
         )
 
-    def _gains(self, reading: Reading) -> Conditioned:
-        observed, full = reading.observed, self.full
+    def _gains(self, sensor: Sensor) -> Conditioned:
+        observed, full = sensor.observed, self.full
 
         def afresh() -> Conditioned:
-            return condition(self.cov, reading, ops.eye(len(observed), reading.H)).with_log_peak()
+            return condition(self.cov, sensor, ops.eye(len(observed), sensor.H)).with_log_peak()
 
         if self.outliers is not None:
             return afresh()
