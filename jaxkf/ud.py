@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkf._inputs import as_floats
 from jaxkf._status import Status
 from jaxkf.backend import pytree, to_jax
 from jaxkf.inference import _online as online
@@ -19,6 +20,7 @@ from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._ud import UD
 from jaxkf.models import _checks as checks
 from jaxkf.models._linear import LinearModel
+from jaxkf.models._matrices import as_matrices
 from jaxkf.models._values import Diagonal, Gaussian
 
 __all__ = ["Factors", "Update", "factor", "predict", "update"]
@@ -26,17 +28,25 @@ __all__ = ["Factors", "Update", "factor", "predict", "update"]
 
 @pytree
 class Factors:
-    """A covariance as P = U D Uᵀ, which rounding cannot make indefinite. `factor` makes one."""
+    """A covariance as P = U D Uᵀ, which rounding cannot make indefinite. `factor` makes one.
+
+    Factors that `scan` or `vmap` has stacked give results with those axes in front.
+    """
 
     _factors: UD
 
     def matrix(self) -> jax.Array:
         """P, of shape (n, n)."""
-        return _ud.matrix(self._factors)
+        return self._each(_ud.matrix)
 
     def cholesky(self) -> jax.Array:
         """The lower triangular S with S Sᵀ = P, of shape (n, n). P may be singular."""
-        return _ud.cholesky(self._factors)
+        return self._each(_ud.cholesky)
+
+    def _each(self, function: Any) -> jax.Array:
+        for _ in range(self._factors.weights.ndim - 1):
+            function = jax.vmap(function)
+        return function(self._factors)
 
 
 @pytree
@@ -67,7 +77,10 @@ def factor(cov: Any) -> Factors:
         >>> kf.ud.factor([[4, 2], [2, 1]]).cholesky().tolist()
         [[2.0, 0.0], [1.0, 0.0]]
     """
-    return Factors(FilterState.from_moments([0] * checks.size_of(cov, 0), cov)._belief.cov)
+    cov = cov if isinstance(cov, Diagonal) else as_matrices(cov=cov)[0]
+    n = checks.size_of(cov, 0)
+    checks.check_covariance("cov", cov, n, "as a covariance")
+    return Factors(FilterState.from_moments([0] * n, cov)._belief.cov)
 
 
 def predict(cov: Factors, F: Any, Q: Any, G: Any = None) -> Factors:
@@ -78,7 +91,9 @@ def predict(cov: Factors, F: Any, Q: Any, G: Any = None) -> Factors:
         [[5.0]]
     """
     state, prior = _at_zero(cov)
-    model = LinearModel(F, [[0] * len(prior.mean)], Q, 1, prior, G=G)
+    n = len(prior.mean)
+    checks.check_array("F", as_matrices(F=F)[0], (n, n), f"as cov has {n} rows")
+    model = LinearModel(F, [[0] * n], Q, 1, prior, G=G)
     return Factors(online.predict(model, state)._belief.cov)
 
 
@@ -97,7 +112,12 @@ def update(cov: Factors, H: Any, R: Any, innovation: Any) -> Update:
         ([2.0], [[1.0]])
     """
     state, prior = _at_zero(cov)
-    unused = [[0] * len(prior.mean)] * len(prior.mean)
+    n, found = len(prior.mean), as_floats("innovation", innovation).shape or (1,)
+    if len(found) > 1:
+        raise ValueError(f"innovation must be one flat vector, but has shape {found}. Ravel it.")
+    reason = f"as the innovation has {found[0]} entries and cov {n} rows"
+    checks.check_array("H", as_matrices(H=H)[0], (*found, n), reason)
+    unused = [[0] * n] * n
     state, info = online.update(LinearModel(unused, H, prior.cov, R, prior), state, innovation)
     cov = Factors(state._belief.cov)
     return Update(state.mean, cov, info.gain, info.innovation_cov, info.log_likelihood, info.status)
@@ -109,6 +129,8 @@ def _at_zero(cov: Factors) -> tuple[FilterState, Gaussian]:
         raise ValueError(
             f"cov must be Factors, but is a {type(cov).__name__}. Pass ud.factor(cov)."
         )
+    if cov._factors.weights.ndim > 1:
+        raise ValueError("cov is a stack of Factors. Map this call over it with jax.vmap.")
     n, dtype = cov._factors.size, cov._factors.basis.dtype
     state = FilterState(to_jax(np.int32(0)), Belief(jnp.zeros(n, dtype), cov._factors), n)
     return state, Gaussian([0] * n, Diagonal([0] * n))

@@ -75,6 +75,10 @@ def test_an_edit_keeps_what_a_reading_said_of_correlated_noise():
         (lambda: kf.FilterState.from_moments([0, 0], 1), r"^cov must have shape \(2, 2\)"),
         (lambda: kf.FilterState.from_moments(0, 1, step=0.5), "^step must be one integer"),
         (lambda: kf.FilterState.from_moments(0, 1).replace(mean=[1, 2]), "^mean must have shape"),
+        (lambda: kf.ud.factor([1.0, 2]), "as a covariance"),
+        (lambda: kf.ud.predict(kf.ud.factor(1), np.eye(2), 1), "as cov has 1 rows"),
+        (lambda: kf.ud.update(kf.ud.factor(1), 1, 1, [1, 2]), "the innovation has 2 entries"),
+        (lambda: kf.ud.update(kf.ud.factor(1), 1, 1, [[1]]), "^innovation must be one flat"),
         (lambda: kf.ud.factor(-1), "not positive semi-definite"),
         (lambda: kf.ud.predict(np.eye(2), np.eye(2), np.eye(2)), r"ud.factor\(cov\)"),
     ],
@@ -97,6 +101,16 @@ def test_a_failed_state_can_be_reset():
     state = failed.replace(mean=1, cov=2)
     assert np.isnan(failed.mean)
     assert (state.mean.item(), state.cov.item()) == (1, 2)
+
+
+def test_stacked_factors_give_stacked_matrices():
+    """There are as many as each has rows, so no shape would show a mix-up."""
+    covs = np.array([[[3, 1], [1, 2.0]], [[8, 3], [3, 3]]])
+    stack = jax.vmap(kf.ud.factor)(covs)
+    assert_allclose(stack.matrix(), covs)
+    assert_allclose(stack.cholesky(), np.linalg.cholesky(covs))
+    with pytest.raises(ValueError, match="a stack of Factors"):
+        kf.ud.predict(stack, np.eye(2), np.eye(2))
 
 
 def by_hand(entries, y, u):

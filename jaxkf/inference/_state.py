@@ -76,7 +76,8 @@ class FilterState:
     def replace(self, *, mean: Any = None, cov: Any = None) -> "FilterState":
         """A copy with another mean (n,), covariance (n, n), or both. The step and the time stay.
 
-        A new mean leaves the factors untouched. A new covariance ends a diffuse phase.
+        A new mean leaves the factors untouched. A new covariance must be finite, so it ends a
+        diffuse phase.
 
         Example:
             >>> state = kf.FilterState.from_moments([0, 1], jnp.eye(2))
