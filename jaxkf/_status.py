@@ -53,7 +53,7 @@ class Cause(enum.IntEnum):
     NOT_FINITE = (
         "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the start, "
         "a state where f or h has no value or no derivative (as sqrt at 0), an unstable state "
-        "that no output sees."
+        "that no output sees, or a linearize of your own that fails at a singular covariance."
     )
     BAD_START = (
         "the objective or its gradient is not finite at the starting values. Call filter on "

@@ -157,6 +157,47 @@ def test_angles_are_averaged_across_the_cut():
     assert_allclose(run.cov, line.cov, rtol=1e-10)
 
 
+WALK = kf.ContinuousModel(A=0, C=1, Q_density=1, R=1, prior=kf.Gaussian(0, 1))
+
+
+def test_no_error_is_added_where_no_time_passes():
+    times, method = np.array([0, 1, 1, 3, 4.0]), Padded(0.5)
+    Q = kf.PerStep(np.diff(times) + 0.5 * (np.diff(times) > 0))
+    expected = kf.filter(kf.LinearModel(1, 1, Q, 1.5, WALK.prior), Y)
+    first = kf.filter(WALK, Y[:2], times=times[:2], method=method)
+    rest = kf.filter(WALK, Y[2:], times=times[2:], method=method, start=first.state)
+    assert_allclose(np.r_[first.cov, rest.cov], expected.cov, rtol=1e-12)
+    assert_allclose(rest.state.cov, expected.cov[-1], rtol=1e-12)
+
+
+def test_an_ode_needs_no_cholesky_factor_of_the_noise_of_no_time():
+    times = [0, 0.1, 0.1, 0.4, 0.5]
+
+    def score(q, method):
+        model = kf.ODEModel(lambda x, *_: -jnp.sin(x), lambda x, *_: x, q, 1, kf.Gaussian(1, 1))
+        run = kf.filter(model, Y, times=times, method=method)
+        return run.log_likelihood + run.state.cov.sum()
+
+    found, expected = (jax.value_and_grad(score)(0.3, x) for x in (Unscented(), kf.CKF()))
+    assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_fn_takes_one_point_of_any_dtype():
+    class Shifted(kf.Method):
+        def __init__(self, offset):
+            self.offset = offset
+
+        def linearize(self, fn, mean, cov):
+            return fn(mean + self.offset), jax.jacfwd(fn)(mean), None
+
+    model, y = kf.systems.growth(), Y.astype(np.float32)
+    found = kf.log_likelihood(model, y, method=Shifted(np.zeros(1)))
+    assert found.dtype == np.float32
+    assert_allclose(found, kf.log_likelihood(model, y), rtol=1e-6)
+    with pytest.raises(ValueError, match=r"Shifted.linearize calls fn on shape \(2,\).*vmap"):
+        kf.filter(model, y, method=Shifted(np.zeros(2)))
+
+
 def test_a_built_in_method_can_be_called_and_overridden():
     def fn(x):
         return jnp.array([x[0] * x[1], jnp.sin(x[0]), x[1] ** 3])
@@ -188,8 +229,8 @@ def test_an_error_that_makes_a_covariance_negative_fails_the_run():
     ("result", "words"),
     [
         (lambda x: (x, x[None]), r"return \(value, slope, error_cov\)"),
-        (lambda x: (x, x, None), r"slope of shape \(1, 1\)"),
-        (lambda x: (x, x[None], jnp.eye(2)), r"error_cov of shape \(1, 1\)"),
+        (lambda x: (x, x, None), r"slope with the shape \(1, 1\)"),
+        (lambda x: (x, x[None], jnp.eye(2)), r"error_cov with the shape \(1, 1\)"),
         (lambda x: (np.sin(x), x[None], None), "passes a traced value to NumPy"),
     ],
 )

@@ -31,6 +31,7 @@ class Record:
     complete: bool = static(False)  # It is known that y has no gap, even if y is traced.
     intervals: Any = None  # For a continuous model: the time before each row. NaN if it is wrong.
     ending: Any = None  # And the `Clock` and the u of its last row.
+    instant: Any = None  # And whether the step after each row takes no time.
     duration: Any = None  # Of all T steps, if the model says. NaN if the last is not defined.
     undefined: Any = None  # The `Undefined` outputs, whose entries in the model are stand-ins.
     lenient: Any = False  # Lost digits leave the likelihood finite, so that a search can go on.

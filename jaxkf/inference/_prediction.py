@@ -16,11 +16,14 @@ from jaxkf.models._kinds import OBSERVATION_FIELDS, Model, output_count
 from jaxkf.models._values import PerStep
 
 
-def predicted(model: Model, method: Any, state: FilterState, u: Any) -> FilterState:
-    """`u` is one row, or None."""
-    unseen = [[np.nan] * output_count(model)]
+def predicted(
+    model: Model, method: Any, state: FilterState, u: Any, gap: Any = None
+) -> FilterState:
+    """`u` is one row, or None. `gap` is the step's length, if it is that of a continuous model."""
+    instant = None if gap is None else (gap == 0)[None]
+    unseen = Record([[np.nan] * output_count(model)], u, instant=instant)
     with watching_tables() as tables:
-        arguments = prepare(model, method, Record(unseen, u), state, needed="f")
+        arguments = prepare(model, method, unseen, state, needed="f")
     if isinstance(f := getattr(model, "f", None), Integrator):
         tables = [n for n in f.intervals(model.params).shape if n > 1]  # type: ignore[union-attr]
     if tables and is_concrete(step := state.step) and int(step) >= min(tables):

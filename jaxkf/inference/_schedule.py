@@ -23,7 +23,8 @@ def sampled(model: Any, data: Record) -> tuple[Model, Record]:
     xp = numpy_for((intervals, y))
     wrong = numpy_for(intervals).isnan(intervals)
     intervals = numpy_for(intervals).where(wrong, 0, intervals)
-    data = evolve(data, duration=intervals[1:].sum())
+    no_time = numpy_for(intervals).append(intervals[1:] == 0, True)
+    data = evolve(data, duration=intervals[1:].sum(), instant=no_time)
     if getattr(model, "R_density", None) is not None:
         instant = xp.broadcast_to((intervals == 0)[:, None], y.shape)
         y = xp.where(instant, np.nan, y)

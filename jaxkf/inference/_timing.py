@@ -115,7 +115,7 @@ def moved(
     wrong = xp.isnan(gap) | (xp.logical_not(known) & (gap > 0))
     model = in_dtype(without_outputs(model), gap.dtype)
     step = discretize(model, numpy_for(gap).where(gap >= 0, gap, 0))
-    later = predicted(step, method, state, None if u is None else u[None])._unless(wrong)
+    later = predicted(step, method, state, None if u is None else u[None], gap)._unless(wrong)
     before, dtype = state._memory, floats_of(later).dtype
     return evolve(
         later,

@@ -1,14 +1,16 @@
 """A user's `Method`, traced on every call as f and h are, and turned into a `Recursion`."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxkf._inputs import checked_count
-from jaxkf.backend import Staged, Tensor, explaining, lift, ops, pytree, stage, static
+from jaxkf.backend import Staged, Tensor, explaining, lift, ops, pytree, stage
 from jaxkf.data._record import Record
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, wrap
@@ -31,25 +33,26 @@ from jaxkf.models._values import Diffuse
 
 @pytree
 class Custom(Recursion):
-    """Each function takes (mean, cov, arguments), as JAX arrays, and returns a `Linearization`."""
+    """Each function takes (mean, cov, arguments, k) in JAX arrays, and gives a `Linearization`."""
 
     of_transition: Staged | None
     of_observation: Staged | None
-    has_error: bool = static()
 
     def linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
         arguments = u, k
         if equation.function is None:
             arguments = equation.matrix, equation(ops.zeros(belief.mean.shape, belief.mean), u, k)
         function: Any = self.of_transition if equation.is_transition else self.of_observation
-        value, slope, error = lift(function, belief.mean, ud.matrix(belief.cov), arguments)
+        value, slope, error = lift(function, belief.mean, ud.matrix(belief.cov), arguments, k)
         if error is not None:
             error = UD(ops.frozen(error.basis), ops.frozen(error.weights), ops.lower(error.proxy))
         return Linearization(value, slope, error)
 
     def compress(self, cov: UD) -> UD:
         """An error covariance may be indefinite, as that of a rule with a negative weight is."""
-        return ud.triangularize(cov) if self.has_error else ud.compress(cov)
+        results = [x.result for x in (self.of_transition, self.of_observation) if x is not None]
+        has_error = any(result.num_leaves > 2 for result in results)  # Beside value and slope.
+        return ud.triangularize(cov) if has_error else ud.compress(cov)
 
 
 def is_custom(method: Any) -> bool:
@@ -66,40 +69,72 @@ def custom_recursion(method: Method, model: Model, data: Record, first_step: Any
             f"prior is Diffuse, which leaves {type(method).__name__}.linearize no covariance to "
             "work with. Give a wide Gaussian, or use kf.KF()."
         )
-    dtype, n, m = data.y.dtype, len(model.prior.mean), output_count(model)
-    q, has_error = checks.size_of(model.Q, 0), []
+    n, m, q = len(model.prior.mean), output_count(model), checks.size_of(model.Q, 0)
     if model.cross_cov is not None:
         n += q + m
         model = model if isinstance(model, LinearModel) else with_joint_functions(model, first_step)
-
-    def staged(fn: Any, inputs: int, outputs: int, angles: Angles) -> Staged | None:
-        if fn is None:
-            return None
-
-        def linearized(mean: jax.Array, cov: jax.Array, arguments: Any) -> Linearization:
-            function = _continuous(lambda x: fn(x, *arguments), mean, angles)
-            with explaining(f"{type(method).__name__}.linearize"):
-                result = method.linearize(function, mean, cov)
-            value, slope, error = _checked(type(method).__name__, result, outputs, mean)
-            has_error.append(error is not None)
-            noise = None if error is None else _factored(error, slope, cov)
-            return Linearization(value, slope, noise)
-
-        def like(*shape: int) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(shape, dtype)
-
-        arguments = (like(outputs, inputs), like(outputs)) if fn is _affine else row_shapes(data)
-        options = function_options(reverse_mode=False)
-        return stage(linearized, like(inputs), like(inputs, inputs), arguments, options=options)
-
     if isinstance(model, LinearModel):
-        f, h = (staged(_affine, n, outputs, Angles((), ())) for outputs in (n, m))
+        f, h = _Function(_affine, n, n), _Function(_affine, n, m)
     else:
-        size, whole = (n, model.f) if model.additive else (n + q, _of_joint_vector(model.f, n))
-        f = staged(model.f and whole, size, n, Angles(model.state_angles, tuple(range(size))))
-        h = staged(model.h, n, m, Angles(model.observation_angles, model.state_angles))
+        whole, size = (model.f, n) if model.additive else (_of_joint_vector(model.f, n), n + q)
+        f = _Function(model.f and whole, size, n, Angles(model.state_angles, tuple(range(size))))
+        h = _Function(model.h, n, m, Angles(model.observation_angles, model.state_angles))
+
+    def of_transition(mean: jax.Array, cov: jax.Array, arguments: Any, k: Any) -> Linearization:
+        linearized = functools.partial(_linearized, method, f, mean, cov, arguments)
+        if data.instant is None:
+            return linearized()
+        # Where no time passes, as between equal stamps, a method must add no error either.
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearized))
+        unmoved = blank._replace(value=mean[:n], slope=jnp.eye(n, len(mean), dtype=mean.dtype))
+        return lax.cond(jnp.asarray(data.instant)[k - first_step], lambda: unmoved, linearized)
+
+    def of_observation(mean: jax.Array, cov: jax.Array, arguments: Any, k: Any) -> Linearization:
+        return _linearized(method, h, mean, cov, arguments)
+
     iterations = checked_count("iterations", method.iterations) if isinstance(method, EKF) else 1
-    return Custom(f, h, any(has_error), outliers=method.outliers, iterations=iterations)
+    staged = _staged(of_transition, f, data), _staged(of_observation, h, data)
+    return Custom(*staged, outliers=method.outliers, iterations=iterations)
+
+
+class _Function(NamedTuple):
+    """The f or h that is to be linearised, as call(x, *arguments)."""
+
+    call: Any
+    inputs: int
+    outputs: int
+    angles: Angles = Angles((), ())
+
+
+def _staged(linearized: Callable[..., Any], function: _Function, data: Record) -> Staged | None:
+    def like(*shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, data.y.dtype)
+
+    if function.call is None:
+        return None
+    (u, k), n, m = row_shapes(data), function.inputs, function.outputs
+    arguments = (like(m, n), like(m)) if function.call is _affine else (u, k)
+    return stage(linearized, like(n), like(n, n), arguments, k, options=function_options(False))
+
+
+def _linearized(
+    method: Method, function: _Function, mean: jax.Array, cov: jax.Array, arguments: Any
+) -> Linearization:
+    name = f"{type(method).__name__}.linearize"
+
+    def fn(x: Any) -> jax.Array:
+        x = jnp.asarray(x, mean.dtype)
+        if x.shape != mean.shape:
+            raise ValueError(
+                f"{name} calls fn on shape {x.shape}, but fn takes one point, of shape "
+                f"{mean.shape}. For many, use jax.vmap(fn)."
+            )
+        return function.call(x, *arguments)
+
+    with explaining(name):
+        result = method.linearize(_continuous(fn, mean, function.angles), mean, cov)
+    value, slope, error = _checked(name, result, function.outputs, mean)
+    return Linearization(value, slope, None if error is None else _factored(error, slope, cov))
 
 
 def _affine(x: jax.Array, matrix: jax.Array, offset: jax.Array) -> jax.Array:
@@ -118,8 +153,9 @@ def _continuous(fn: Callable[[Any], Any], mean: jax.Array, angles: Angles) -> Ca
     centre, winding = fn(mean), np.isin(range(len(mean)), angles.inputs)
 
     def unwrapped(x: jax.Array) -> jax.Array:
+        value = fn(x)
         nearby = fn(mean + jnp.where(winding, (ops.frozen(x) - mean) * fraction, 0))
-        value, expected = fn(x), centre + wrap(nearby - centre, angles.outputs) / fraction
+        expected = centre + wrap(nearby - centre, angles.outputs) / fraction
         away = ops.frozen(value - expected)
         return value + (wrap(away, angles.outputs) - away)
 
@@ -130,16 +166,16 @@ def _checked(name: str, result: Any, m: int, mean: jax.Array) -> list[Any]:
     shapes = {"value": (m,), "slope": (m, len(mean)), "error_cov": (m, m)}
     if not isinstance(result, (tuple, list)) or len(result) != 3:
         raise ValueError(
-            f"{name}.linearize must return (value, slope, error_cov), with None for no error_cov, "
+            f"{name} must return (value, slope, error_cov), with None for no error_cov, "
             f"but returns {result!r:.60}."
         )
     for (part, shape), array in zip(shapes.items(), result, strict=True):
         found = None if array is None else jnp.asarray(array).shape or (1,) * len(shape)
         if found != shape and (part, found) != ("error_cov", None):
             raise ValueError(
-                f"{name}.linearize must return a {part} of shape {shape}, as fn takes "
-                f"{len(mean)} entries to {m}, but its shape is {found}. It serves both f and h, "
-                "so take the sizes from mean and fn(mean)."
+                f"{name} must return {part} with the shape {shape}, as fn takes "
+                f"{len(mean)} entries to {m}, but its shape is {np.shape(array)}. It serves both "
+                "f and h, so take the sizes from mean and fn(mean). For no error_cov, return None."
             )
     pairs = zip(result, shapes.values(), strict=True)
     return [None if x is None else jnp.asarray(x, mean.dtype).reshape(shape) for x, shape in pairs]
