@@ -69,6 +69,7 @@ nav:
   - Manual:
       - Models: models.md
       - Filters: filters.md
+      - Writing your own filter: extending.md
       - Time stamps: clocks.md
       - Frames and labels: labels.md
       - Diffuse priors: diffuse.md
@@ -90,7 +91,6 @@ nav:
       - Ready-made models: reference/systems.md
       - Plots: reference/plot.md
   - Project:
-      - Writing your own filter: extending.md
       - Architecture: architecture.md
       - Building the docs: building.md
       - Data credits: data.md

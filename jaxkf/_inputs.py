@@ -25,12 +25,9 @@ def own_dtype(value: Any) -> np.dtype | None:
         )
     if not jax.tree_util.all_leaves([value]):
         return common_dtype(jax.tree.leaves(value, is_leaf=lambda x: x is not value))
-    dtype = getattr(value, "dtype", None)
-    if (
-        not isinstance(dtype, np.dtype)
-        or getattr(value, "weak_type", False)
-        or not jnp.issubdtype(dtype, jnp.floating)
-    ):
+    dtype: Any = getattr(value, "dtype", None)
+    is_floating = isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)
+    if not is_floating or getattr(value, "weak_type", False):
         return None
     # Half precision cannot hold a filter, so it is widened.
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if dtype.itemsize > 4 else np.float32))

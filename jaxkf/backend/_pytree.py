@@ -67,11 +67,8 @@ def _readable(node: Any) -> str:
     def shown(value: Any) -> str:
         if not isinstance(value, (jax.Array, np.ndarray)):
             return value.__name__ if inspect.isfunction(value) else repr(value)
-        if (
-            value.size > 16
-            or isinstance(value, jax.core.Tracer)
-            or not isinstance(value.dtype, np.dtype)
-        ):
+        readable = isinstance(value.dtype, np.dtype) and not isinstance(value, jax.core.Tracer)
+        if value.size > 16 or not readable:
             return f"{value.dtype}{list(value.shape)}"
         return " ".join(np.array2string(np.asarray(value), precision=6, separator=", ").split())
 

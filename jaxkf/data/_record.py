@@ -50,12 +50,8 @@ def checked_record(model: AnyModel, data: Record, start: Any = None) -> Record:
 
 
 def _warn_of_lost_digits(given: Any, y: Any) -> bool:
-    if (
-        y.dtype.itemsize > 4
-        or not is_concrete(y)
-        or len(y) < 2
-        or getattr(given, "dtype", None) == y.dtype
-    ):
+    narrowed = y.dtype.itemsize <= 4 and getattr(given, "dtype", None) != y.dtype
+    if not narrowed or not is_concrete(y) or len(y) < 2:
         return False
     exact = as_floats("y", given, exact=True).reshape(y.shape)
     for column, (before, after) in enumerate(zip(exact.T, y.T, strict=True)):

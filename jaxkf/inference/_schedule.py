@@ -29,9 +29,7 @@ def sampled(model: Any, data: Record) -> tuple[Model, Record]:
         instant = xp.broadcast_to((intervals == 0)[:, None], y.shape)
         y = xp.where(instant, np.nan, y)
         data = evolve(data, complete=False, undefined=Undefined(unbounded=instant))
-    if (
-        not is_concrete(wrong) or wrong.any()
-    ):  # Any run fails at Inf, and `with_time_fault` then says why.
+    if not is_concrete(wrong) or wrong.any():  # The run fails at Inf: see `with_time_fault`.
         y = xp.where(wrong[:, None], np.inf, y)
     return at_intervals(model, intervals), evolve(data, y=y)
 
@@ -92,13 +90,8 @@ def _from_table(dts: Any, steps: int, first: Any, elapsed: Any) -> tuple[Any, An
         offset, origin = first, xp.where(xp.arange(count) < first, dts, 0).sum()
     else:
         offset, origin = 0, elapsed
-    if (
-        count == steps > 1
-        and is_concrete((dts, first, elapsed))
-        and first == 1
-        and elapsed == dts[0]
-        and np.ptp(dts)
-    ):
+    second_piece = is_concrete((dts, first, elapsed)) and first == 1 and elapsed == dts[0]
+    if count == steps > 1 and second_piece and np.ptp(dts):
         warn(
             f"the {count} intervals are taken to be for the {steps} rows passed, though they would "
             "also fit the whole record. For the whole record, give one more.",

@@ -118,7 +118,7 @@ def _as_scalars(cov: UD, sensor: Sensor) -> tuple[UD, Tensor, Tensor]:
     if not isinstance(noise, UD):
         return cov, h, noise
     joint_h = ops.concatenate([h, ops.eye(len(h), h)], 1)
-    return (ud.join(cov, noise), joint_h, ops.zeros((len(h),), h))
+    return ud.join(cov, noise), joint_h, ops.zeros((len(h),), h)
 
 
 def _sequential_update(cov: UD, sensor: Sensor, floors: Any, innovations: Tensor) -> Conditioned:

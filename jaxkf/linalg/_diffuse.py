@@ -131,7 +131,7 @@ class Rows(NamedTuple):
         weights = jnp.where(used, jnp.sqrt(jnp.where(used, self.precisions, 1)), 0)
         rows = weights[:, None] * jnp.where(used[:, None], self.residuals, 0)
         errors = jnp.where(used[:, None], ops.frozen(weights)[:, None] * self.errors, 0)
-        return (weights, rows, errors)
+        return weights, rows, errors
 
 
 class Absorbed(NamedTuple):

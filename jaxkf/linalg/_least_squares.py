@@ -60,7 +60,7 @@ def unknown(size: int, dtype: Any) -> tuple[Information, Solution]:
     square, vector, zero = blank[1:, 1:], blank[0, 1:], blank[0, 0]
     information = Information(blank[1:], blank, vector, jnp.int32(0))
     solution = Solution(vector, square, square, identity, identity, vector, zero, jnp.bool_(False))
-    return (information, solution)
+    return information, solution
 
 
 def refactored(

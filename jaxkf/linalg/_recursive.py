@@ -84,4 +84,4 @@ def _rank_one(
     remainder, square = with_leftovers(information.remainder, left[None])
     mean, cost = solution.mean - pull * (residual / inflation), solution.cost + (squares - square)
     information = information._replace(rows=rows, remainder=remainder)
-    return (information, solution._replace(mean=mean, root=root, cost=cost), squares)
+    return information, solution._replace(mean=mean, root=root, cost=cost), squares

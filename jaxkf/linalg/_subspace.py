@@ -36,7 +36,7 @@ def revealed(A: jax.Array, C: jax.Array) -> tuple[jax.Array, jax.Array]:
         new = matmul(jnp.where((values > tolerance)[:, None], directions, 0), unseen)
         new = new / _nonzero(jnp.linalg.norm(new, axis=1, keepdims=True))
         added = (values > tolerance).sum(dtype=jnp.int32)
-        return (rank + added, unseen - matmul(new.T, new), matmul(new, A) / norm)
+        return rank + added, unseen - matmul(new.T, new), matmul(new, A) / norm
 
     rows = jnp.linalg.qr(C, mode="r") if len(C) > size else C
     rank, unseen, _ = lax.fori_loop(0, size, grow, (jnp.int32(0), identity_like(A), rows))

@@ -42,11 +42,8 @@ class Outliers(abc.ABC):
     def _check(self, model: Any) -> None:
         outputs = size_of(model.R, 0)
         listed = [i for group in self.groups or () for i in group]
-        if (
-            len(set(listed)) < len(listed)
-            or not set(listed) <= set(range(outputs))
-            or () in (self.groups or ())
-        ):
+        repeats, strays = len(set(listed)) < len(listed), set(listed) - set(range(outputs))
+        if repeats or strays or () in (self.groups or ()):
             raise ValueError(
                 f"groups must be lists of output indices from 0 to {outputs - 1}, none of them "
                 f"twice, but is {self.groups}."

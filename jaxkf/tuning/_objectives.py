@@ -84,9 +84,7 @@ class _Custom(Objective):
     function: Callable[..., Any]
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        if (
-            data.intervals is not None
-        ):  # The function takes no times, so it gets the model in steps.
+        if data.intervals is not None:  # The function takes no times.
             model, data = sampled(model, data)
         loss = jnp.asarray(self.function(model, data.y, data.u))
         if loss.size != 1:

@@ -80,7 +80,7 @@ class Optimizer:
 
 
 class Run(NamedTuple):
-    """The state between rounds. The iterates keeps the best finite iterate."""
+    """The state between rounds. `iterates` keeps the best that is finite."""
 
     z: jax.Array
     memory: Any
