@@ -18,7 +18,8 @@ class Case:
     name: str
     build: Callable[[Any], Any]  # q -> a jaxkf model. The peers are given the same matrices.
     method: str = "KF"
-    swept: bool = True
+    members: int = 1024  # In a sweep, or 0 for none.
+    gaps: bool = False  # One reading is missing at every seventh step, so nothing settles.
 
     def plain(self, dtype: Any) -> dict[str, Any]:
         """NumPy matrices, with Q for q = 1 and a square root of it."""
@@ -38,10 +39,18 @@ class Case:
         model = self.build(Q_TRUE)
         driven = getattr(model, "B", None) is not None
         u = np.asarray(kf.systems.square_wave(steps, 100, 0.05))[:, None] if driven else None
-        return np.asarray(kf.simulate(jax.random.key(0), model, u, steps=steps).y), u
+        y = np.array(kf.simulate(jax.random.key(0), model, u, steps=steps).y)
+        if self.gaps:
+            y[::7, 0] = np.nan
+        return y, u
+
+    def functions(self) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+        """A nonlinear model's f and h, of the state alone."""
+        model = self.build(1.0)
+        return lambda x: model.f(x, None, None, 0), lambda x: model.h(x, None, None, 0)
 
 
-def dense(n: int) -> Case:
+def dense(n: int, gaps: bool = False) -> Case:
     """Every matrix is full, R and Q included."""
     rng, m = np.random.default_rng(n), max(1, n // 2)
     F, H, a, b = (rng.normal(size=shape) for shape in ((n, n), (m, n), (n, n), (m, m)))
@@ -54,16 +63,34 @@ def dense(n: int) -> Case:
         )
         return kf.LinearModel(F_, H_, q * Q_, R_, kf.Gaussian(mean, cov))
 
-    return Case(f"dense{n}", build, swept=n <= 8)
+    return Case(f"gaps{n}" if gaps else f"dense{n}", build, members=1024 * (n <= 8), gaps=gaps)
 
 
-def swing(x: Any, xp: Any = jnp) -> Any:
+def lorenz(n: int, method: str) -> Case:
+    """Lorenz-96 by Euler steps of 0.01, with every other state measured."""
+
+    def f(x: Any, *_: Any) -> Any:
+        return x + 0.01 * ((jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8)
+
+    def build(q: Any) -> kf.NonlinearModel:
+        ones = np.ones(n, np.result_type(q))
+        Q, R, prior = (
+            kf.Diagonal(q * ones),
+            kf.Diagonal(ones[::2]),
+            kf.Gaussian(ones, np.diag(ones)),
+        )
+        return kf.NonlinearModel(f, lambda x, *_: x[::2], Q, R, prior)
+
+    return Case(f"{method.lower()}{n}", build, method, members=256)
+
+
+def swing(x: Any) -> Any:
     """A damped pendulum, by Euler steps of 10 ms."""
-    return xp.array([x[0] + 0.01 * x[1], 0.99 * x[1] - 0.0981 * xp.sin(x[0])])
+    return jnp.array([x[0] + 0.01 * x[1], 0.99 * x[1] - 0.0981 * jnp.sin(x[0])])
 
 
-def sense(x: Any, xp: Any = jnp) -> Any:
-    return xp.sin(x[:1])
+def sense(x: Any) -> Any:
+    return jnp.sin(x[:1])
 
 
 def pendulum(q: Any) -> kf.NonlinearModel:
@@ -85,6 +112,9 @@ def tracker(q: Any) -> kf.LinearModel:
 CASES = {
     case.name: case
     for case in (
+        *(lorenz(n, "EKF") for n in (6, 12, 16)),
+        *(lorenz(n, "UKF") for n in (6, 12)),
+        *(dense(n, gaps=True) for n in (8, 16, 32, 64)),
         Case("motor", kf.systems.dc_motor),
         Case("tracker", tracker),
         *map(dense, (2, 4, 8, 16, 32)),

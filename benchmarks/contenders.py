@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxkf as kf
-from benchmarks.cases import Case, sense, swing
+from benchmarks.cases import Case
 
 Runner = Callable[..., tuple[Any, Any]]
 Plain = dict[str, Any]
@@ -29,9 +29,13 @@ def jaxkf(case: Case, _: Plain) -> Runner:
     return run
 
 
-def dynamax(case: Case, m: Plain) -> Runner:
+def dynamax(case: Case, m: Plain) -> Runner | None:
     from dynamax import nonlinear_gaussian_ssm as nonlinear
     from dynamax.linear_gaussian_ssm import inference as linear
+
+    if case.gaps:
+        return None
+    f, h = case.functions()
 
     def run(q: Any, y: Any, u: Any, history: bool) -> tuple[Any, Any]:
         mean, cov, Q, R = map(jnp.asarray, (m["mean"], m["cov"], q * m["Q"], m["R"]))
@@ -45,10 +49,10 @@ def dynamax(case: Case, m: Plain) -> Runner:
             result = linear.lgssm_filter(params, y, u)
         elif case.method == "EKF":
             result = nonlinear.extended_kalman_filter(
-                nonlinear.ParamsNLGSSM(mean, cov, swing, Q, sense, R), y
+                nonlinear.ParamsNLGSSM(mean, cov, f, Q, h, R), y
             )
         else:
-            params = nonlinear.ParamsNLGSSM(mean, cov, swing, Q, sense, R)
+            params = nonlinear.ParamsNLGSSM(mean, cov, f, Q, h, R)
             result = nonlinear.unscented_kalman_filter(
                 params, y, nonlinear.UKFHyperParams(1.0, 2, 0)
             )
@@ -65,8 +69,9 @@ def cuthbert(case: Case, m: Plain) -> Runner | None:
     import cuthbert
     from cuthbert.gaussian import kalman, moments
 
-    if case.method == "UKF":
+    if case.method == "UKF" or case.gaps:
         return None
+    f, h = case.functions()
     n, dtype = len(m["mean"]), m["mean"].dtype
     root = np.pad(m["root"], ((0, 0), (0, n - m["root"].shape[1])))
     m = {name: None if x is None else jnp.asarray(x) for name, x in m.items()}
@@ -83,7 +88,7 @@ def cuthbert(case: Case, m: Plain) -> Runner | None:
 
         def moved(state: Any, row: Any) -> tuple[Any, Any]:
             spread = jnp.where(row[0], 0, jnp.sqrt(q) * root)
-            return lambda x: (jnp.where(row[0], x, swing(x)), spread), state.mean
+            return lambda x: (jnp.where(row[0], x, f(x)), spread), state.mean
 
         # Its likelihood is NaN for a singular prior.
         start = jnp.asarray(m["mean"]), jnp.sqrt(m["cov"] + 1e-30 * jnp.eye(n, dtype=dtype))
@@ -91,7 +96,7 @@ def cuthbert(case: Case, m: Plain) -> Runner | None:
             made = kalman.build_filter(*start, dynamics, lambda row: (m["H"], none, noise, row[2]))
         else:
             made = moments.build_filter(
-                *start, moved, lambda s, row: (lambda x: (sense(x), noise), s.mean, row[2])
+                *start, moved, lambda s, row: (lambda x: (h(x), noise), s.mean, row[2])
             )
         push = (
             jnp.zeros((len(y), n), dtype)
@@ -108,20 +113,32 @@ def statsmodels(case: Case, m: Plain) -> Runner | None:
     """With its default shortcut, which freezes the covariance once that has converged."""
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
+    def bound_to(y: np.ndarray) -> Any:
+        peer = KalmanFilter(y.shape[1], len(m["mean"]))
+        peer.bind(np.ascontiguousarray(y))
+        return peer
+
+    return _compiled_peer(case, m, bound_to)
+
+
+def ssfortran(case: Case, m: Plain) -> Runner | None:
+    """It too freezes the covariance once that has converged."""
+    from ssfortran import Representation
+
+    return _compiled_peer(case, m, lambda y: Representation(y, len(m["mean"])))
+
+
+def _compiled_peer(case: Case, m: Plain, bound_to: Callable[[np.ndarray], Any]) -> Runner | None:
+    """For a library with statsmodels' names."""
     if case.method != "KF":
         return None
     n, bound = len(m["mean"]), {}
 
     def run(q: Any, y: Any, u: Any, history: bool) -> tuple[Any, Any]:
         if len(y) not in bound:
-            matrices = {
-                "design": m["H"],
-                "transition": m["F"],
-                "obs_cov": m["R"],
-                "selection": np.eye(n),
-            }
-            bound[len(y)] = peer = KalmanFilter(y.shape[1], n, **matrices)
-            peer.bind(np.ascontiguousarray(y))
+            bound[len(y)] = peer = bound_to(y)
+            peer["design"], peer["obs_cov"] = m["H"], m["R"]
+            peer["transition"], peer["selection"] = m["F"], np.eye(n)
             peer.initialize_known(m["mean"], m["cov"])
             if u is not None:
                 peer["state_intercept"] = m["B"] @ u.T
@@ -138,7 +155,7 @@ def statsmodels(case: Case, m: Plain) -> Runner | None:
 def filterpy(case: Case, m: Plain) -> Runner | None:
     from filterpy.kalman import KalmanFilter
 
-    if case.method != "KF":
+    if case.method != "KF" or case.gaps:
         return None
 
     def run(q: Any, y: Any, u: Any, history: bool) -> tuple[Any, Any]:
@@ -159,7 +176,7 @@ def simdkalman(case: Case, m: Plain) -> Runner | None:
     """Its vectorised primitives, which take a batch of q. They leave out log 2π."""
     from simdkalman import primitives
 
-    if case.method != "KF":
+    if case.method != "KF" or case.gaps:
         return None
 
     def run(q: Any, y: Any, u: Any, history: bool) -> tuple[Any, Any]:
@@ -180,4 +197,4 @@ def simdkalman(case: Case, m: Plain) -> Runner | None:
 
 
 IN_JAX = {"jaxkf": jaxkf, "dynamax": dynamax, "cuthbert": cuthbert}
-IN_NUMPY = {"statsmodels": statsmodels, "filterpy": filterpy, "simdkalman": simdkalman}
+IN_NUMPY = {peer.__name__: peer for peer in (ssfortran, statsmodels, filterpy, simdkalman)}

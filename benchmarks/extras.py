@@ -125,15 +125,6 @@ def plain_vmap(_: list[str]) -> Iterator[Line]:
         yield _line("jax.vmap over 256 × 500 steps of dense8", who, partial(run, data))
 
 
-def unsettled(_: list[str]) -> Iterator[Line]:
-    """With frequent gaps, the covariance is propagated at every step."""
-    for name in ("dense8", "dense16", "dense32"):
-        y = jnp.asarray(CASES[name].record(10_000)[0]).at[::7, 0].set(np.nan)
-        for who, wrap in (("likelihood", lambda f: f), ("gradient", jax.grad)):
-            run = jax.jit(wrap(partial(_likelihood, name)))
-            yield _line(f"{name}, 10,000 steps with gaps", who, partial(run, Q_TRUE, [y]))
-
-
 def record_length(_: list[str]) -> Iterator[Line]:
     """For the compile times."""
     for name in ("motor", "dense8"):
@@ -157,4 +148,4 @@ def scale(_: list[str]) -> Iterator[Line]:
     yield _line("motor, gradient", "10,000,000 steps", partial(slope, Q_TRUE, data))
 
 
-EXTRAS = (whole_fit, online_step, fixed_gain, plain_vmap, unsettled, record_length, scale)
+EXTRAS = (whole_fit, online_step, fixed_gain, plain_vmap, record_length, scale)

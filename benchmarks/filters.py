@@ -12,11 +12,11 @@ from benchmarks.contenders import IN_JAX, IN_NUMPY, Runner
 from benchmarks.measure import cost, timed
 
 TASKS = ("one", "one gradient", "one filter", "sweep", "sweep gradient")
-ONE_STEPS, SWEEP_STEPS, MEMBERS = 10_000, 500, 1024
+ONE_STEPS, SWEEP_STEPS = 10_000, 500
 # dynamax adds 1e-9·I in every solve, which moves the motor's likelihood by 1e-5 of itself.
 AGREEMENT = {"float64": 1e-4, "float32": 1e-2}
 # A library that loops in Python is timed on this many members, as its cost is linear in them.
-_LOOPED_MEMBERS = {"statsmodels": 16, "filterpy": 2}
+_LOOPED_MEMBERS = {"statsmodels": 16, "ssfortran": 16, "filterpy": 2}
 
 
 class Row(NamedTuple):
@@ -35,11 +35,11 @@ def measure(case: Case, dtype: str, tasks: list[str], libraries: list[str]) -> I
     runners = {name: (IN_JAX | IN_NUMPY)[name](case, plain) for name in libraries}
     for task in tasks:
         swept = task.startswith("sweep")
-        if swept and not case.swept:
+        if swept and not case.members:
             continue
         steps = SWEEP_STEPS if swept else ONE_STEPS
         y, u = jax.tree.map(lambda x, steps=steps: x[:steps].astype(dtype), record)
-        qs = (Q_TRUE * np.logspace(-1, 1, MEMBERS) if swept else np.array(Q_TRUE)).astype(dtype)
+        qs = np.array(Q_TRUE * (np.logspace(-1, 1, case.members) if swept else 1), dtype)
         expected = None
         for name, runner in runners.items():
             if runner is None or (name in IN_NUMPY and dtype != "float64"):
