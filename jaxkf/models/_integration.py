@@ -102,7 +102,7 @@ class RungeKutta(Integrator):
         def step(i: Any, x: jax.Array) -> jax.Array:
             return _runge_kutta(self.ode, x, u, params, start + h * jnp.asarray(i, x.dtype), h)
 
-        return _repeat(step, x, self.substeps)
+        return step(0, x) if self.substeps == 1 else lax.fori_loop(0, self.substeps, step, x)
 
 
 class SampledODE(Integrator):
@@ -126,15 +126,19 @@ class SampledODE(Integrator):
         if self.noisy_inputs:
             noise, u = noise[: -self.noisy_inputs], u + noise[-self.noisy_inputs :]
         kicks = noise.reshape(self.substeps, len(noise) // self.substeps)
+        if not kicks.size:
+            kicks = jnp.zeros((self.substeps, len(x)), x.dtype)
+        elif G is not None:
+            kicks = matmul(kicks, G.astype(x.dtype).T)
 
-        def step(i: Any, x: jax.Array) -> jax.Array:
-            t = start + h * jnp.asarray(i, x.dtype)
-            x = _runge_kutta(self.ode, x, u, params, t, h / 2)
-            if kicks.size:
-                x += kicks[i] if G is None else matmul(G.astype(x.dtype), kicks[i])
-            return _runge_kutta(self.ode, x, u, params, t + h / 2, h / 2)
+        # One loop over the halves of all substeps, so that the ode is compiled half as often.
+        def half(x: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            t, kick = row
+            return _runge_kutta(self.ode, x, u, params, t, h / 2) + kick, None
 
-        return _repeat(step, x, self.substeps)
+        times = start + h / 2 * jnp.arange(2 * self.substeps, dtype=x.dtype)
+        after_halves = jnp.stack([kicks, jnp.zeros_like(kicks)], 1).reshape(-1, len(x))
+        return lax.scan(half, x, (times, after_halves))[0]
 
 
 class SampledOutput:
@@ -187,10 +191,6 @@ def _step_noise(model: ODEModel, dts: Any) -> Any:
 
     values = (jax.vmap(over) if dts.ndim else over)(jnp.asarray(dts))
     return Diagonal(values) if diagonal else values
-
-
-def _repeat(step: Callable[[Any, jax.Array], jax.Array], x: jax.Array, count: int) -> jax.Array:
-    return step(0, x) if count == 1 else lax.fori_loop(0, count, step, x)
 
 
 def _runge_kutta(
