@@ -23,6 +23,7 @@ from jaxkf.backend._tracing import (
     is_batched,
     is_concrete,
     is_staging,
+    is_transforming,
     numpy_for,
     own_jit,
     to_jax,

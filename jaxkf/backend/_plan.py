@@ -24,6 +24,8 @@ CHUNKS_PER_PIECE = 64
 
 class _Limits(NamedTuple):
     unrolled_products: int = 260  # In one step. Beyond them, scalar code compiles too slowly.
+    quick_products: int = 100  # Up to these, it compiles no more slowly than a loop over arrays.
+    repaying_steps: float = 1e6  # With more, it takes this many steps in all to repay that.
     settling_steps: int = 256  # With fewer, watching a covariance is not worth its compilation,
     settling_work: float = 1e6  # nor with a smaller steps × states³.
     settling_entries: float = math.inf  # With more in F, a model that can settle is not unrolled.
@@ -43,6 +45,7 @@ class Workload(NamedTuple):
     """What is known of a loop, or of one member of a sweep, before it is compiled."""
 
     steps: int = 1
+    runs: float = math.inf
     states: int = 0
     outputs: int = 0
     noise_inputs: int = 0
@@ -75,9 +78,12 @@ def choose_plan(work: Workload, platform: str | None = None) -> Plan:
         and work.steps >= max(limits.settling_steps, limits.settling_work / work.states**3)
         and work.gaps**2 <= work.steps  # With more, it seldom would.
     )
+    density = work.transition_entries / max(work.states**2, 1)
+    is_quick = _products_in_a_step(work, density) <= limits.quick_products
     unrolled = (
         work.may_unroll
         and _products_in_a_step(work) <= limits.unrolled_products
+        and (is_quick or work.steps * work.runs >= limits.repaying_steps)
         and not (can_settle and work.transition_entries > limits.settling_entries)
     )
     # Every stored value is a kernel of its own, to compile and to run. That outweighs a second
@@ -99,9 +105,10 @@ def choose_plan(work: Workload, platform: str | None = None) -> Plan:
     )
 
 
-def _products_in_a_step(work: Workload) -> int:
+def _products_in_a_step(work: Workload, density: float = 1) -> float:
+    """Zeros in F, and those that they keep in the covariance, cost nothing."""
     n, m = work.states, work.outputs
     prediction = n * n * (n + work.noise_inputs)
-    update = m * ((n + work.joined_noises) ** 2 + 20)
+    update = m * (n + work.joined_noises) ** 2
     least_squares = 8 * m * n * n * work.diffuse_states  # They take their scalars as arrays.
-    return prediction + update + least_squares
+    return density * (prediction + update) + 20 * m + least_squares

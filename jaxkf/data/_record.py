@@ -35,6 +35,7 @@ class Record:
     duration: Any = None  # Of all T steps, if the model says. NaN if the last is not defined.
     undefined: Any = None  # The `Undefined` outputs, whose entries in the model are stand-ins.
     lenient: Any = False  # Lost digits leave the likelihood finite, so that a search can go on.
+    runs: float = static(np.inf)  # About how often the compiled filter will run, if that is known.
     rounded: bool = static(False)  # The user has been warned that y itself has lost digits.
 
 

@@ -170,11 +170,12 @@ def _workload(arguments: Arguments, model: Any, extra_states: int, may_unroll: b
         and arguments.model.cross_cov is None
         and per_step_lengths(model).keys().isdisjoint(COVARIANCE_FIELDS)
     )
-    entries: Any = 0
-    if may_settle:
-        entries = np.count_nonzero(model.F) if is_concrete(model.F) else model.F.size
+    F: Any = getattr(model, "F", None)
+    is_known = F is not None and not _varies(F) and is_concrete(F)
+    entries = np.count_nonzero(F) if is_known else len(model.prior.mean) ** 2
     return Workload(
         steps=len(y),
+        runs=arguments.data.runs,
         states=len(model.prior.mean) + extra_states,
         outputs=outputs,
         noise_inputs=checks.size_of(model.Q, 0),

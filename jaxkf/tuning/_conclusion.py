@@ -1,13 +1,12 @@
 """From where the search ended to a `Fit`."""
 
-import functools
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._status import Cause
-from jaxkf.backend import evolve
+from jaxkf.backend import evolve, flow_for
 from jaxkf.tuning._problem import Array, Loss, Problem
 from jaxkf.tuning._result import Fit, FitStatus, History
 from jaxkf.tuning._rounds import Ending
@@ -41,7 +40,23 @@ def conclude(
         return x.astype({"f": problem.dtype, "i": np.int32, "b": bool}[x.dtype.kind])
 
     ending = jax.tree.map(lambda x: typed(xp.asarray(x)), ending._replace(code=code))
-    return _result(space, ending, sandwich, log_likelihood, readings, absolute=problem.absolute)
+    status, errors, covariance = _judge(space, ending, sandwich, problem.absolute)
+    iterates = ending.iterates
+    params, path = _decoded(space, iterates.kept.z, iterates.path)
+    return Fit(
+        params=params,
+        stderr=space.arrange(errors),
+        model=None,
+        log_likelihood=log_likelihood,
+        loss=iterates.kept.value,
+        history=History(iterates.losses, path),
+        status=status,
+        iterations=iterates.steps,
+        covariance=covariance,
+        readings=readings,
+        start_losses=ending.start_losses,
+        _space=space,
+    )
 
 
 def _scores(problem: Problem, z: Array, burn_in: int) -> tuple[Array, ...]:
@@ -65,53 +80,29 @@ def _scores(problem: Problem, z: Array, burn_in: int) -> tuple[Array, ...]:
     return -given, readings, exact, xp.isfinite(given) & ~xp.isfinite(strict)
 
 
-@functools.partial(jax.jit, static_argnames="absolute")
-def _result(
-    space: Space,
-    ending: Ending,
-    sandwich: Sandwich | None,
-    log_likelihood: jax.Array,
-    readings: jax.Array,
-    *,
-    absolute: bool,
-) -> Fit:
-    iterates = ending.iterates
-    with jax.default_matmul_precision("highest"):
-        status, errors, covariance = _judge(space, ending, sandwich, absolute)
-    path = None if iterates.path is None else jax.vmap(space.decode)(iterates.path)
-    return Fit(
-        params=space.decode(iterates.kept.z),
-        stderr=space.arrange(errors),
-        model=None,
-        log_likelihood=log_likelihood,
-        loss=iterates.kept.value,
-        history=History(iterates.losses, path),
-        status=status,
-        iterations=iterates.steps,
-        covariance=covariance,
-        readings=readings,
-        start_losses=ending.start_losses,
-        _space=space,
-    )
+@jax.jit
+def _decoded(space: Space, z: Array, path: Array | None) -> tuple[Any, Any]:
+    return space.decode(z), None if path is None else jax.vmap(space.decode)(path)
 
 
 def _judge(
     space: Space, ending: Ending, sandwich: Sandwich | None, is_likelihood: bool
-) -> tuple[FitStatus, jax.Array, jax.Array]:
+) -> tuple[FitStatus, Array, Array]:
     """The status, and the standard errors and covariance of the entries."""
     z, code, held = ending.iterates.kept.z, ending.code, None
-    errors = jnp.full_like(z, jnp.nan)
-    on_bound, confounded = jnp.zeros(0, bool), jnp.zeros((0, 0), bool)
-    covariance = jnp.zeros((0, 0), z.dtype)
+    xp = flow_for(z).numpy
+    errors = xp.full_like(z, xp.nan)
+    on_bound, confounded = xp.zeros(0, bool), xp.zeros((0, 0), bool)
+    covariance = xp.zeros((0, 0), z.dtype)
     if ending.directions is not None:
         found = assess(space, ending.directions, sandwich)
         converged = code == 0
         on_bound, held = converged & found.on_bound, ending.held
         confounded = converged & found.confounded
-        flat = jnp.diagonal(confounded)
-        code = jnp.where(flat.any(), np.int32(Cause.UNIDENTIFIED), code)
+        flat = xp.diagonal(confounded)
+        code = xp.where(flat.any(), np.int32(Cause.UNIDENTIFIED), code)
         sound = converged & is_likelihood & ~flat & ~on_bound & ~held
-        covariance = jnp.where(sound[:, None] & sound[None, :], found.covariance, jnp.nan)
-        errors = jnp.select([sound, flat & is_likelihood], [found.stderr, jnp.inf], jnp.nan)
-    step = jnp.where(code == 0, -1, ending.iterates.steps)
+        covariance = xp.where(sound[:, None] & sound[None, :], found.covariance, xp.nan)
+        errors = xp.where(sound, found.stderr, xp.where(flat & is_likelihood, xp.inf, errors))
+    step = xp.where(code == 0, -1, ending.iterates.steps)
     return FitStatus(code, step, on_bound, confounded, (), held), errors, covariance

@@ -2,7 +2,11 @@
 
 from typing import NamedTuple
 
-from jaxkf.tuning._problem import Array, Problem
+import numpy as np
+
+from jaxkf.tuning._differences import Differences
+from jaxkf.tuning._host import HostProblem
+from jaxkf.tuning._problem import Array, Point, Problem
 
 _PASSES = 4
 
@@ -35,21 +39,34 @@ def curvature(problem: Problem, w: Array, free: Array, conjugated: Array) -> Cur
     """
     flow, xp = problem.flow, problem.flow.numpy
 
-    def one_pass(old: Curvature) -> Curvature:
-        value, gradient, products = problem.products(w, old.conjugate)
-        matrix = old.conjugate @ products.T
-        matrix = (matrix + matrix.T) / 2
-        hessian = xp.where(old.passes == 0, matrix, old.hessian)
-        new = old._replace(value=value, gradient=gradient, hessian=hessian)
+    def with_pass(old: Curvature, matrix: Array) -> Curvature:
+        new = old._replace(hessian=xp.where(old.passes == 0, matrix, old.hessian))
         new = flow.when(conjugated, lambda new: _conjugated(problem, new, matrix, free), new)
         return new._replace(passes=old.passes + 1)
+
+    def exact_pass(old: Curvature) -> Curvature:
+        value, gradient, products = problem.products(w, old.conjugate)
+        matrix = old.conjugate @ products.T
+        return with_pass(old._replace(value=value, gradient=gradient), (matrix + matrix.T) / 2)
 
     def going(state: Curvature) -> Array:
         return (state.passes == 0) | (~state.accurate & (state.passes < _PASSES))
 
     identity, zero = xp.eye(len(w), dtype=w.dtype), xp.asarray(0)
     start = Curvature(w[0], w, identity, identity, xp.arange(len(w)), zero, zero == 0)
-    return flow.loop(going, one_pass, start)
+    if isinstance(problem, HostProblem) and problem.dtype == np.float64:
+        value, gradient = problem.gradient(w)
+        local = start._replace(value=value, gradient=gradient)
+        if not np.isfinite(value):
+            return local
+        for _ in range(2):
+            found = Differences.along(problem, Point(w, value), gradient, local.conjugate)
+            if not np.isfinite(found.central).all():
+                break
+            local = with_pass(local._replace(conjugate=found.rows), found.central)
+            if not conjugated or found.agree(free):  # Unconjugated, it only steers a descent.
+                return local
+    return flow.loop(going, exact_pass, start)
 
 
 def axis_curvatures(problem: Problem, hessian: Array) -> Array:

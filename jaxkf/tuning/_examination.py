@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxkf.tuning._curvature import Curvature, axis_curvatures, longest_stretch
+from jaxkf.tuning._host import HostProblem
 from jaxkf.tuning._problem import Array, Point, Problem
 from jaxkf.tuning._roughness import has_kinks
 from jaxkf.tuning._survey import Survey
@@ -105,10 +106,34 @@ def examine(
     kinds = xp.select([problem.held, survey.no_effect], [Kind.HELD, Kind.FLAT], Kind.DOUBTFUL)
     ends = found.ends + xp.diag(survey.no_effect).astype(site.w.dtype)[:, None]
     found, here = found._replace(kinds=kinds, ends=ends), Point(site.w, site.value)
+    if isinstance(problem, HostProblem):
+        found = _confirmed_at_once(problem, site, local, survey, found)
     found, best, kinked = flow.fold(2, sweep, (found, here, xp.asarray(False)))
     rough = kinked | found.are_rough
     basis, best = flow.when(rough, lambda pair: widened(problem, site, *pair), (found.basis, best))
     return found._replace(basis=basis), best
+
+
+def _confirmed_at_once(
+    problem: HostProblem, site: Site, local: Curvature, survey: Survey, found: Directions
+) -> Directions:
+    """The short moves, all in one call, as far as the gradient tells what a descent would gain."""
+    axes = axis_curvatures(problem, local.hessian)
+    free = (found.kinds == Kind.DOUBTFUL) & ~survey.on_bound & (axes > 0)
+    order = local.order[free[local.order]]
+    routes = [_route(problem, site, local, survey, axes[k], k) for k in order]
+    rows = np.reshape([route.direction for route in routes], (-1, len(axes)))
+    strides = np.array([route.first_stride for route in routes])
+    steps = strides[:, None] * rows
+    values, gradients = problem.gradients(np.concatenate([site.w + steps, site.w - steps]))
+    rises = (values.reshape(2, -1) - site.value) / site.unit
+    slopes = gradients.reshape(2, *rows.shape) @ rows.T / site.unit
+    gains = (np.tril(slopes, -1) ** 2).sum(2) / 2  # Along the rows before each.
+    plain = (gains < 0.1 * rises) & (rises < GOAL)
+    passed = plain.all(0) & _is_parabola(site, np.stack([strides] * 2), rises - gains)
+    count = np.cumprod(passed).sum()
+    found.kinds[order[:count]], found.basis[order[:count]] = Kind.CONFIRMED, rows[:count]
+    return found
 
 
 def _route(
@@ -131,15 +156,20 @@ def _route(
 def _kind_from_nearby(
     problem: Problem, site: Site, sides: Sides, on_bound: Array, curved: Array
 ) -> Array:
-    """From one short stride either way. The Hessian predicts a rise of distance² / 2."""
+    """From one short stride either way."""
     xp = problem.flow.numpy
     distances, rises = xp.stack([s.distance for s in sides]), xp.stack([s.rise for s in sides])
-    secant = (2 * rises / distances).sum() / distances.sum()
-    gentler = (2 * rises / distances**2).min()
-    measurable = curved & ~on_bound & (distances.min() ** 2 > 20 * site.noise)
-    confirmed = measurable & (secant > 0.8) & (gentler > 0.2) & (gentler < 1.5)
+    confirmed = curved & ~on_bound & _is_parabola(site, distances, rises)
     held_back = on_bound & (rises.max() > 2 * site.noise)
     return xp.select([held_back, confirmed], [Kind.BOUND, Kind.CONFIRMED], Kind.DOUBTFUL)
+
+
+def _is_parabola(site: Site, distances: Array, rises: Array) -> Array:
+    """Whether two sides, on the first axis, rise as the Hessian predicts: by distance² / 2."""
+    secant = (2 * rises / distances).sum(0) / distances.sum(0)
+    gentler = (2 * rises / distances**2).min(0)
+    measurable = distances.min(0) ** 2 > 20 * site.noise
+    return measurable & (secant > 0.8) & (gentler > 0.2) & (gentler < 1.5)
 
 
 def _kind_from_afar(

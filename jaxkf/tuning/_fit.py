@@ -9,9 +9,20 @@ import numpy as np
 import optax
 
 from jaxkf._status import warn, warn_if_failed
-from jaxkf.backend import check_signature, evolve, is_concrete, is_staging, pytree, static, to_jax
+from jaxkf.backend import (
+    check_signature,
+    evolve,
+    is_concrete,
+    is_staging,
+    is_transforming,
+    pytree,
+    static,
+    to_jax,
+)
+from jaxkf.data._record import Record
 from jaxkf.models._kinds import AnyModel
 from jaxkf.tuning._conclusion import conclude
+from jaxkf.tuning._host import HostProblem
 from jaxkf.tuning._iterates import MAX_CURVED, Iterates
 from jaxkf.tuning._objectives import Likelihood, checked_objective, total_loss
 from jaxkf.tuning._optimizer import Minibatches, Optimizer
@@ -22,8 +33,10 @@ from jaxkf.tuning._rounds import Report, solve
 from jaxkf.tuning._sandwich import Sandwich
 from jaxkf.tuning._settings import Settings
 from jaxkf.tuning._space import Space
-from jaxkf.tuning._starts import starting_points
+from jaxkf.tuning._starts import keys_from, starting_points
 from jaxkf.tuning._user_functions import UserFunctions
+
+_RUNS_IN_A_SEARCH = 500  # Roughly. It only guides how the filter is compiled.
 
 
 def fit(
@@ -103,9 +116,10 @@ def fit(
         raise ValueError("y holds no reading: it is all NaN. There is nothing to fit to.")
     settings = Settings(optimizer, batch_size, max_steps, tolerance, stderr, lags)
     settings = settings.checked(objective, data)
-    scatter, draws = jax.random.split(jax.random.key(0) if key is None else key)
-    points = starting_points(space, starts, scatter)
-    task = _traced(functions, space, objective, data, settings, draws)
+    if isinstance(data, Record) and isinstance(starts, int) and not is_transforming():
+        data = evolve(data, runs=_RUNS_IN_A_SEARCH * starts)
+    task = _traced(functions, space, objective, data, settings, key)
+    points = starting_points(space, task.problem.chart, starts, key)
     # A search tries points where the model fails, and marks a missing error bar with NaN.
     with jax.debug_nans(False), jax.debug_infs(False):
         result = _run(task, points, settings.max_steps, progress)
@@ -158,7 +172,7 @@ def _traced(
     objective: Any,
     data: Any,
     settings: Settings,
-    key: jax.Array,
+    key: jax.Array | None,
 ) -> _Task:
     absolute = isinstance(objective, Likelihood)
     loss = functions.loss(space, objective, data)
@@ -168,7 +182,8 @@ def _traced(
         optimizer = optax.lbfgs()
     if settings.batch_size:
         picks = np.arange(min(settings.batch_size, len(data.y)), dtype=np.int32)
-        batches = Minibatches(functions.loss(space, objective, data, picks), key, len(data.y))
+        sampled = functions.loss(space, objective, data, picks)
+        batches = Minibatches(sampled, keys_from(key)[1], len(data.y))
     if settings.stderr == "sandwich":
         terms = functions.terms(space, objective, data)
         sandwich = Sandwich(terms, functions.prior(space), settings.lags, objective.burn_in)
@@ -191,7 +206,7 @@ def _run(task: _Task, points: jax.Array, max_steps: int, progress: bool | None) 
             bar.set_postfix(loss=f"{np.min(iterates.kept.value):.8g}", refresh=False)
             bar.update(int(np.max(iterates.steps)) - bar.n)
 
-        task = evolve(task, problem=task.problem.on_host())
+        task = evolve(task, problem=HostProblem.like(task.problem))
         return _solve(task, np.asarray(points), max_steps, report)
 
 
@@ -208,10 +223,11 @@ def _solve_compiled(task: _Task, points: jax.Array, max_steps: int) -> Fit:
 
 
 def _in_the_users_terms(result: Fit, space: Space) -> Fit:
-    history = result.history
     if is_concrete(result.iterations):
         rows = int(result.iterations) + 1
-        history = jax.tree.map(lambda x: to_jax(np.asarray(x)[:rows]), history)
+        history = jax.tree.map(lambda x: np.asarray(x)[:rows], result.history)
+        result = to_jax(evolve(result, history=history))
+    history = result.history
     return evolve(
         result,
         params=space.rebuild(result.params),

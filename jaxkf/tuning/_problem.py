@@ -1,4 +1,4 @@
-"""A loss over unconstrained coordinates, and the three programs that evaluate it."""
+"""A loss over unconstrained coordinates, and the programs that evaluate it."""
 
 from typing import Any, NamedTuple
 
@@ -9,8 +9,6 @@ from jax import lax
 
 from jaxkf.backend import Host, Staged, evolve, flow_for, pytree, static
 from jaxkf.tuning._space import Space
-
-MAX_SAMPLES = 33  # On one line.
 
 Array = Any  # Of NumPy on the host, and of JAX under a trace.
 
@@ -76,7 +74,7 @@ class Loss:
 
 @pytree
 class Problem:
-    """What a search needs to know. Its own arrays are NumPy's if it runs on the host."""
+    """What a search needs to know."""
 
     loss: Loss
     chart: Chart
@@ -90,9 +88,9 @@ class Problem:
         chart, has_ends = _chart_of(space.bare())
         return cls(loss, chart, has_ends, chart.straight, tolerance, absolute)
 
-    def on_host(self) -> "Problem":
-        arrays = jax.tree.map(np.asarray, evolve(self, loss=None))
-        return evolve(arrays, loss=jax.device_put(self.loss))
+    def traceable(self) -> "Problem":
+        """Without the ways of a subclass that works on the host."""
+        return Problem(**vars(self))
 
     @property
     def flow(self) -> Host:
@@ -129,27 +127,20 @@ class Problem:
 
     def parts(self, w: Array, lenient: Any = np.True_) -> tuple[Array, Array]:
         """The loss, with and without the log-prior."""
-        if isinstance(self.has_ends, np.ndarray):  # On the host, one program serves for both.
-            return tuple(self._on_line(w, np.zeros_like(w), np.zeros(1), 1, lenient)[:, 0])
         return _parts(self.loss, self.chart, w.astype(self.dtype), lenient)
 
     def along(self, w: Array, direction: Array, distances: Array, count: Any = None) -> Array:
-        """The loss at w + distance·direction, for all distances or the first `count`.
+        """The loss at w + distance·direction, for all distances or the first `count`."""
 
-        On the host, a call into a small model costs many times as much as one more point.
-        """
-        count = len(distances) if count is None else count
-        return self._on_line(w, direction, distances, count, np.True_)[0, : len(distances)]
+        def sample(i: Array, values: Array) -> Array:
+            return values.at[i].set(self.value(w + distances[i] * direction))
 
-    def _on_line(self, w: Array, direction: Array, steps: Array, count: Any, lenient: Any) -> Array:
-        xp = self.flow.numpy
-        padded = xp.concatenate([steps, xp.zeros(MAX_SAMPLES - len(steps), steps.dtype)])
-        line = (x.astype(self.dtype) for x in (w, direction, padded))
-        return self.flow.call(_on_line, self.loss, self.chart, *line, xp.int32(count), lenient)
+        blank = jnp.zeros(len(distances), self.dtype)
+        return lax.fori_loop(0, len(distances) if count is None else count, sample, blank)
 
     def gradient(self, w: Array) -> tuple[Array, Array]:
         """The loss and its gradient. If either is not finite, they are inf and 0."""
-        return self.flow.call(_gradient, self.loss, self.chart, w.astype(self.dtype))
+        return _gradient(self.loss, self.chart, w.astype(self.dtype))
 
     def products(self, w: Array, directions: Array) -> tuple[Array, Array, Array]:
         """As `gradient`, and the Hessian times each row of `directions`, or 0 if not finite."""
@@ -178,27 +169,8 @@ def _parts(
 
 
 @jax.jit
-def _on_line(
-    loss: Loss,
-    chart: Chart,
-    w: jax.Array,
-    direction: jax.Array,
-    distances: jax.Array,
-    count: jax.Array,
-    lenient: jax.Array,
-) -> jax.Array:
-    """`_parts` at the first `count` distances. One compiled program serves every count."""
-
-    def sample(i: jax.Array, found: jax.Array) -> jax.Array:
-        parts = _parts(loss, chart, w + distances[i] * direction, lenient)
-        return found.at[:, i].set(jnp.stack(parts))
-
-    return lax.fori_loop(0, count, sample, jnp.zeros((2, len(distances)), w.dtype))
-
-
-@jax.jit
 def _gradient(loss: Loss, chart: Chart, w: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return _if_finite(*jax.value_and_grad(lambda w: loss(chart.to_z(w))[0])(w))
+    return if_finite(*jax.value_and_grad(lambda w: loss(chart.to_z(w))[0])(w))
 
 
 @jax.jit
@@ -211,9 +183,10 @@ def _products(loss: Loss, chart: Chart, w: jax.Array, directions: jax.Array) -> 
         return value, gradient, jnp.where(jnp.isfinite(change), change, 0)
 
     values, gradients, products = lax.map(product, directions)
-    return *_if_finite(values[0], gradients[0]), products
+    return *if_finite(values[0], gradients[0]), products
 
 
-def _if_finite(value: jax.Array, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
-    finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-    return jnp.where(finite, value, jnp.inf), jnp.where(finite, gradient, 0)
+def if_finite(value: Array, gradient: Array) -> tuple[Array, Array]:
+    xp = flow_for(gradient).numpy
+    finite = xp.isfinite(value) & xp.isfinite(gradient).all(-1)
+    return xp.where(finite, value, np.inf), xp.where(finite[..., None], gradient, 0)

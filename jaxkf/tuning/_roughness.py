@@ -3,10 +3,12 @@
 import numpy as np
 
 from jaxkf.tuning._curvature import Curvature, axis_curvatures
-from jaxkf.tuning._problem import MAX_SAMPLES, Array, Point, Problem, lower
+from jaxkf.tuning._host import HostProblem
+from jaxkf.tuning._problem import Array, Point, Problem, lower
 from jaxkf.tuning._valley import Site
 
 _NOISE_SAMPLES = 10
+_KINK_SAMPLES = 33
 _SCAN = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6, 9, 14, 20, 30])  # In standard errors.
 _NEARBY = 5  # That many steps serve a smooth loss, and show whether a rough one is jagged.
 _ZOOMS = 6
@@ -38,7 +40,7 @@ def has_kinks(problem: Problem, site: Site, basis: Array) -> Array:
     """
     xp, direction = problem.flow.numpy, basis.sum(0)
     back, on = (xp.minimum(0.8 * problem.chart.room(site.w, s * direction), 2) for s in (-1, 1))
-    values = problem.along(site.w, direction, xp.linspace(-back, on, MAX_SAMPLES))
+    values = problem.along(site.w, direction, xp.linspace(-back, on, _KINK_SAMPLES))
     rises = (values - site.value) / site.unit
     third, sixth = abs(xp.diff(rises, 3)), abs(xp.diff(rises, 6))
     nearby = xp.stack([third[i : i + len(sixth)] for i in range(4)]).max(0)
@@ -55,7 +57,10 @@ def scan(
     there may be a better minimum, which no gradient points to.
     """
     flow, xp = problem.flow, problem.flow.numpy
-    rows, places = xp.argsort(~basis.any(1)), xp.arange(len(_SCAN))
+    due = basis.any(1)
+    if isinstance(problem, HostProblem) and not rough:
+        due[due] = ~_only_rises(problem, site, basis[due])
+    rows, places = xp.argsort(~due), xp.arange(len(_SCAN))
     large = xp.maximum(_LARGE_JUMP, 10 * site.noise) * site.unit
 
     def ray(index: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
@@ -80,4 +85,12 @@ def scan(
         _, _, fall, best = flow.loop(lambda s: (s[0] <= _ZOOMS) & (s[2] > large), look, start)
         return best, carry[1] | (fall > large)
 
-    return flow.fold(2 * basis.any(1).sum(), ray, (best, xp.asarray(False)))
+    return flow.fold(2 * due.sum(), ray, (best, xp.asarray(False)))
+
+
+def _only_rises(problem: HostProblem, site: Site, rows: Array) -> Array:
+    """For all rows at once: whether the loss rises either way, and so hides nothing."""
+    distances = np.outer([1, -1], _SCAN[1 : _NEARBY + 1])
+    points = site.w + rows[:, None, None] * distances[:, :, None]
+    values = problem.values(points.reshape(-1, len(site.w))).reshape(points.shape[:3])
+    return (np.diff(values, prepend=site.value) > 0).all((1, 2))

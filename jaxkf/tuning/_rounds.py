@@ -42,7 +42,8 @@ def solve(
         losses, state = points[:, 0], Search.after(problem, Iterates.at(points[0], max_steps))
     else:
         states = flow.call(_start_searches, problem, points, max_steps)
-        states = _until_ended(problem, functools.partial(_search_round, problem), states, report)
+        one_round = functools.partial(_search_round, problem.traceable())
+        states = _until_ended(problem, one_round, states, report)
         losses, state = states.iterates.kept.value, _best(problem, states)
         state = state._replace(code=xp.where(state.code == Cause.NONE.value, RUNNING, state.code))
     best = xp.arange(len(points)) == xp.argmin(losses)
@@ -65,7 +66,7 @@ def _by_optimizer(
 ) -> Ending:
     flow, xp = problem.flow, problem.flow.numpy
     curved = points.shape[1] <= MAX_CURVED
-    one_round = functools.partial(_optimizer_round, problem, optimizer)
+    one_round = functools.partial(_optimizer_round, problem.traceable(), optimizer)
 
     def attempt(carry: tuple[Array, Run, Ending]) -> tuple[Array, Run, Ending]:
         runs = _until_ended(problem, one_round, carry[1], report)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import working_dtype
-from jaxkf.backend import evolve, pytree, static
+from jaxkf.backend import evolve, numpy_for, pytree, static
 from jaxkf.tuning._constraints import Covariance, Free
 
 _DECADES = 60  # How far a constrained value may move from its start.
@@ -127,12 +127,13 @@ class Space:
     def spread_over_matrices(self, flags: jax.Array) -> jax.Array:
         """A `Covariance` is singular, or not, as a whole."""
         parts = self._split(flags)
-        return jnp.concatenate(
+        return numpy_for(flags).concatenate(
             [x | x.any() if isinstance(leaf, Covariance) else x for leaf, x in parts]
         )
 
     def _split(self, vector: jax.Array) -> Any:
-        return zip(self.leaves, jnp.split(vector, np.cumsum(self.sizes)[:-1]), strict=True)
+        split = np.split if isinstance(vector, np.ndarray) else jnp.split
+        return zip(self.leaves, split(vector, np.cumsum(self.sizes)[:-1]), strict=True)
 
     def _join(self, function: Callable[[Free, Any], jax.Array], values: list[Any]) -> jax.Array:
         return jnp.concatenate([function(*pair) for pair in zip(self.leaves, values, strict=True)])

@@ -8,18 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.backend import compiled, is_concrete
+from jaxkf.backend import cast, compiled, is_concrete
 from jaxkf.tuning._constraints import Bounded, Positive
 from jaxkf.tuning._grid import Grid, stacked
+from jaxkf.tuning._problem import Array, Chart
 from jaxkf.tuning._space import Space
 
 _SCATTER_DECADES = 8
 
 
-def starting_points(space: Space, starts: Any, key: jax.Array) -> jax.Array:
+def keys_from(key: jax.Array | None) -> jax.Array:
+    """One to scatter the starts, and one to draw minibatches."""
+    return jax.random.split(jax.random.key(0) if key is None else key)
+
+
+def starting_points(space: Space, chart: Chart, starts: Any, key: jax.Array | None) -> Array:
     """Shape (starts, coordinates)."""
     if isinstance(starts, (int, np.integer)) and starts > 0:
-        return _scatter(space.bare(), key, count=int(starts))
+        if starts == 1:
+            return cast(chart.origin, space.dtype)[None]
+        return _scatter(space.bare(), keys_from(key)[0], count=int(starts))
     if isinstance(starts, Grid):
         starts = starts._members(jnp.arange(math.prod(starts.shape)))
     shapes = [leaf.value.shape for leaf in space.leaves]
@@ -40,7 +48,7 @@ def starting_points(space: Space, starts: Any, key: jax.Array) -> jax.Array:
             f"starts breaks the constraint on {space.names[entry]} in start {start}. Move it "
             "inside."
         )
-    return jnp.clip(points, *(limit[None] for limit in space.limits()))
+    return jnp.clip(points, chart.low[None], chart.high[None])
 
 
 @functools.partial(compiled, static=("count",))
@@ -51,8 +59,6 @@ def _scatter(space: Space, key: jax.Array, *, count: int) -> jax.Array:
     move by up to their own size, or by 1 from 0.
     """
     start = space.start()
-    if count == 1:
-        return start[None]
     strata = jnp.linspace(-1, 1, 2 * count - 1, dtype=start.dtype)[1::2]
     keys = jax.random.split(key, len(start))
     spots = jax.vmap(lambda key: jax.random.permutation(key, strata), out_axes=1)(keys)

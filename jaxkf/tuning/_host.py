@@ -1,0 +1,75 @@
+"""A `Problem` for a search outside a trace, where one program gives all values and gradients.
+
+A first fit spends its time compiling, and every copy of the filter adds to that. A repeated fit of
+a small model spends it on calls, so each call takes many points.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxkf.backend import evolve, pytree
+from jaxkf.tuning._problem import Array, Chart, Loss, Problem, if_finite
+
+_POINTS_IN_A_CALL, _ENTRIES_IN_A_CALL = 64, 2**14
+
+
+@pytree
+class HostProblem(Problem):
+    """Its own arrays are NumPy's."""
+
+    @classmethod
+    def like(cls, problem: Problem) -> "HostProblem":
+        arrays = jax.tree.map(np.asarray, evolve(problem, loss=None))
+        return cls(**vars(arrays) | {"loss": jax.device_put(problem.loss)})
+
+    def parts(self, w: Array, lenient: Any = np.True_) -> tuple[Array, Array]:
+        return tuple(self._table(w[None], lenient=lenient)[0, :2])
+
+    def along(self, w: Array, direction: Array, distances: Array, count: Any = None) -> Array:
+        values = np.zeros(len(distances), self.dtype)
+        values[:count] = self.values(w + np.outer(distances[:count], direction))
+        return values
+
+    def gradient(self, w: Array) -> tuple[Array, Array]:
+        return tuple(x[0] for x in self.gradients(w[None]))
+
+    def values(self, points: Array) -> Array:
+        """The loss at each row."""
+        return self._table(points)[:, 0]
+
+    def gradients(self, points: Array) -> tuple[Array, Array]:
+        """`gradient` at each row."""
+        table = self._table(points, sloped=True)
+        return if_finite(table[:, 0], table[:, 2:])
+
+    def _table(self, points: Array, lenient: Any = True, sloped: bool = False) -> Array:
+        count, size = points.shape
+        rows = max(min(_POINTS_IN_A_CALL, _ENTRIES_IN_A_CALL // size), 1)
+        table = np.empty((count, 2 + size), self.dtype)
+        for start in range(0, count, rows):
+            given, padded = points[start : start + rows], np.zeros((rows, size), self.dtype)
+            padded[: len(given)] = given
+            request = np.array([len(given), lenient, sloped], np.int32)
+            found = np.asarray(_evaluate(self.loss, self.chart, padded, request))
+            table[start : start + rows] = found[: len(given)]
+        table[~np.isfinite(table[:, 0]), 0] = np.inf
+        return table
+
+
+@jax.jit
+def _evaluate(loss: Loss, chart: Chart, points: jax.Array, request: jax.Array) -> jax.Array:
+    """For the first `count` points: the loss's two parts, and if `sloped`, its gradient."""
+    count, lenient, sloped = request
+
+    def with_row(i: jax.Array, table: jax.Array) -> jax.Array:
+        w = lax.dynamic_index_in_dim(points, i, keepdims=False, allow_negative_indices=False)
+        value, pull, part = jax.vjp(lambda w: loss(chart.to_z(w), lenient > 0), w, has_aux=True)
+        gradient = lax.cond(sloped, lambda: pull(jnp.ones_like(value))[0], lambda: w)
+        row = jnp.concatenate([value[None], part[None], gradient])
+        return lax.dynamic_update_index_in_dim(table, row, i, 0, allow_negative_indices=False)
+
+    return lax.fori_loop(0, count, with_row, jnp.pad(points, [(0, 0), (2, 0)]))
