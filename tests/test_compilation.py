@@ -134,7 +134,7 @@ def test_a_small_model_has_no_library_call():
 
 
 def test_a_large_model_uses_dense_algebra_at_full_precision_in_its_own_dtype():
-    text = lowered(20, 4)
+    text = lowered(26, 4)
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert "geqrf" in text
     assert products

@@ -41,7 +41,13 @@ def assert_two_orders(function):
 
 @pytest.mark.parametrize(
     ("n", "m", "varying", "singular"),
-    [(2, 2, False, True), (5, 3, True, True), (3, 14, False, False), (17, 3, False, True)],
+    [
+        (2, 2, False, True),
+        (5, 3, True, True),
+        (3, 14, False, False),
+        (17, 3, False, True),
+        (25, 3, False, True),
+    ],
 )
 def test_every_entry_of_a_linear_model(n, m, varying, singular):
     entries, y, u = random_problem(1, n, m, steps=5, varying=varying, singular=singular)
@@ -49,7 +55,7 @@ def test_every_entry_of_a_linear_model(n, m, varying, singular):
     assert_two_orders(lambda t: kf.log_likelihood(linear_model(path(t)), y + t, u - t))
 
 
-@pytest.mark.parametrize(("n", "m"), [(2, 1), (5, 2), (16, 3)])
+@pytest.mark.parametrize(("n", "m"), [(2, 1), (5, 2), (16, 3), (24, 3)])
 def test_forward_mode_through_every_output(n, m):
     entries, y, u = random_problem(3, n, m, steps=4)
     path = along_a_line(entries, 4)

@@ -91,7 +91,7 @@ def programs(n):
 
 
 @pytest.mark.parametrize(
-    ("n", "name"), [(2, "gradient"), (2, "sweep"), *((20, name) for name in programs(2))]
+    ("n", "name"), [(2, "gradient"), (2, "sweep"), *((26, name) for name in programs(2))]
 )
 def test_float32_programs_lower_for_cuda(n, name):
     with jax.enable_x64(False):

@@ -126,7 +126,7 @@ def by_hand(entries, y, u):
     return jax.lax.scan(step, (entries["mean"], kf.ud.factor(entries["cov"])), (y, u))[1]
 
 
-@pytest.mark.parametrize("n", [2, 17])
+@pytest.mark.parametrize("n", [2, 17, 25])
 def test_the_factored_steps_make_the_kalman_filter(n):
     entries, y, u = oracles.random_problem(1, n, 2, singular=True)
     expected = oracles.JointGaussian(entries, y, u).filtered()

@@ -23,6 +23,8 @@ PROBLEMS = [
     (3, 14, False, False),
     (20, 7, True, False),
     (17, 3, False, True),
+    (26, 7, True, False),
+    (25, 3, False, True),
 ]
 METHODS = {
     "KF": (linear_model, None),

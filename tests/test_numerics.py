@@ -43,7 +43,7 @@ def test_float32_with_a_vague_prior():
     assert_allclose(run.log_likelihood, -16.479608, rtol=2e-6)
 
 
-@pytest.mark.parametrize(("n", "m"), [(3, 1), (4, 2), (8, 3), (18, 4)])
+@pytest.mark.parametrize(("n", "m"), [(3, 1), (4, 2), (8, 3), (18, 4), (26, 4)])
 def test_float32_over_twelve_orders_of_magnitude(n, m):
     rng = np.random.default_rng(n)
     F = np.linalg.qr(rng.normal(size=(n, n)))[0]
@@ -82,7 +82,7 @@ def test_singular_innovation_is_a_status_and_a_warning():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize(("n", "m"), [(2, 1), (6, 2), (18, 6)])
+@pytest.mark.parametrize(("n", "m"), [(2, 1), (6, 2), (18, 6), (26, 6)])
 def test_singular_innovation_is_found_through_rounding_error(n, m, dtype):
     """Noiseless readings pin down a noiseless state after n / m steps."""
     rng = np.random.default_rng(n)
@@ -125,9 +125,9 @@ def test_a_nonlinear_model_may_read_a_total_too(method):
     assert_allclose(kf.filter(model, y, method=method).mean, [[1, 2], [2, 2]], rtol=1e-14)
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(6, np.float32), (18, np.float64)])
+@pytest.mark.parametrize(("n", "dtype"), [(6, np.float32), (18, np.float64), (26, np.float64)])
 def test_redundant_exact_sensors_count_as_missing(n, dtype):
-    """Rows 2 and 4 follow from those before them. From 16 states, an update is one QR."""
+    """Rows 2 and 4 follow from those before them. From 24 states, an update is one QR."""
     rng = np.random.default_rng(n)
     F, H = 0.9 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(6, n))
     H[2], H[4] = 0.3 * H[0] - 7 * H[1], H[3]
@@ -160,7 +160,7 @@ def test_no_absolute_threshold(s):
     assert_allclose(run.log_likelihood + 5 * np.log(s), -9.030022, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("n", "m"), [(2, 2), (6, 3), (17, 3)])
+@pytest.mark.parametrize(("n", "m"), [(2, 2), (6, 3), (17, 3), (25, 3)])
 @pytest.mark.parametrize(
     ("build", "method"), [(linear_model, None), (as_nonlinear, kf.UKF())], ids=["KF", "UKF"]
 )

@@ -27,6 +27,7 @@ CV = {"F": [[1, 1], [0, 1]], "H": [[1, 0]]}
         ((2, 1, False, False), linear_model, None),
         ((5, 2, True, True), linear_model, None),
         ((18, 4, False, True), linear_model, None),
+        ((26, 4, False, True), linear_model, None),
         ((5, 2, True, True), as_nonlinear, kf.EKF()),
         ((5, 2, True, True), lambda entries: as_nonlinear(entries, False), kf.UKF()),
         ((5, 2, True, True), as_nonlinear, kf.UKF(augmented=True)),

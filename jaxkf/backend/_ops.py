@@ -221,7 +221,7 @@ def outer(a: Tensor, b: Tensor) -> Tensor:
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """a @ b for vectors and matrices, at full precision."""
-    if not is_unrolled(a) and max(*a.shape, *b.shape) >= LARGE:
+    if not is_unrolled(a) and a.ndim == b.ndim == 2 and max(*a.shape, *b.shape) >= LARGE:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     left, right = a if a.ndim == 2 else a[None, :], b if b.ndim == 2 else b[:, None]
     if is_unrolled(a):
@@ -257,7 +257,7 @@ def mirror(stored: Tensor) -> Tensor:
 def suffix_sums(terms: Tensor, last: Tensor) -> Tensor:
     """Entry j is last + Σ_{i ≥ j} terms[..., i], for j = 0 … n. Nothing is subtracted."""
     size = terms.shape[-1]
-    if not is_unrolled(terms) and size > 4 * LARGE:
+    if not is_unrolled(terms) and size > 3 * LARGE:
         all_terms = jnp.concatenate([terms, last[..., None]], -1)
         return lax.cumsum(all_terms, terms.ndim - 1, reverse=True)
     if not is_unrolled(terms):

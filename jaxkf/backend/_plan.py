@@ -11,9 +11,11 @@ import jax
 from jaxkf.backend import _jax_0_10 as old_jax
 
 # From this many rows or columns, BLAS and LAPACK beat fused elementwise loops.
-LARGE = 16
+LARGE = 24
 # From this many terms, XLA on a CPU hands a sum to a library call that is slower than BLAS.
 FUSED_TERMS = 2**12
+# With this many terms, a product is fastest written out: one member's least, and a batch's most.
+WRITTEN_OUT_TERMS = 2**10, 2**14
 # An operation of f or h on more entries than this is not written out in scalars.
 MAX_LIFTED_ENTRIES = 32
 # The steps of a short block, in which no array has over 512 bytes.
@@ -29,6 +31,9 @@ class _Limits(NamedTuple):
     settling_steps: int = 256  # With fewer, watching a covariance is not worth its compilation,
     settling_work: float = 1e6  # nor with a smaller steps × states³.
     settling_entries: float = math.inf  # With more in F, a model that can settle is not unrolled.
+    matrix_steps: int = 256  # With fewer, the covariance form is not worth its compilation,
+    matrix_work: float = 6e8  # nor with a smaller steps × runs × states³,
+    matrix_states: int = 5  # nor with fewer states.
     recompute_unrolled: bool = False
     stored_bytes: int = 2**23
     loop_operations: float = math.inf
@@ -55,6 +60,7 @@ class Workload(NamedTuple):
     gaps: int = 0  # Steps that are known to lack a reading.
     may_unroll: bool = False
     may_settle: bool = False  # The covariance follows one time-invariant recursion.
+    may_use_matrices: bool = False  # The method has a covariance form, and the dtype is float64.
     held_bytes: int = 1  # What the loops of a sweep's member store.
     widest_sum: int = 1  # The most terms that they add in one operation.
 
@@ -62,6 +68,7 @@ class Workload(NamedTuple):
 class Plan(NamedTuple):
     unrolled: bool  # The layout: separate scalars, or JAX arrays.
     settles: bool  # Hold the covariance once it has settled.
+    matrix_block: int  # Try the covariance form on blocks of this many steps, or never if 0.
     recomputes: bool  # Reverse mode does each step again, in place of storing what it needs of it.
     stored_bytes: int  # Past this many bytes of carries, it stores √T of them as checkpoints.
     loop_operations: float  # A step of more operations runs in short blocks.
@@ -86,6 +93,15 @@ def choose_plan(work: Workload, platform: str | None = None) -> Plan:
         and (is_quick or work.steps * work.runs >= limits.repaying_steps)
         and not (can_settle and work.transition_entries > limits.settling_entries)
     )
+    tries_matrices = (
+        work.may_use_matrices
+        and platform == "cpu"  # Elsewhere, each block's verdict would wait for the host.
+        and not unrolled
+        and work.states >= max(limits.matrix_states, work.outputs / 2)  # It takes outputs³.
+        and work.steps >= limits.matrix_steps
+        and work.steps * work.runs * work.states**3 >= limits.matrix_work
+    )
+    blocks = max(min(work.steps // 64, math.isqrt(work.steps)), 1)
     # Every stored value is a kernel of its own, to compile and to run. That outweighs a second
     # pass, unless the step is scalar code or is in LAPACK's hands.
     recomputes = limits.recompute_unrolled if unrolled else work.states < LARGE
@@ -98,6 +114,7 @@ def choose_plan(work: Workload, platform: str | None = None) -> Plan:
     return Plan(
         unrolled=unrolled,
         settles=can_settle and not unrolled,
+        matrix_block=-(-work.steps // blocks) if tries_matrices else 0,
         recomputes=recomputes,
         stored_bytes=limits.stored_bytes,
         loop_operations=limits.loop_operations,

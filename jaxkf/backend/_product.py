@@ -2,7 +2,8 @@
 
 Multiplying and summing fuses with its neighbours, and beats a call to BLAS. But from
 `FUSED_TERMS` terms on, XLA on a CPU hands the sum to a library call that is several times slower
-than BLAS. Only `vmap` makes the product that large, after it was traced, so this is a primitive.
+than BLAS. A sum that is written out term by term avoids both, and wins within `WRITTEN_OUT_TERMS`.
+`vmap` can make a product larger after it was traced, so this is a primitive.
 """
 
 import functools
@@ -15,7 +16,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxkf.backend._plan import FUSED_TERMS
+from jaxkf.backend._plan import FUSED_TERMS, LARGE, WRITTEN_OUT_TERMS
 
 
 def small_product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -28,12 +29,19 @@ def terms(a: Any, b: Any) -> int:
 
 
 def _fused(a: jax.Array, b: jax.Array) -> jax.Array:
+    if b.shape[-1] == 1:
+        return (a * jnp.matrix_transpose(b)).sum(-1, keepdims=True)
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 
 
 def _on_cpu(a: jax.Array, b: jax.Array) -> jax.Array:
-    if terms(a, b) < FUSED_TERMS:
+    is_small = b.shape[-1] == 1 or math.prod(a.shape[-2:]) * b.shape[-1] < WRITTEN_OUT_TERMS[0]
+    if is_small and terms(a, b) < FUSED_TERMS:
         return _fused(a, b)
+    if terms(a, b) < WRITTEN_OUT_TERMS[1] and a.shape[-1] < LARGE:
+        a, b = lax.optimization_barrier((a, b))  # Or each entry would be computed for every use.
+        products = (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
+        return lax.optimization_barrier(functools.reduce(lax.add, products))
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -1,7 +1,8 @@
-"""Two triangular algorithms, each as scalar code and as a loop over arrays."""
+"""Triangular algorithms, as scalar code and as loops over arrays."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -69,3 +70,19 @@ def solve_unit_lower(lower: Tensor, right: Tensor) -> Tensor:
     for j in range(len(lower) - 1):
         right = right - ops.outer(strict[:, j], right[j])
     return right
+
+
+def eliminate(matrix: jax.Array) -> jax.Array:
+    """Gaussian elimination of a symmetric L D Lᵀ, in place: D Lᵀ, with L⁻¹ below the diagonal."""
+    index = jnp.arange(len(matrix))
+
+    def step(j: Any, matrix: jax.Array) -> jax.Array:
+        row = lax.dynamic_index_in_dim(matrix, j, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, j, keepdims=False, allow_negative_indices=False)
+        multipliers = (row / pivot)[:, None]
+        reduced = jnp.where(
+            (index == j)[None, :], -multipliers, matrix - multipliers * row[None, :]
+        )
+        return jnp.where((index > j)[:, None], reduced, matrix)
+
+    return lax.fori_loop(0, len(matrix) - 1, step, matrix)

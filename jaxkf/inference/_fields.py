@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxkf.backend import ops
 from jaxkf.data._record import Record
+from jaxkf.inference._covariance_form import MatrixUpdate
 from jaxkf.inference._update import Update
 
 
@@ -15,7 +16,9 @@ class Fields:
 
     states: int
 
-    def __call__(self, update: Update) -> dict[str, Any]:
+    def __call__(self, update: Update | MatrixUpdate) -> dict[str, Any]:
+        if isinstance(update, MatrixUpdate):
+            return update.fields
         update, n = update if update.rows is None else update.dense(), self.states
         predicted, filtered, conditioned = update.predicted, update.filtered, update.conditioned
         output = predicted.of_output(update.expected, update.H, update.R)

@@ -60,6 +60,15 @@ class LikelihoodSum(NamedTuple):
         precise_steps = self.precise_steps + (~imprecise).astype(jnp.int32)
         return LikelihoodSum(total, lost, code, good_steps, imprecise, precise_steps)
 
+    def plus_sound(self, value: jax.Array, steps: Any) -> "LikelihoodSum":
+        """With the sum of that many steps, none of which failed or lost digits."""
+        steps = jnp.asarray(steps, jnp.int32)
+        return self._replace(
+            value=self.value + value,
+            good_steps=self.good_steps + jnp.where(jnp.isfinite(self.value), steps, 0),
+            precise_steps=self.precise_steps + jnp.where(self.imprecise, 0, steps),
+        )
+
     def corrected(self, term: jax.Array) -> "LikelihoodSum":
         """With a term that belongs to no step."""
         total = self.value + term

@@ -1,5 +1,6 @@
 """The one time loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,8 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf._status import Status
-from jaxkf.backend import ops, scan, traced_once
+from jaxkf.backend import ops, scan, scan_blocks, traced_once
 from jaxkf.inference import _digits as digits
+from jaxkf.inference._covariance_form import Block, with_covariance_form
 from jaxkf.inference._fields import Fields
 from jaxkf.inference._likelihood import LikelihoodSum, Term
 from jaxkf.inference._settling import scan_settling
@@ -77,10 +79,17 @@ def _steps(
         beliefs, terms, history = jax.vmap(advance)(predictions, space.rows)
         last = jax.tree.map(lambda x: x[-1], beliefs)
         return last, LikelihoodSum.of_all(terms, space.length), history
-    if space.plan.settles:
-        return scan_settling(space, start, keep, with_gain)
-    carry = start, LikelihoodSum.empty(start.mean.dtype)
-    (last, total), history = scan(space.plan, summing, carry, space.rows, space.length)
+    plan, carry = space.plan, (start, LikelihoodSum.empty(start.mean.dtype))
+    block: Block = functools.partial(scan, plan, summing)
+    # The smoother keeps the factors themselves.
+    tries_matrices = plan.matrix_block and (with_gain or keep in (keep_nothing, keep_term))
+    if tries_matrices:
+        block = with_covariance_form(space, keep, block)
+    if plan.settles:
+        block = functools.partial(scan_settling, space, keep, with_gain, block)
+    elif tries_matrices:
+        block = functools.partial(scan_blocks, block, size=plan.matrix_block)
+    (last, total), history = block(carry, space.rows, space.length)
     return last, total, history
 
 

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.backend import in_any_member, ops, scan_blocks, scan_up_to
+from jaxkf.inference._covariance_form import Block, Running
 from jaxkf.inference._likelihood import LikelihoodSum
 from jaxkf.inference._state_space import Row, StateSpace
 from jaxkf.inference._step import filter_step
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
-from jaxkf.linalg._conditioning import Conditioned
+from jaxkf.linalg._conditioning import Conditioned, Sensor, condition
 from jaxkf.linalg._ud import UD
 from jaxkf.methods._steady_state import FixedGain
 
@@ -28,23 +29,28 @@ from jaxkf.methods._steady_state import FixedGain
 class _Carry(NamedTuple):
     belief: Belief
     total: LikelihoodSum
-    full: Conditioned  # The last update, with the identity for innovations.
+    full: Conditioned  # The next update, with the identity for innovations.
     distance: jax.Array  # What may be left of the way to the limit, as a share of the covariance.
 
 
 def scan_settling(
-    space: StateSpace, start: Belief, keep: Callable[[Update], Any], with_gain: bool
-) -> tuple[Belief, LikelihoodSum, Any]:
+    space: StateSpace,
+    keep: Callable[[Update], Any],
+    with_gain: bool,
+    propagating: Block,
+    start: Running,
+    all_rows: Row,
+    all_length: Any,
+) -> tuple[Running, Any]:
     """Run in blocks of about √T steps, each of which either propagates the covariance or not."""
-    squarings = int(math.log2(len(space.rows.k)) // 2)
+    squarings = int(math.log2(len(all_rows.k)) // 2)
     F, H = ops.frozen([equation.matrix for equation in space.equations])
+    (m, n), output = H.shape, space.equations[1]
+    sensor = Sensor(output.matrix, output.noise, jnp.ones(m, bool), output.exact)
 
     def propagate(carry: _Carry, rows: Row, length: Any) -> tuple[_Carry, Any]:
-        def step(moving: Any, row: Row) -> tuple[Any, Any]:
-            belief, update, term = filter_step(space.recursion, space.step(row), moving[0], True)
-            return (belief, moving[1].plus(term), _gain_of(update.conditioned)), keep(update)
-
-        (belief, total, full), outputs = scan_up_to(step, carry[:3], rows, length)
+        (belief, total), outputs = propagating(carry[:2], rows, length)
+        full = condition(belief.cov, sensor, ops.eye(m, H))
         closed_loop = F - ops.matmul(ops.matmul(F, ops.frozen(full.correction)), H)
         shrunk = carry.distance * _contraction(closed_loop, belief.cov, squarings)
         counts = _is_near(carry.belief.cov, belief.cov) & ~jnp.isnan(rows.y).any() & (shrunk < 1)
@@ -70,16 +76,10 @@ def scan_settling(
         needed = in_any_member(changing.any() & (carry.total.code == 0))
         return lax.cond(needed, *map(jax.checkpoint, (propagate, coast)), carry, rows, length)
 
-    m, n = H.shape
-    blank = Conditioned(start.cov, *(ops.zeros(shape, H) for shape in ((n, m), (m,), (m, m))))
-    carry = _Carry(start, LikelihoodSum.empty(H.dtype), blank, jnp.ones((), H.dtype))
-    carry, history = scan_blocks(block, carry, space.rows, space.length, 2**squarings)
-    return carry.belief, carry.total, history
-
-
-def _gain_of(result: Conditioned) -> Conditioned:
-    gain = result.correction[:, 1:]
-    return Conditioned(result.cov, gain, result.precisions, result.residuals[:, 1:])
+    blank = Conditioned(start[0].cov, *(ops.zeros(shape, H) for shape in ((n, m), (m,), (m, m))))
+    carry = _Carry(*start, blank, jnp.ones((), H.dtype))
+    carry, history = scan_blocks(block, carry, all_rows, all_length, 2**squarings)
+    return carry[:2], history
 
 
 def _spreads(cov: UD) -> jax.Array:

@@ -7,7 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._status import Cause, Fault, first_fault
-from jaxkf.backend import Plan, Tensor, Workload, choose_plan, is_concrete, ops, pytree, static
+from jaxkf.backend import (
+    Plan,
+    Tensor,
+    Workload,
+    choose_plan,
+    evolve,
+    is_concrete,
+    ops,
+    pytree,
+    static,
+)
 from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._head_start import with_head_start
 from jaxkf.inference._state import FilterState
@@ -16,6 +26,7 @@ from jaxkf.linalg._belief import Belief, with_noise, wrap
 from jaxkf.linalg._diffuse import DiffusePart
 from jaxkf.methods._equation import Equation, Step, equations_of, factored_noise, joins_the_state
 from jaxkf.methods._kf import Linear
+from jaxkf.methods._moments import has_moments
 from jaxkf.methods._recursion import Recursion
 from jaxkf.methods._steady_state import FixedGain
 from jaxkf.models import _checks as checks
@@ -100,6 +111,15 @@ class StateSpace:
             transition.with_added_noise(), observation, row.y, observed, row.u, row.k, row.next_u
         )
 
+    def without_rows(self) -> "StateSpace":
+        """All that `step` reads."""
+        return evolve(self, prior=None, rows=None, length=None, lenient=None, faults=[])
+
+    @property
+    def noises_vary(self) -> list[bool]:
+        """For each equation."""
+        return [_varies(x.noise) or _varies(x.G) for x in self.equations]
+
     def step_at(self, index: Any) -> Step:
         return self.step(jax.tree.map(lambda x: x[index], self.rows))
 
@@ -162,12 +182,12 @@ def _prior(
 def _workload(arguments: Arguments, model: Any, extra_states: int, may_unroll: bool) -> Workload:
     """`model` is the arguments' own, decorrelated."""
     recursion, y, outputs = arguments.recursion, arguments.data.y, output_count(model)
+    is_plain = not _is_diffuse(arguments) and arguments.model.cross_cov is None
     may_settle = (
         isinstance(model, LinearModel)
         and type(recursion) is Linear
         and recursion.outliers is None
-        and not _is_diffuse(arguments)
-        and arguments.model.cross_cov is None
+        and is_plain
         and per_step_lengths(model).keys().isdisjoint(COVARIANCE_FIELDS)
     )
     F: Any = getattr(model, "F", None)
@@ -185,4 +205,5 @@ def _workload(arguments: Arguments, model: Any, extra_states: int, may_unroll: b
         gaps=int(np.isnan(y).any(1).sum()) if may_settle and is_concrete(y) else 0,
         may_unroll=may_unroll and recursion.may_unroll and recursion.outliers is None,
         may_settle=may_settle,
+        may_use_matrices=is_plain and y.dtype == np.float64 and has_moments(recursion, model),
     )

@@ -1,0 +1,197 @@
+"""The textbook filter on a covariance matrix, with a bound on its own rounding error.
+
+It is several times faster than the factors, but it subtracts. Rounding moves entry (i, j) of a
+covariance A by about eps·sᵢ·sⱼ, where s² is the size of the terms in each variance. As a share of
+A, in the direction where that is worst, this is about eps times the *amplification* Σ sᵢ² (A⁻¹)ᵢᵢ.
+The Riccati recursion is monotone and concave, so such a share does not grow at later steps.
+
+A block of steps is kept only if every amplification is small. Otherwise it runs again on factors,
+which also report all failures.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxkf.backend import in_any_member, matmul, ops, scan_up_to, with_value
+from jaxkf.inference._likelihood import LikelihoodSum
+from jaxkf.inference._state_space import Row, StateSpace
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Belief, wrap
+from jaxkf.linalg._ldl import ldl
+from jaxkf.linalg._ud import UD
+from jaxkf.methods._equation import Equation, Step
+from jaxkf.methods._moments import moments
+from jaxkf.methods._recursion import Recursion
+from jaxkf.methods._sigma_points import SigmaPoints
+
+MAX_AMPLIFICATION = 1e5  # It leaves 11 of float64's 16 digits.
+_MAX_MAGNITUDE = 1e28  # Below it, `_digits` would find no mean too large for its variance.
+
+Running = tuple[Belief, LikelihoodSum]
+Block = Callable[[Running, Row, Any], tuple[Running, Any]]  # Its last argument is the length left.
+
+
+class MatrixUpdate(NamedTuple):
+    """All that one reading did: the fields of a `FilterResult`."""
+
+    fields: dict[str, jax.Array]
+
+    @property
+    def log_likelihood(self) -> jax.Array:
+        return self.fields["step_log_likelihood"]
+
+
+class _Belief(NamedTuple):
+    mean: jax.Array
+    cov: jax.Array
+    precisions: jax.Array  # At least the diagonal of cov⁻¹.
+    accurate: jax.Array  # So far.
+
+
+class _Noise(NamedTuple):
+    cov: jax.Array
+    precisions: jax.Array  # The diagonal of cov⁻¹, and inf if there is none.
+
+    @classmethod
+    def of(cls, equation: Equation) -> "_Noise":
+        noise = equation.with_added_noise().added_noise
+        if isinstance(noise, UD):
+            cov = ud.matrix(noise)
+            is_singular = len(noise.weights) < len(cov)
+            return cls(
+                cov, jnp.full_like(cov[0], jnp.inf) if is_singular else ldl(cov).precisions()
+            )
+        return cls(jnp.diag(noise), ops.frozen(jnp.where(noise > 0, 1 / noise, jnp.inf)))
+
+
+def with_covariance_form(space: StateSpace, keep: Callable[[Any], Any], factored: Block) -> Block:
+    """A block that tries the covariance form, and falls back on `factored`."""
+    pairs = zip(space.equations, space.noises_vary, strict=True)
+    noises = [None if varies or not x.additive else _Noise.of(x) for x, varies in pairs]
+
+    def block(running: Running, rows: Row, length: Any) -> tuple[Running, Any]:
+        (belief, total), count = running, len(rows.k)
+        arguments = space.without_rows(), noises, belief, rows, length
+        values, accurate = _attempt(keep, *ops.frozen(arguments))
+
+        def accepted() -> tuple[Running, Any]:
+            # A second run is there only for its derivative, so a failed attempt cannot spoil that.
+            again = _attempt(keep, *arguments)[0]
+            (mean, cov, sum_of_terms), history = jax.tree.map(_with_value, again, values)
+            lower, pivots, _ = ldl(ops.frozen(cov))
+            steps = count if length is None else jnp.clip(length, 0, count)
+            after = Belief(mean, UD(lower, pivots, cov)), total.plus_sound(sum_of_terms, steps)
+            return after, history
+
+        # A batch takes one branch together. A member that has failed does not hold it up.
+        refused = in_any_member(~accurate & (total.code == 0))
+        on_factors = jax.checkpoint(lambda: factored(running, rows, length))
+        return lax.cond(refused, on_factors, jax.checkpoint(accepted))
+
+    return block
+
+
+def _with_value(x: jax.Array, value: jax.Array) -> jax.Array:
+    return value if value.dtype == bool else with_value(x, value)
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _attempt(
+    keep: Any, space: StateSpace, noises: list[Any], start: Belief, rows: Row, length: Any
+) -> tuple[Any, jax.Array]:
+    """The last mean and covariance, the log-likelihood and the history. Then, whether they hold."""
+
+    def advance(carry: tuple[_Belief, jax.Array], row: Row) -> tuple[Any, Any]:
+        step = space.step(row)
+        filtered, update = _update(space.recursion, step, carry[0], noises[1])
+        following = _predict(space.recursion, step, filtered, noises[0])
+        return (following, carry[1] + update.log_likelihood), (keep(update), following.accurate)
+
+    cov = ud.matrix(start.cov)
+    first = _Belief(start.mean, cov, ldl(cov).precisions(), jnp.asarray(True))
+    (last, total), (history, verdicts) = scan_up_to(
+        advance, (first, jnp.zeros((), cov.dtype)), rows, length
+    )
+    # Padding counts too: NaN there would reach the derivatives.
+    accurate = verdicts.all() & jnp.isfinite(total) & (rows.u is None or jnp.isfinite(rows.u).all())
+    return ((last.mean, last.cov, total), history), accurate
+
+
+def _update(
+    recursion: Recursion, step: Step, belief: _Belief, noise: _Noise | None
+) -> tuple[_Belief, MatrixUpdate]:
+    """With S = L D Lᵀ and W = L⁻¹ H P:    x ← x + Wᵀ D⁻¹ L⁻¹ e,    P ← P − Wᵀ D⁻¹ W"""
+    (x, P, _, _), equation, observed = belief, step.observation, step.observed
+    noise, y = noise or _Noise.of(equation), jnp.where(observed, step.y, 0)
+    output = moments(recursion, equation, x, P, step.u, step.k)
+    innovation = wrap(jnp.where(observed, y - output.mean, 0), equation.angles)
+    S = output.cov + noise.cov
+    factors = ldl(jnp.where(ops.outer(observed, observed), S, ops.eye(len(S), S)))
+    whitener, weights = factors.whitener, jnp.where(observed, 1 / factors.pivots, 0)
+    W, residuals = matmul(whitener, output.cross), matmul(whitener, innovation)
+    gains = W.T * weights[None, :]
+    mean = wrap(x + matmul(gains, residuals), equation.state_angles)
+    cov = P - matmul(gains, W)
+    terms = jnp.log(2 * math.pi * factors.pivots) + residuals * residuals * weights
+
+    # The filtered P⁻¹ is the predicted one plus Hᵀ R⁻¹ H.
+    of_states = (ops.diagonal(P) * belief.precisions).sum()
+    of_outputs = (observed * (output.sizes + ops.diagonal(noise.cov)) * noise.precisions).sum()
+    # Sigma points give no H, so only P / (1 + tr R⁻¹ S) is known to be left.
+    is_unscented = isinstance(recursion, SigmaPoints)
+    amplification = of_states * (1 + of_outputs) if is_unscented else of_states + of_outputs
+    # A product with L⁻¹ costs its condition number as well.
+    amplification *= jnp.sqrt(
+        (ops.diagonal(S) * factors.precisions() * observed).sum() / len(S) + 1
+    )
+    squares = ((x * x + mean * mean) * belief.precisions).sum() + (y * y * noise.precisions).sum()
+    is_resolved = amplification * squares * (step.k.astype(x.dtype) + 100) ** 2 < _MAX_MAGNITUDE
+    accurate = belief.accurate & (amplification < MAX_AMPLIFICATION) & is_resolved
+
+    fields = {
+        "mean": mean,
+        "cov": _symmetric(cov),
+        "predicted_mean": x,
+        "predicted_cov": P,
+        "predicted_output": wrap(output.mean, equation.angles),
+        "innovation": jnp.where(observed, innovation, np.nan),
+        "innovation_cov": _symmetric(S),
+        "gain": matmul(gains, whitener),
+        "standardized_innovation": jnp.where(
+            observed, residuals / jnp.sqrt(factors.pivots), np.nan
+        ),
+        "rejected": jnp.zeros_like(observed),
+        "step_log_likelihood": -0.5 * jnp.where(observed, terms, 0).sum(),
+    }
+    return _Belief(mean, cov, belief.precisions, accurate), MatrixUpdate(fields)
+
+
+def _predict(recursion: Recursion, step: Step, belief: _Belief, noise: _Noise | None) -> _Belief:
+    """x ← f(x),    P ← F P Fᵀ + Q"""
+    equation = step.transition
+    mean, cov, _, sizes = moments(recursion, equation, belief.mean, belief.cov, step.u, step.k)
+    precisions = jnp.full_like(mean, jnp.inf)
+    if equation.additive:
+        Q, precisions = noise or _Noise.of(equation)
+        cov, sizes = cov + Q, sizes + ops.diagonal(Q)
+    cov = _symmetric(cov)
+
+    # P is at least Q. Only where that says too little is P itself inverted.
+    is_enough = (sizes * precisions).sum() < MAX_AMPLIFICATION / 30
+    needed = in_any_member(belief.accurate & ~is_enough)
+    precisions = lax.cond(
+        needed, lambda P: ldl(P).precisions(), lambda _: precisions, ops.frozen(cov)
+    )
+    accurate = belief.accurate & ((sizes * precisions).sum() < MAX_AMPLIFICATION)
+    return _Belief(wrap(mean, equation.angles), cov, precisions, accurate)
+
+
+def _symmetric(matrix: jax.Array) -> jax.Array:
+    return 0.5 * (matrix + matrix.T)
