@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxkf._inputs import checked_count, checked_level, normal_margin
 from jaxkf.backend import matmul, outer, pytree
+from jaxkf.inference._estimates import require_field
 from jaxkf.inference._filtering import FilterResult
 
 # Above this many degrees of freedom, Wilson and Hilferty's cube root is exact to 1e-5.
@@ -63,7 +64,7 @@ def nis(run: FilterResult, *, level: float = 0.95, burn_in: int = 0) -> Consiste
         >>> kf.nis(run).values.tolist(), kf.nis(run).dof.tolist()
         ([4.0, nan], [1, 0])
     """
-    return _judged(run, *innovation_squares(single(run, "innovation")), level, burn_in)
+    return _judged(run, *innovation_squares(single(run, "standardized_innovation")), level, burn_in)
 
 
 def nees(run: Any, x: Any, *, level: float = 0.95, burn_in: int = 0) -> Consistency:
@@ -92,6 +93,7 @@ def single(run: Any, field: str = "cov") -> Any:
             f"run must be the result of one filter call, but its mean has shape {run.mean.shape}. "
             "For a batch, call this inside vmap or sweep."
         )
+    require_field(run, field)
     return run
 
 
@@ -200,7 +202,7 @@ def whiteness(
         >>> bool(kf.whiteness(kf.filter(kf.systems.random_walk(1e-4, 1), y)).ok)
         False
     """
-    z = single(run, "innovation").standardized_innovation
+    z = single(run, "standardized_innovation").standardized_innovation
     settings = checked_count("lags", lags), float(checked_level(level))
     return _ljung_box(z, _after(burn_in, len(z)), run.status.ok, *settings)
 

@@ -54,6 +54,7 @@ class Estimates:
                 f"to_frame needs one run, but mean has shape {self.mean.shape}. Pick a member "
                 "first."
             )
+        require_field(self, "cov")
         names = checked_names("names", names, "x", self.mean.shape[1], "state")
         values = np.concatenate([self.mean, np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))], 1)
         columns = [*names, *(f"{name}_std" for name in names)]
@@ -61,6 +62,11 @@ class Estimates:
         if index is None and self._times is not None:
             index = times_as_index(self._times)
         return pandas.DataFrame(values, index, columns)
+
+
+def require_field(run: Any, name: str) -> None:
+    if getattr(run, name) is None:
+        raise ValueError(f'this needs run.{name}, which was left out. Add "{name}" to fields=.')
 
 
 def checked_names(argument: str, names: Any, letter: str, count: int, thing: str) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from jaxkf.backend import ops
@@ -9,16 +10,44 @@ from jaxkf.data._record import Record
 from jaxkf.inference._covariance_form import MatrixUpdate
 from jaxkf.inference._update import Update
 
+NAMES = (
+    "mean",
+    "cov",
+    "predicted_mean",
+    "predicted_cov",
+    "predicted_output",
+    "innovation",
+    "innovation_cov",
+    "gain",
+    "standardized_innovation",
+    "rejected",
+    "step_log_likelihood",
+)
+
+
+def checked_fields(fields: Any) -> tuple[str, ...]:
+    """The names to keep, in their own order. The mean is always among them."""
+    if fields is None:
+        return NAMES
+    wanted = list(fields) if isinstance(fields, Iterable) and type(fields) is not str else [fields]
+    for name in wanted:
+        if not isinstance(name, str) or name not in (*NAMES, "log_likelihood", "status", "state"):
+            raise ValueError(f"fields must be names among {', '.join(NAMES)}, but has {name!r}.")
+    return tuple(name for name in NAMES if name == "mean" or name in wanted)
+
 
 @dataclasses.dataclass(frozen=True)
 class Fields:
     """Call it on an `Update`. It is a value, so that it can key the loop's trace."""
 
     states: int
+    names: tuple[str, ...] = NAMES
 
     def __call__(self, update: Update | MatrixUpdate) -> dict[str, Any]:
-        if isinstance(update, MatrixUpdate):
-            return update.fields
+        fields = update.fields if isinstance(update, MatrixUpdate) else self._from_factors(update)
+        return {name: fields[name] for name in self.names}
+
+    def _from_factors(self, update: Update) -> dict[str, Any]:
         update, n = update if update.rows is None else update.dense(), self.states
         predicted, filtered, conditioned = update.predicted, update.filtered, update.conditioned
         output = predicted.of_output(update.expected, update.H, update.R)
@@ -48,7 +77,6 @@ def blank_undefined(fields: dict[str, Any], data: Record) -> dict[str, Any]:
     """The fields of a `FilterResult`, with no prediction that rests on a stand-in."""
     if data.undefined is None:
         return fields
-    return fields | {
-        "predicted_output": data.undefined.blank_mean(fields["predicted_output"]),
-        "innovation_cov": data.undefined.blank_cov(fields["innovation_cov"]),
-    }
+    undefined = data.undefined
+    blanks = {"predicted_output": undefined.blank_mean, "innovation_cov": undefined.blank_cov}
+    return {name: blanks[name](rows) if name in blanks else rows for name, rows in fields.items()}

@@ -1,5 +1,7 @@
 """`filter` and `log_likelihood`."""
 
+import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -12,7 +14,7 @@ from jaxkf.inference import _loop as loop
 from jaxkf.inference._arguments import Arguments, prepare
 from jaxkf.inference._calls import checked_call
 from jaxkf.inference._estimates import Estimates, blank_failed, finished, has_rows, warn_of_failure
-from jaxkf.inference._fields import Fields, blank_undefined
+from jaxkf.inference._fields import NAMES, Fields, blank_undefined, checked_fields
 from jaxkf.inference._schedule import with_time_fault
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._state_space import StateSpace
@@ -73,6 +75,7 @@ def filter(
     method: Method | None = None,
     start: FilterState | None = None,
     times: Any = None,
+    fields: Iterable[str] | None = None,
 ) -> FilterResult:
     """Estimate each state from the readings so far:  p(x[k] | y[0] … y[k]).
 
@@ -90,6 +93,8 @@ def filter(
             while a `PerStep` and `status.step` refer to the rows of this y.
         times: Shape (T,), in order: the time of each row. They are numbers, or dates or durations,
             which count in seconds. u[k] is held from times[k] until the next.
+        fields: The names of the result's arrays to keep beside `mean`, such as ["cov"]. The others
+            are None, and take neither time nor memory. By default all are kept.
 
     Raises:
         ValueError: For a wrong shape, or a wrong value that is concrete. Under a trace, a wrong
@@ -102,7 +107,7 @@ def filter(
         ([2.0, 4.0, 4.0], [1.0, 1.0, 2.0])
     """
     arguments, labels = checked_call(model, method, y, u, times, start)
-    run = run_filter(arguments)
+    run = run_filter(arguments, fields=checked_fields(fields))
     state = evolve(run.state, _labels=labels._replace(index=None, times=None))
     return finished(evolve(run, state=state), labels, arguments.data.rounded)
 
@@ -140,17 +145,17 @@ def log_likelihood(
     return value
 
 
-@compiled
-def run_filter(arguments: Arguments) -> FilterResult:
+@functools.partial(compiled, static=("fields",))
+def run_filter(arguments: Arguments, *, fields: tuple[str, ...] = NAMES) -> FilterResult:
     (model, _, data, start), space = arguments, StateSpace.of(arguments)
-    total, status, history, last = loop.run(space, Fields(space.states))
+    total, status, history, last = loop.run(space, Fields(space.states, fields))
     status = with_time_fault(status, data)
 
     cut_short = any(length < len(data.y) for length in per_step_lengths(model).values())
     state = space.state(last, space.rows.k[-1] + 1)._ending(data, start)
     state = state._unless(~has_rows(status) | cut_short)
     return FilterResult(
-        **blank_failed(blank_undefined(history, data), status),
+        **dict.fromkeys(NAMES) | blank_failed(blank_undefined(history, data), status),
         log_likelihood=total,
         status=status,
         state=state if data.ending is None else at_last_row(state, *data.ending),

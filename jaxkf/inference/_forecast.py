@@ -22,6 +22,8 @@ from jaxkf.inference._timing import check_clock, timed_record
 from jaxkf.methods._method import Method
 from jaxkf.models._kinds import AnyModel, check_model
 
+_FIELDS = "mean", "cov", "predicted_output", "innovation_cov"
+
 
 @pytree
 class Forecast(Estimates):
@@ -117,7 +119,7 @@ def forecast(
     data, start = timed_record(model, method, data, times, start)
     if times is None and (isinstance(run, FilterState) or run.mean.ndim == 1):
         start = _after_its_reading(model, method, start, data.u)  # It may come from an update.
-    result = run_filter(prepare(model, method, data, start))
+    result = run_filter(prepare(model, method, data, start), fields=_FIELDS)
     labels = checked_labels(model, None, u, times, earlier)
     labels = labels._replace(index=forecast_index(labels, earlier, len(data.y)))
     parts = result.mean, result.cov, result.predicted_output, result.innovation_cov, result.status

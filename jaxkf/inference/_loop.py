@@ -1,6 +1,7 @@
 """The one time loop."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,7 +50,7 @@ def run(space: StateSpace, keep: Keep = keep_nothing, given_diffuse: bool = Fals
 
 @traced_once
 def _run(space: StateSpace, keep: Keep, given_diffuse: bool) -> Outcome:
-    start, with_gain = space.first_belief(), isinstance(keep, Fields)
+    start, with_gain = space.first_belief(), isinstance(keep, Fields) and "gain" in keep.names
     lost_digits: Any = False
     if start.diffuse is None:
         last, total, history = _steps(space, start, keep, with_gain)
@@ -80,9 +81,11 @@ def _steps(
         last = jax.tree.map(lambda x: x[-1], beliefs)
         return last, LikelihoodSum.of_all(terms, space.length), history
     plan, carry = space.plan, (start, LikelihoodSum.empty(start.mean.dtype))
+    needs_factors = not isinstance(keep, Fields) and keep not in (keep_nothing, keep_term)
+    tries_matrices = plan.matrix_block and not needs_factors
+    if tries_matrices or plan.settles:  # Their blocks are checkpoints already.
+        plan = plan._replace(stored_bytes=math.inf)
     block: Block = functools.partial(scan, plan, summing)
-    # The smoother keeps the factors themselves.
-    tries_matrices = plan.matrix_block and (with_gain or keep in (keep_nothing, keep_term))
     if tries_matrices:
         block = with_covariance_form(space, keep, block)
     if plan.settles:
