@@ -1,6 +1,8 @@
 """Fits that converge from anywhere, and say when they should not be believed."""
 
 import functools
+import io
+import threading
 
 import jax
 import numpy as np
@@ -13,6 +15,7 @@ from numpy.testing import assert_allclose
 import jaxkf as kf
 from experiments import motor
 from experiments._data import table
+from jaxkf.tuning import _progress
 from tests.test_compilation import no_compilation
 
 NILE = table("nile")["volume"]
@@ -313,7 +316,26 @@ def test_progress_is_shown_on_request_only(capsys):
     kf.fit(constant, 0.0, [1.0, 3])
     assert not capsys.readouterr().err
     kf.fit(constant, 0.0, [1.0, 3], progress=True)
-    assert "iterations" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "iterations" in shown
+    assert "compiling" in shown
+
+
+def test_a_terminal_is_told_of_a_long_compilation_before_any_progress(monkeypatch):
+    drawn = threading.Event()
+
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+        def write(self, text):
+            if "compiling" in text:
+                drawn.set()
+
+    monkeypatch.setattr("sys.stderr", Terminal())
+    monkeypatch.setattr(_progress, "_DELAY_SECONDS", 0.2)
+    with _progress.progress_bar("fit", " iterations", None, None):
+        assert drawn.wait(60)
 
 
 @pytest.mark.parametrize(

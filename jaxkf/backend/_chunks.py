@@ -43,7 +43,8 @@ def map_in_chunks(
     placement = _place(fn, member, grid, chunk)
     if is_staging() or not is_concrete((grid, fn)):
         return _whole(placement, fn, grid)
-    return _in_pieces(placement, fn, grid, progress)
+    with progress(math.prod(grid.shape)) as show:
+        return _in_pieces(placement, fn, grid, show)
 
 
 class _Placement(NamedTuple):
@@ -119,7 +120,7 @@ def _run(placement: _Placement, fn: Staged, grid: Members, start: Any) -> list[j
 _piece = jax.jit(_run, static_argnums=0)
 
 
-def _in_pieces(placement: _Placement, fn: Staged, grid: Members, progress: Any) -> list[jax.Array]:
+def _in_pieces(placement: _Placement, fn: Staged, grid: Members, show: Any) -> list[jax.Array]:
     """Run from the host, which lets a CPU's cores share the work and a bar show progress."""
     pieces = max(min(placement.threads, placement.chunks), -(-placement.chunks // CHUNKS_PER_PIECE))
     if pieces == 1:
@@ -143,10 +144,9 @@ def _in_pieces(placement: _Placement, fn: Staged, grid: Members, progress: Any) 
             return jax.block_until_ready(piece(fn, grid, np.int32(start)))
 
     results = []
-    with progress(count) as bar:
-        for start, result in zip(starts, _in_threads(run, starts, threads), strict=True):
-            results.append(result)
-            bar.update(min(size, count - start))
+    for start, result in zip(starts, _in_threads(run, starts, threads), strict=True):
+        results.append(result)
+        show(min(start + size, count))
     return _joined(results, grid)
 
 

@@ -200,11 +200,10 @@ def _traced(
 def _run(task: _Task, points: jax.Array, max_steps: int, progress: bool | None) -> Fit:
     if is_staging() or not is_concrete((task, points)):
         return _solve_compiled(task, points, max_steps)
-    with progress_bar("fit", " iterations", None, progress) as bar, np.errstate(all="ignore"):
+    with progress_bar("fit", " iterations", None, progress) as show, np.errstate(all="ignore"):
 
         def report(iterates: Iterates) -> None:
-            bar.set_postfix(loss=f"{np.min(iterates.kept.value):.8g}", refresh=False)
-            bar.update(int(np.max(iterates.steps)) - bar.n)
+            show(int(np.max(iterates.steps)), f"loss={np.min(iterates.kept.value):.8g}")
 
         task = evolve(task, problem=HostProblem.like(task.problem))
         return _solve(task, np.asarray(points), max_steps, report)
@@ -226,7 +225,7 @@ def _in_the_users_terms(result: Fit, space: Space) -> Fit:
     if is_concrete(result.iterations):
         rows = int(result.iterations) + 1
         history = jax.tree.map(lambda x: np.asarray(x)[:rows], result.history)
-        result = to_jax(evolve(result, history=history))
+        result = jax.tree.map(to_jax, evolve(result, history=history))
     history = result.history
     return evolve(
         result,
