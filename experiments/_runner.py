@@ -21,6 +21,8 @@ _SLOWEST = ("robot", "pendulum")  # Started first, so that no core waits for the
 def set_up_jax(devices: int | None = None) -> None:
     kf.configure_cpu(devices)
     jax.config.update("jax_enable_x64", True)
+    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        jax.config.update("jax_compilation_cache_dir", ".jax_cache")  # For the next run.
     matplotlib.use("Agg")
 
 
