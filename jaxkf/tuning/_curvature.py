@@ -64,7 +64,8 @@ def curvature(problem: Problem, w: Array, free: Array, conjugated: Array) -> Cur
             if not np.isfinite(found.central).all():
                 break
             local = with_pass(local._replace(conjugate=found.rows), found.central)
-            if not conjugated or found.agree(free):  # Unconjugated, it only steers a descent.
+            # Unconjugated, it only steers a descent.
+            if not conjugated or (local.accurate and found.agree(free)):
                 return local
     return flow.loop(going, exact_pass, start)
 
