@@ -19,15 +19,15 @@ STEPS, N = 130, 5  # Two blocks.
 @pytest.fixture(autouse=True)
 def verdicts(monkeypatch):
     """Short records take the covariance form too. The list gains each block's verdict."""
-    found, attempt = [], _covariance_form._attempt
+    found, attempt = [], _covariance_form.scan_while
 
     def watched(*args):
-        values, accurate = attempt(*args)
-        jax.debug.callback(lambda x: found.append(bool(x)), accurate)
-        return values, accurate
+        carry, history = attempt(*args)
+        jax.debug.callback(lambda x: found.append(bool(x)), carry[0].accurate)
+        return carry, history
 
     monkeypatch.setattr(_plan, "LIMITS", _plan.LIMITS._replace(matrix_steps=0, matrix_work=0))
-    monkeypatch.setattr(_covariance_form, "_attempt", watched)
+    monkeypatch.setattr(_covariance_form, "scan_while", watched)
     jax.clear_caches()
     yield found
     jax.clear_caches()
@@ -47,6 +47,8 @@ def assert_same(found, expected, tolerance=1e-10):
 
 def test_it_equals_statsmodels_with_gaps_inputs_and_varying_matrices(verdicts):
     entries, y, u = random_problem(0, 6, 3, steps=STEPS + 1, varying=True)
+    entries |= {"G": np.repeat(np.eye(6)[None], STEPS + 1, 0)}
+    entries |= {"Q": entries["F"] @ entries["F"].mT + 0.1 * entries["G"]}
     run, peer = kf.filter(linear_model(entries), y, u), statsmodels_smoother(entries, y, u)
     assert set(verdicts) == {True}
     assert_same(run.mean, peer.filtered_state.T)
@@ -169,7 +171,7 @@ def test_the_hessian_is_right():
 
 def test_failures_keep_their_cause_and_step_and_spare_the_other_members():
     ys = np.stack([readings()] * 3)
-    ys[1, 100, 1], ys[2, 70:] = np.inf, ys[2, 70:] + 1e15
+    ys[1, 100, 1], ys[2, 70:] = np.inf, ys[2, 70:] + 1e18
     model = kf.LinearModel(
         np.eye(N), np.eye(2, N), np.eye(N), np.eye(2), kf.Gaussian(np.zeros(N), np.eye(N))
     )

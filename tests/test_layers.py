@@ -46,6 +46,12 @@ def test_a_plan_follows_size_work_and_platform():
     large = small._replace(states=20)
     assert choose_plan(small).unrolled
     assert not choose_plan(large).unrolled
+    many_outputs = small._replace(steps=200, outputs=10, transition_entries=4)
+    assert choose_plan(many_outputs).unrolled
+    assert not choose_plan(many_outputs._replace(runs=500)).unrolled
+    dense = large._replace(may_use_matrices=True, noise_inputs=large.states)
+    assert choose_plan(dense).matrix_block
+    assert not choose_plan(dense._replace(outputs=500)).matrix_block
     assert choose_plan(large).settles
     assert not choose_plan(large._replace(steps=100)).settles
     assert not choose_plan(large._replace(gaps=10**4)).settles

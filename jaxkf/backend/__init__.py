@@ -13,7 +13,7 @@ from jaxkf.backend._lifting import lift
 from jaxkf.backend._ops import Tensor, matmul, outer, symmetric_product
 from jaxkf.backend._plan import Plan, Workload, choose_plan
 from jaxkf.backend._pytree import assign, evolve, pytree, register_attributes, static
-from jaxkf.backend._scan import scan, scan_blocks, scan_up_to, traced_once
+from jaxkf.backend._scan import scan, scan_blocks, scan_up_to, scan_while, traced_once
 from jaxkf.backend._staging import Staged, may_be_differentiated, stage
 from jaxkf.backend._tangents import attach, attach_revising, with_value
 from jaxkf.backend._tracing import (

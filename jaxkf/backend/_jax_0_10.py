@@ -17,6 +17,8 @@ _OPTIONS = "--xla_backend_extra_options="
 _THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
 _EMITTERS = "--xla_cpu_use_fusion_emitters"
 
+LARGE = 16 if _IS_OLD else None  # Loops are slower here, so LAPACK wins sooner.
+
 
 def limits(platform: str) -> dict[str, Any]:
     """Changes to the limits of a plan."""

@@ -11,7 +11,7 @@ import jax
 from jaxkf.backend import _jax_0_10 as old_jax
 
 # From this many rows or columns, BLAS and LAPACK beat fused elementwise loops.
-LARGE = 24
+LARGE = old_jax.LARGE or 24
 # From this many terms, XLA on a CPU hands a sum to a library call that is slower than BLAS.
 FUSED_TERMS = 2**12
 # With this many terms, a product is fastest written out: one member's least, and a batch's most.
@@ -50,7 +50,6 @@ class Workload(NamedTuple):
     """What is known of a loop, or of one member of a sweep, before it is compiled."""
 
     steps: int = 1
-    runs: float = math.inf
     states: int = 0
     outputs: int = 0
     noise_inputs: int = 0
@@ -58,6 +57,7 @@ class Workload(NamedTuple):
     diffuse_states: int = 0
     transition_entries: int = 0  # Of F, those that may not be 0.
     gaps: int = 0  # Steps that are known to lack a reading.
+    runs: float = math.inf  # How often the compiled loop will run, if that is known.
     may_unroll: bool = False
     may_settle: bool = False  # The covariance follows one time-invariant recursion.
     may_use_matrices: bool = False  # The method has a covariance form, and the dtype is float64.
@@ -70,7 +70,7 @@ class Plan(NamedTuple):
     settles: bool  # Hold the covariance once it has settled.
     matrix_block: int  # Try the covariance form on blocks of this many steps, or never if 0.
     recomputes: bool  # Reverse mode does each step again, in place of storing what it needs of it.
-    stored_bytes: int  # Past this many bytes of carries, it stores √T of them as checkpoints.
+    stored_bytes: float  # Past this many bytes of carries, it stores √T of them as checkpoints.
     loop_operations: float  # A step of more operations runs in short blocks.
     chunk: int  # How many members of a sweep run together.
 
@@ -97,7 +97,8 @@ def choose_plan(work: Workload, platform: str | None = None) -> Plan:
         work.may_use_matrices
         and platform == "cpu"  # Elsewhere, each block's verdict would wait for the host.
         and not unrolled
-        and work.states >= max(limits.matrix_states, work.outputs / 2)  # It takes outputs³.
+        # It factors S at every step, and P as well if Q is singular.
+        and max(limits.matrix_states, work.outputs) <= work.states <= work.noise_inputs
         and work.steps >= limits.matrix_steps
         and work.steps * work.runs * work.states**3 >= limits.matrix_work
     )

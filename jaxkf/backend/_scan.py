@@ -70,6 +70,21 @@ def scan_up_to(body: Body, carry: Any, xs: Any, length: Any) -> tuple[Any, Any]:
     return carry, outputs
 
 
+def scan_while(going: Callable[[Any], Any], body: Body, carry: Any, xs: Any) -> tuple[Any, Any]:
+    """`lax.scan`, but it stops unless `going(carry)`, and leaves zeros. It has no reverse mode."""
+    steps, body = len(jax.tree.leaves(xs)[0]), jax.jit(body, inline=True)
+    shapes = body.eval_shape(carry, jax.tree.map(lambda x: x[0], xs))[1]
+
+    def step(state: Any) -> Any:
+        k, carry, ys = state
+        carry, y = body(carry, jax.tree.map(lambda x: x[k], xs))
+        return k + 1, carry, jax.tree.map(lambda rows, row: rows.at[k].set(row), ys, y)
+
+    blank = jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), shapes)
+    start = np.uint32(0), carry, blank
+    return lax.while_loop(lambda state: (state[0] < steps) & going(state[1]), step, start)[1:]
+
+
 def scan_blocks(
     block: Callable[[Any, Any, Any], tuple[Any, Any]], carry: Any, xs: Any, length: Any, size: int
 ) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf.backend import in_any_member, matmul, ops, scan_up_to, with_value
+from jaxkf.backend import in_any_member, matmul, ops, scan_while, with_value
 from jaxkf.inference._likelihood import LikelihoodSum
 from jaxkf.inference._state_space import Row, StateSpace
 from jaxkf.linalg import _ud as ud
@@ -55,6 +55,9 @@ class _Belief(NamedTuple):
     accurate: jax.Array  # So far.
 
 
+_Carry = tuple[_Belief, jax.Array]  # With the block's log-likelihood so far.
+
+
 class _Noise(NamedTuple):
     cov: jax.Array
     precisions: jax.Array  # The diagonal of cov⁻¹, and inf if there is none.
@@ -78,22 +81,26 @@ def with_covariance_form(space: StateSpace, keep: Callable[[Any], Any], factored
 
     def block(running: Running, rows: Row, length: Any) -> tuple[Running, Any]:
         (belief, total), count = running, len(rows.k)
-        arguments = space.without_rows(), noises, belief, rows, length
-        values, accurate = _attempt(keep, *ops.frozen(arguments))
+        steps = count if length is None else jnp.clip(length, 0, count)
+        arguments = space, noises, belief, rows, None if length is None else steps
+
+        def is_refused(carry: _Carry) -> jax.Array:
+            """A batch takes one path together. A member that has failed does not hold it up."""
+            return in_any_member(~carry[0].accurate & (total.code == 0))
+
+        attempt = functools.partial(scan_while, lambda carry: ~is_refused(carry))
+        values = _run(attempt, keep, *ops.frozen(arguments))
 
         def accepted() -> tuple[Running, Any]:
-            # A second run is there only for its derivative, so a failed attempt cannot spoil that.
-            again = _attempt(keep, *arguments)[0]
-            (mean, cov, sum_of_terms), history = jax.tree.map(_with_value, again, values)
-            lower, pivots, _ = ldl(ops.frozen(cov))
-            steps = count if length is None else jnp.clip(length, 0, count)
-            after = Belief(mean, UD(lower, pivots, cov)), total.plus_sound(sum_of_terms, steps)
-            return after, history
+            # This run is there only for its derivative, which a refused attempt could make NaN.
+            again = _run(lax.scan, keep, *arguments)
+            (last, sum_of_terms), history = jax.tree.map(_with_value, again, values)
+            lower, pivots, _ = ldl(ops.frozen(last.cov))
+            after = Belief(last.mean, UD(lower, pivots, last.cov))
+            return (after, total.plus_sound(sum_of_terms, steps)), history
 
-        # A batch takes one branch together. A member that has failed does not hold it up.
-        refused = in_any_member(~accurate & (total.code == 0))
         on_factors = jax.checkpoint(lambda: factored(running, rows, length))
-        return lax.cond(refused, on_factors, jax.checkpoint(accepted))
+        return lax.cond(is_refused(values[0]), on_factors, jax.checkpoint(accepted))
 
     return block
 
@@ -102,26 +109,29 @@ def _with_value(x: jax.Array, value: jax.Array) -> jax.Array:
     return value if value.dtype == bool else with_value(x, value)
 
 
-@functools.partial(jax.jit, static_argnums=0, inline=True)
-def _attempt(
-    keep: Any, space: StateSpace, noises: list[Any], start: Belief, rows: Row, length: Any
-) -> tuple[Any, jax.Array]:
-    """The last mean and covariance, the log-likelihood and the history. Then, whether they hold."""
-
-    def advance(carry: tuple[_Belief, jax.Array], row: Row) -> tuple[Any, Any]:
-        step = space.step(row)
-        filtered, update = _update(space.recursion, step, carry[0], noises[1])
-        following = _predict(space.recursion, step, filtered, noises[0])
-        return (following, carry[1] + update.log_likelihood), (keep(update), following.accurate)
-
+def _run(
+    loop: Any, keep: Any, space: StateSpace, noises: Any, start: Belief, rows: Row, steps: Any
+) -> tuple[_Carry, Any]:
+    """The rows from `steps` on are padding."""
     cov = ud.matrix(start.cov)
     first = _Belief(start.mean, cov, ldl(cov).precisions(), jnp.asarray(True))
-    (last, total), (history, verdicts) = scan_up_to(
-        advance, (first, jnp.zeros((), cov.dtype)), rows, length
-    )
-    # Padding counts too: NaN there would reach the derivatives.
-    accurate = verdicts.all() & jnp.isfinite(total) & (rows.u is None or jnp.isfinite(rows.u).all())
-    return ((last.mean, last.cov, total), history), accurate
+    live = None if steps is None else jnp.arange(len(rows.k)) < steps
+    advance = functools.partial(_advance, keep, space.without_rows(), noises)
+    return loop(advance, (first, jnp.zeros((), cov.dtype)), (rows, live))
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _advance(keep: Any, space: StateSpace, noises: Any, carry: _Carry, row: Any) -> Any:
+    step, live = space.step(row[0]), row[1]
+    filtered, update = _update(space.recursion, step, carry[0], noises[1])
+    following = _predict(space.recursion, step, filtered, noises[0])
+    total = carry[1] + update.log_likelihood
+    # Padding counts too, as NaN there would reach the derivatives.
+    accurate = following.accurate & jnp.isfinite(total)
+    accurate &= step.u is None or jnp.isfinite(step.u).all()
+    if live is not None:
+        following, total = ops.choose(live, (following, total), carry)
+    return (following._replace(accurate=accurate), total), keep(update)
 
 
 def _update(
