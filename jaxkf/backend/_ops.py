@@ -221,7 +221,8 @@ def outer(a: Tensor, b: Tensor) -> Tensor:
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """a @ b for vectors and matrices, at full precision."""
-    if not is_unrolled(a) and a.ndim == b.ndim == 2 and max(*a.shape, *b.shape) >= LARGE:
+    are_matrices = not is_unrolled(a) and a.ndim == b.ndim == 2
+    if are_matrices and max(len(a), len(b) / 2, b.shape[1]) >= LARGE:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     left, right = a if a.ndim == 2 else a[None, :], b if b.ndim == 2 else b[:, None]
     if is_unrolled(a):

@@ -38,7 +38,7 @@ def _on_cpu(a: jax.Array, b: jax.Array) -> jax.Array:
     is_small = b.shape[-1] == 1 or math.prod(a.shape[-2:]) * b.shape[-1] < WRITTEN_OUT_TERMS[0]
     if is_small and terms(a, b) < FUSED_TERMS:
         return _fused(a, b)
-    if terms(a, b) < WRITTEN_OUT_TERMS[1] and a.shape[-1] < LARGE:
+    if terms(a, b) < WRITTEN_OUT_TERMS[1] and a.shape[-1] < 2 * LARGE:
         a, b = lax.optimization_barrier((a, b))  # Or each entry would be computed for every use.
         products = (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
         return lax.optimization_barrier(functools.reduce(lax.add, products))

@@ -28,8 +28,8 @@ def cast(array: Any, dtype: Any) -> Any:
     return np.asarray(array, dtype) if is_concrete(array) else jnp.asarray(array, dtype)
 
 
-def to_jax(array: Any) -> jax.Array:
-    """A JAX array that stays concrete under a trace if `array` is."""
+def to_jax(array: Any) -> Any:
+    """A JAX array, or a pytree of them, that stays concrete under a trace if `array` is."""
     if not is_concrete(array):
         return array
     with jax.core.eval_context():

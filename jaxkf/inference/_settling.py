@@ -48,12 +48,16 @@ def scan_settling(
     (m, n), output = H.shape, space.equations[1]
     sensor = Sensor(output.matrix, output.noise, jnp.ones(m, bool), output.exact)
 
+    def update_on_all(cov: UD) -> Conditioned:
+        return condition(cov, sensor, ops.eye(m, H))
+
     def propagate(carry: _Carry, rows: Row, length: Any) -> tuple[_Carry, Any]:
         (belief, total), outputs = propagating(carry[:2], rows, length)
-        full = condition(belief.cov, sensor, ops.eye(m, H))
+        gapless = ~jnp.isnan(rows.y).any()  # Only then can the covariance be held next.
+        full = lax.cond(in_any_member(gapless), update_on_all, lambda _: carry.full, belief.cov)
         closed_loop = F - ops.matmul(ops.matmul(F, ops.frozen(full.correction)), H)
         shrunk = carry.distance * _contraction(closed_loop, belief.cov, squarings)
-        counts = _is_near(carry.belief.cov, belief.cov) & ~jnp.isnan(rows.y).any() & (shrunk < 1)
+        counts = _is_near(carry.belief.cov, belief.cov) & gapless & (shrunk < 1)
         return _Carry(belief, total, full, jnp.where(counts, shrunk, 1)), outputs
 
     def coast(carry: _Carry, rows: Row, length: Any) -> tuple[_Carry, Any]:

@@ -225,7 +225,7 @@ def _in_the_users_terms(result: Fit, space: Space) -> Fit:
     if is_concrete(result.iterations):
         rows = int(result.iterations) + 1
         history = jax.tree.map(lambda x: np.asarray(x)[:rows], result.history)
-        result = jax.tree.map(to_jax, evolve(result, history=history))
+        result = to_jax(evolve(result, history=history))
     history = result.history
     return evolve(
         result,
