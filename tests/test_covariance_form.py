@@ -189,4 +189,6 @@ def test_failures_keep_their_cause_and_step_and_spare_the_other_members():
 def test_padded_records_score_as_they_do_alone():
     model, y = ring([0.1, 0.3, 1]), readings()
     alone = [kf.score(model, y[:length]) for length in (STEPS, 20)]
-    assert_allclose(kf.score(model, kf.Sequences([y[:STEPS], y[:20]])), sum(alone), rtol=1e-12)
+    with jax.numpy_dtype_promotion("strict"):
+        together = kf.score(model, kf.Sequences([y[:STEPS], y[:20]]))
+    assert_allclose(together, sum(alone), rtol=1e-12)

@@ -67,10 +67,7 @@ class _Noise(NamedTuple):
         noise = equation.with_added_noise().added_noise
         if isinstance(noise, UD):
             cov = ud.matrix(noise)
-            is_singular = len(noise.weights) < len(cov)
-            return cls(
-                cov, jnp.full_like(cov[0], jnp.inf) if is_singular else ldl(cov).precisions()
-            )
+            return cls(cov, ldl(cov).precisions())
         return cls(jnp.diag(noise), ops.frozen(jnp.where(noise > 0, 1 / noise, jnp.inf)))
 
 
@@ -153,18 +150,18 @@ def _update(
 
     # The filtered P⁻¹ is the predicted one plus Hᵀ R⁻¹ H.
     of_states = (ops.diagonal(P) * belief.precisions).sum()
-    of_outputs = (observed * (output.sizes + ops.diagonal(noise.cov)) * noise.precisions).sum()
+    used = observed.astype(x.dtype)  # As a factor, it lets NaN through from the other components.
+    of_outputs = (used * (output.sizes + ops.diagonal(noise.cov)) * noise.precisions).sum()
     # Sigma points give no H, so only P / (1 + tr R⁻¹ S) is known to be left.
     is_unscented = isinstance(recursion, SigmaPoints)
     amplification = of_states * (1 + of_outputs) if is_unscented else of_states + of_outputs
     # A product with L⁻¹ costs its condition number as well.
-    amplification *= jnp.sqrt(
-        (ops.diagonal(S) * factors.precisions() * observed).sum() / len(S) + 1
-    )
+    amplification *= jnp.sqrt(1 + (used * ops.diagonal(S) * factors.precisions()).mean())
     squares = ((x * x + mean * mean) * belief.precisions).sum() + (y * y * noise.precisions).sum()
     is_resolved = amplification * squares * (step.k.astype(x.dtype) + 100) ** 2 < _MAX_MAGNITUDE
     accurate = belief.accurate & (amplification < MAX_AMPLIFICATION) & is_resolved
 
+    standardized = residuals / jnp.sqrt(factors.pivots)
     fields = {
         "mean": mean,
         "cov": _symmetric(cov),
@@ -174,9 +171,7 @@ def _update(
         "innovation": jnp.where(observed, innovation, np.nan),
         "innovation_cov": _symmetric(S),
         "gain": matmul(gains, whitener),
-        "standardized_innovation": jnp.where(
-            observed, residuals / jnp.sqrt(factors.pivots), np.nan
-        ),
+        "standardized_innovation": jnp.where(observed, standardized, np.nan),
         "rejected": jnp.zeros_like(observed),
         "step_log_likelihood": -0.5 * jnp.where(observed, terms, 0).sum(),
     }
@@ -196,9 +191,8 @@ def _predict(recursion: Recursion, step: Step, belief: _Belief, noise: _Noise | 
     # P is at least Q. Only where that says too little is P itself inverted.
     is_enough = (sizes * precisions).sum() < MAX_AMPLIFICATION / 30
     needed = in_any_member(belief.accurate & ~is_enough)
-    precisions = lax.cond(
-        needed, lambda P: ldl(P).precisions(), lambda _: precisions, ops.frozen(cov)
-    )
+    P = ops.frozen(cov)
+    precisions = lax.cond(needed, lambda: ldl(P).precisions(), lambda: precisions)
     accurate = belief.accurate & ((sizes * precisions).sum() < MAX_AMPLIFICATION)
     return _Belief(wrap(mean, equation.angles), cov, precisions, accurate)
 
