@@ -104,8 +104,10 @@ def choose_plan(work: Workload, platform: str | None = None) -> Plan:
     )
     blocks = max(min(work.steps // 64, math.isqrt(work.steps)), 1)
     # Every stored value is a kernel of its own, to compile and to run. That outweighs a second
-    # pass, unless the step is scalar code or is in LAPACK's hands.
-    recomputes = limits.recompute_unrolled if unrolled else work.states < LARGE
+    # pass, unless the step is scalar code or is in LAPACK's hands. A fit, whose runs are counted,
+    # would also store them in all the runs that want no gradient.
+    in_fit = work.runs < math.inf
+    recomputes = (limits.recompute_unrolled or in_fit) if unrolled else work.states < LARGE
 
     if platform == "cpu":
         fused = (FUSED_TERMS - 1) // work.widest_sum
