@@ -38,7 +38,7 @@ def to_jax(array: Any) -> Any:
 
 def is_staging() -> bool:
     """Whether operations are being recorded for compilation, as inside `jit` or `scan`."""
-    return not is_concrete(jax.lax.neg(np.float32(0)))
+    return is_transforming() and not is_concrete(jax.lax.neg(np.float32(0)))
 
 
 def is_transforming() -> bool:

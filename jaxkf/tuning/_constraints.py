@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import as_floats
-from jaxkf.backend import assign, cast, evolve, is_concrete, ops, pytree
+from jaxkf.backend import assign, cast, evolve, is_concrete, numpy_for, ops, pytree
 from jaxkf.models._checks import check_covariance
 
 
@@ -33,7 +33,7 @@ class Free:
         return list(np.ndindex(self.value.shape))
 
     def _entries(self, value: jax.Array) -> jax.Array:
-        return jnp.ravel(value)
+        return numpy_for(value).ravel(value)
 
     def _arrange(self, entries: jax.Array) -> jax.Array:
         return entries.reshape(self.value.shape)
@@ -81,7 +81,7 @@ class Positive(Free):
         return checked
 
     def _encode(self, value: jax.Array) -> jax.Array:
-        return jnp.log(self._entries(value))
+        return numpy_for(value).log(self._entries(value))
 
     def _decode(self, z: jax.Array) -> jax.Array:
         return self._arrange(jnp.exp(z))
@@ -134,15 +134,12 @@ class Bounded(Free):
             )
         return evolve(self, value=value, low=low, high=high)
 
-    def _gaps(self, value: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The distance to each bound, or 1 for an infinite one."""
-        above = jnp.where(jnp.isfinite(self.low), value - self.low, 1)
-        return above, jnp.where(jnp.isfinite(self.high), self.high - value, 1)
-
     def _encode(self, value: jax.Array) -> jax.Array:
-        above, below = self._gaps(value)
-        z = jnp.log(above) - jnp.log(below)
-        return jnp.where(self._has_ends(), self._entries(z), self._entries(value))
+        xp = numpy_for((self, value))
+        above = xp.where(xp.isfinite(self.low), value - self.low, 1)
+        below = xp.where(xp.isfinite(self.high), self.high - value, 1)
+        z = xp.log(above) - xp.log(below)
+        return xp.where(self._has_ends(), self._entries(z), self._entries(value))
 
     def _decode(self, z: jax.Array) -> jax.Array:
         z, has_low, has_high = self._arrange(z), jnp.isfinite(self.low), jnp.isfinite(self.high)
@@ -155,10 +152,12 @@ class Bounded(Free):
         return jnp.select(cases, [between, low + gap, high - gap], z)
 
     def _has_ends(self) -> Any:
-        return self._entries(jnp.isfinite(self.low) | jnp.isfinite(self.high))
+        has_low, has_high = self._bounds()
+        return has_low | has_high
 
     def _bounds(self) -> tuple[Any, Any]:
-        return self._entries(jnp.isfinite(self.low)), self._entries(jnp.isfinite(self.high))
+        xp = numpy_for(self)
+        return xp.isfinite(self.low).ravel(), xp.isfinite(self.high).ravel()
 
     def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
         z, dz = jax.jvp(self._encode, (value,), (margin,))
@@ -210,10 +209,10 @@ class Covariance(Free):
         return entries[row * (row + 1) // 2 + column]
 
     def _encode(self, value: jax.Array) -> jax.Array:
-        value = jnp.asarray(value)
-        root, identity = jnp.linalg.cholesky(value), np.eye(len(value), dtype=bool)
-        slants = jnp.arcsinh(root / jnp.diagonal(root)[:, None])
-        return self._entries(jnp.where(identity, jnp.log(jnp.diagonal(value))[:, None], slants))
+        xp = numpy_for(value)
+        root, identity = xp.linalg.cholesky(value), np.eye(len(value), dtype=bool)
+        slants = xp.arcsinh(root / xp.diagonal(root)[:, None])
+        return self._entries(xp.where(identity, xp.log(xp.diagonal(value))[:, None], slants))
 
     def _decode(self, z: jax.Array) -> jax.Array:
         z, size = self._arrange(z), len(self.value)

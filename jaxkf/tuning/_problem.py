@@ -85,8 +85,10 @@ class Problem:
 
     @classmethod
     def of(cls, loss: Loss, space: Space, tolerance: Any, absolute: bool) -> "Problem":
-        chart, has_ends = _chart_of(space.bare())
-        return cls(loss, chart, has_ends, chart.straight, tolerance, absolute)
+        start = space.start()
+        none = np.zeros(len(start), bool)
+        chart = Chart(*space.limits(), start, none, *space.bounds())
+        return cls(loss, chart, space.has_ends(), none, tolerance, absolute)
 
     def traceable(self) -> "Problem":
         """Without the ways of a subclass that works on the host."""
@@ -151,13 +153,6 @@ class Problem:
 def lower(flow: Host, a: Point, b: Point) -> Point:
     """The better point, or `a` in a tie."""
     return flow.choose(b.value < a.value, b, a)
-
-
-@jax.jit
-def _chart_of(space: Space) -> tuple[Chart, jax.Array]:
-    start = space.start()
-    plain = jnp.zeros(len(start), bool)
-    return Chart(*space.limits(), start, plain, *space.bounds()), space.has_ends()
 
 
 @jax.jit

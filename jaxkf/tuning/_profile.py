@@ -92,7 +92,7 @@ def profile(
 
     def fit_at(value: jax.Array) -> Profile:
         def held(params: Any) -> Any:
-            entries = space.entries(space.values_of(params))
+            entries = jnp.asarray(space.entries(space.values_of(params)))
             return space.rebuild(space.arrange(entries.at[position].set(value)))
 
         def on_held(function: Any) -> Any:

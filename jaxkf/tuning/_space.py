@@ -84,7 +84,7 @@ class Space:
         return self.encode([leaf.value for leaf in self.leaves])
 
     def encode(self, values: list[Any]) -> jax.Array:
-        return self._join(lambda leaf, x: leaf._encode(jnp.asarray(x)), values)
+        return self._join(lambda leaf, x: leaf._encode(x), values)
 
     def entries(self, values: list[Any]) -> jax.Array:
         """One natural value for each coordinate."""
@@ -98,19 +98,19 @@ class Space:
         return [leaf._arrange(part) for leaf, part in self._split(entries)]
 
     def has_ends(self) -> jax.Array:
-        return jnp.concatenate([leaf._has_ends() for leaf in self.leaves])
+        return _joined([leaf._has_ends() for leaf in self.leaves])
 
     def bounds(self) -> tuple[jax.Array, jax.Array]:
         """Which coordinates stand for one value with a lower bound, and with an upper."""
         low, high = zip(*(leaf._bounds() for leaf in self.leaves), strict=True)
-        return jnp.concatenate(low), jnp.concatenate(high)
+        return _joined(low), _joined(high)
 
     def in_matrices(self) -> np.ndarray:
         return np.repeat([isinstance(leaf, Covariance) for leaf in self.leaves], self.sizes)
 
     def limits(self) -> tuple[jax.Array, jax.Array]:
         """The range of each coordinate. It also keeps a value, or a slant's square, finite."""
-        start, decade = self.start(), math.log(10)
+        start, decade, xp = self.start(), math.log(10), numpy_for(self.leaves)
         slants = [
             isinstance(leaf, Covariance) and index[0] != index[1]
             for leaf in self.leaves
@@ -118,25 +118,27 @@ class Space:
         ]
         finite = np.where(slants, 0.4, 0.8) * math.log(np.finfo(start.dtype).max)
         low, high = (
-            jnp.clip(finite.astype(start.dtype) - side * start, decade, _DECADES * decade)
+            xp.clip(finite.astype(start.dtype) - side * start, decade, _DECADES * decade)
             for side in (-1, 1)
         )
         ends = self.has_ends()
-        return jnp.where(ends, start - low, -jnp.inf), jnp.where(ends, start + high, jnp.inf)
+        return xp.where(ends, start - low, -np.inf), xp.where(ends, start + high, np.inf)
 
     def spread_over_matrices(self, flags: jax.Array) -> jax.Array:
         """A `Covariance` is singular, or not, as a whole."""
         parts = self._split(flags)
-        return numpy_for(flags).concatenate(
-            [x | x.any() if isinstance(leaf, Covariance) else x for leaf, x in parts]
-        )
+        return _joined([x | x.any() if isinstance(leaf, Covariance) else x for leaf, x in parts])
 
     def _split(self, vector: jax.Array) -> Any:
         split = np.split if isinstance(vector, np.ndarray) else jnp.split
         return zip(self.leaves, split(vector, np.cumsum(self.sizes)[:-1]), strict=True)
 
     def _join(self, function: Callable[[Free, Any], jax.Array], values: list[Any]) -> jax.Array:
-        return jnp.concatenate([function(*pair) for pair in zip(self.leaves, values, strict=True)])
+        return _joined([function(*pair) for pair in zip(self.leaves, values, strict=True)])
+
+
+def _joined(parts: Any) -> Any:
+    return numpy_for(parts).concatenate(parts)
 
 
 def _is_fitted(leaf: Any) -> bool:
