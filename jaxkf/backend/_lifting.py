@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxkf.backend._ops import once
-from jaxkf.backend._plan import MAX_LIFTED_ENTRIES
+from jaxkf.backend._plan import MAX_LIFTED_ENTRIES, MAX_LIFTED_LENGTH
 from jaxkf.backend._tracing import bind, literal_value
 from jaxkf.backend._unrolled import Entry, Unrolled, each, is_known, is_unrolled
 
@@ -105,7 +105,8 @@ def _apply(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
 
 def _is_small(aval: Any) -> bool:
     numeric = isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.kind in "fiub"
-    return numeric and 0 < math.prod(aval.shape) <= MAX_LIFTED_ENTRIES
+    is_short = numeric and all(length <= MAX_LIFTED_LENGTH for length in aval.shape)
+    return is_short and 0 < math.prod(aval.shape) <= MAX_LIFTED_ENTRIES
 
 
 def _apply_unrolled(eqn: Any, inputs: list[Any]) -> list[Unrolled] | None:

@@ -16,8 +16,8 @@ LARGE = old_jax.LARGE or 24
 FUSED_TERMS = 2**12
 # With this many terms, a product is fastest written out: one member's least, and a batch's most.
 WRITTEN_OUT_TERMS = 2**10, 2**14
-# An operation of f or h on more entries than this is not written out in scalars.
-MAX_LIFTED_ENTRIES = 32
+# An operation of f or h is written out in scalars up to this size, and this length of an axis.
+MAX_LIFTED_ENTRIES, MAX_LIFTED_LENGTH = 32, 12
 # The steps of a short block, in which no array has over 512 bytes.
 SHORT_BLOCK = 32
 # A sweep returns to the host after this many chunks, to share them out and to show progress.
