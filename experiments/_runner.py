@@ -15,7 +15,7 @@ import jaxkf as kf
 from experiments._data import MissingDataError
 from experiments._page import Page
 
-_SLOWEST = ("robot", "pendulum")  # Started first, so that no core waits for them at the end.
+_SLOWEST = ("robot", "coverage", "neural")  # Started first, so that no core waits at the end.
 
 
 def set_up_jax(devices: int | None = None) -> None:

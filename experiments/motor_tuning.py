@@ -28,7 +28,7 @@ def run(page: Page) -> None:
 
     qs = 10 ** (-3 + (jnp.arange(1024) - 700) / 100)  # 1e-10 to 1.7, through 1e-3.
     likelihoods, slopes, errors = kf.sweep(scores, kf.grid(T=[0.02, 0.025], q=qs))
-    right, wrong = map(jax.jit(fit_q), (0.02, 0.025))
+    right, wrong = map(fit_q, (0.02, 0.025))
     joint = kf.fit(build, {"q": kf.Positive(1e-3), "T": kf.Positive(0.025)}, y, u)
     truth = fit_q(0.025, 1e-10, objective=against_speed)
     page.compare(
