@@ -261,3 +261,17 @@ def test_diagonal_and_per_step_forms_equal_the_full_matrices():
     Q, R = kf.PerStep(kf.Diagonal(variances[:3])), kf.Diagonal(kf.PerStep(variances))
     model = kf.LinearModel(I2, I2, Q, R, kf.Gaussian([0, 0], kf.Diagonal([1, 1])))
     assert_allclose(kf.log_likelihood(model, y), expected, rtol=1e-13)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("vague", [1e6, 1e12])
+def test_a_vague_prior_on_many_states_in_float32(vague):
+    """Thirteen separate axes, each of which must come out as it does alone in float64."""
+    F, H, Q, P = np.array([[1, 0.125], [0, 1]]), np.eye(1, 2), np.eye(2) / 4, vague * np.eye(2)
+    y = np.random.default_rng(0).normal(size=(12, 1)).astype(np.float32)
+    alone = kf.filter(kf.LinearModel(F, H, Q, 1, kf.Gaussian([0, 0], P)), y.astype(float))
+    F, H, Q, R, P = (np.kron(np.eye(13), x).astype(np.float32) for x in (F, H, Q, [[1]], P))
+    run = kf.filter(kf.LinearModel(F, H, Q, R, kf.Gaussian([0] * 26, P)), np.tile(y, 13))
+    variances, expected = (np.einsum("kii->ki", x.cov) for x in (run, alone))
+    assert run.mean.dtype == np.float32
+    assert_allclose(variances, np.tile(expected, 13), rtol=1e-5)

@@ -28,4 +28,4 @@ from jaxkf.backend._tracing import (
     own_jit,
     to_jax,
 )
-from jaxkf.backend._triangular import eliminate, orthogonalize, solve_unit_lower
+from jaxkf.backend._triangular import eliminate, orthogonalize, solve_unit_lower, triangular_factor

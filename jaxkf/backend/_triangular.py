@@ -55,6 +55,21 @@ def _lone_one(row: Unrolled) -> int | None:
     return found[0] if lone else None
 
 
+def triangular_factor(matrix: jax.Array) -> jax.Array:
+    """A square, upper triangular R with Rᵀ R = Aᵀ A, by the platform's library.
+
+    Householder's QR leaks eps of a large row into the small ones, which float32 cannot afford
+    under a vague prior. But below a block of zeros it is modified Gram–Schmidt, whose orthogonal
+    columns are its reflectors (Björck and Paige). A second pass on those leaves no leak.
+    """
+    count, size = matrix.shape
+    if matrix.dtype.itemsize > 4 and size >= LARGE:
+        return jnp.linalg.qr(jnp.pad(matrix, ((0, max(size - count, 0)), (0, 0))), mode="r")
+    first = jnp.linalg.qr(jnp.pad(matrix, ((size, 0), (0, 0))), mode="raw")[0].T
+    second = jnp.linalg.qr(jnp.pad(first[size:], ((size, 0), (0, 0))), mode="raw")[0].T
+    return ops.matmul(jnp.triu(second[:size]), jnp.triu(first[:size]))
+
+
 def solve_unit_lower(lower: Tensor, right: Tensor) -> Tensor:
     """L⁻¹ B for a unit lower triangular L."""
     if is_unrolled(lower):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf.backend import Tensor, attach, in_any_member, ops, solve_unit_lower
+from jaxkf.backend import Tensor, attach, in_any_member, ops, solve_unit_lower, triangular_factor
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._ud import UD, Noise
 
@@ -203,7 +203,7 @@ def _qr_update(cov: UD, sensor: Sensor, floors: Any, innovations: Tensor) -> Con
     of_y = [ops.matmul(ops.frozen(h), root), noise_root]
     of_x = [root, ops.zeros((size, noise_root.shape[1]), h)]
     joint = jnp.block([of_y, of_x])
-    triangle, used = jnp.linalg.qr(joint.T, mode="r"), observed
+    triangle, used = triangular_factor(joint.T), observed
     if floors is not None:
         triangle, certain = _passing_over_certain(joint, triangle, jnp.where(observed, floors, -1))
         used &= ~certain
@@ -236,7 +236,7 @@ def _passing_over_certain(joint: Tensor, triangle: Tensor, floors: Tensor) -> tu
         certain = carry[1] | (found & (jnp.arange(count) == jnp.argmax(found)))
         order = jnp.argsort(jnp.pad(certain, (0, len(joint) - count)), stable=True)
         back = jnp.argsort(order)
-        return jnp.linalg.qr(joint[order].T, mode="r")[back][:, back], certain
+        return triangular_factor(joint[order].T)[back][:, back], certain
 
     start = triangle, jnp.zeros(count, bool)
     return lax.while_loop(lambda carry: in_any_member(suspects(*carry).any()), again, start)

@@ -10,7 +10,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.backend import Tensor, attach, ops, orthogonalize, solve_unit_lower, with_value
+from jaxkf.backend import (
+    Tensor,
+    attach,
+    ops,
+    orthogonalize,
+    solve_unit_lower,
+    triangular_factor,
+    with_value,
+)
 
 
 class UD(NamedTuple):
@@ -138,9 +146,8 @@ def compress(cov: UD) -> UD:
     """The same P on a square, lower triangular basis. The weights must not be negative."""
     if not ops.is_large(cov.basis, cov.size):
         return UD(*_gram_schmidt(cov.basis, cov.weights, None), cov.proxy)
-    root = square_root(cov).T
-    root = jnp.pad(root, ((0, max(0, cov.size - len(root))), (0, 0)))
-    return UD(jnp.linalg.qr(root, mode="r").T, jnp.ones(cov.size, root.dtype), cov.proxy)
+    root = triangular_factor(square_root(cov).T).T
+    return UD(root, jnp.ones(cov.size, root.dtype), cov.proxy)
 
 
 def square_root(cov: UD) -> Tensor:
