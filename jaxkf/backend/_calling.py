@@ -39,7 +39,7 @@ def check_signature(
 def explaining(name: str, params: Any = None) -> Iterator[None]:
     """Around a call of the function `name`, which reads `params`."""
     try:
-        with _checking_indices():
+        with _checking_indices(), full_precision():
             yield
     except jax.errors.TracerArrayConversionError as error:
         raise ValueError(f"{name} passes a traced value to NumPy. {_NUMPY_REMEDY}") from error
@@ -62,6 +62,12 @@ def explaining(name: str, params: Any = None) -> Iterator[None]:
         if isinstance(params, dict):
             error.add_note(f"This is in {name}, whose parameters have the keys {list(params)}.")
         raise
+
+
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """Unless the user has chosen a precision. A GPU's default for float32 keeps three digits."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 def _checking_indices() -> contextlib.AbstractContextManager[None]:

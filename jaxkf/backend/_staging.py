@@ -11,6 +11,7 @@ from typing import Any
 import jax
 from jax.extend.core import take_current_trace
 
+from jaxkf.backend._calling import full_precision
 from jaxkf.backend._conversion import Options, to_program
 from jaxkf.backend._custom_rules import RuleTracer, explaining_forward_mode
 from jaxkf.backend._fingerprint import Derivatives, Hashed
@@ -65,9 +66,10 @@ def stage(
         structures.append(structure)
         return [*closed_over, *results]
 
-    closed = jax.make_jaxpr(fresh)(*leaves)
-    values = [*closed.consts, *jax.tree.leaves(given)]
-    return Staged(*to_program(closed.jaxpr, values, captured, options, tracer), structures[0])
+    with full_precision():
+        closed = jax.make_jaxpr(fresh)(*leaves)
+        values = [*closed.consts, *jax.tree.leaves(given)]
+        return Staged(*to_program(closed.jaxpr, values, captured, options, tracer), structures[0])
 
 
 def may_be_differentiated() -> bool:

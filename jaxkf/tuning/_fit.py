@@ -125,7 +125,7 @@ def fit(
         result = _run(task, points, settings.max_steps, progress)
     result = _in_the_users_terms(result, space)
     warn_if_failed(result.status)
-    return evolve(result, model=build(result.params))
+    return evolve(result, model=functions.model(result.params))
 
 
 def score(

@@ -27,8 +27,7 @@ class UserFunctions(NamedTuple):
     method: Any
     log_prior: Callable[[Any], Any] | None
 
-    def model_and_method(self, params: Any) -> tuple[AnyModel, Any]:
-        tuned = callable(self.method) and not isinstance(self.method, type)
+    def model(self, params: Any) -> AnyModel:
         with explaining("build", params):
             model = self.build(params)
         if isinstance(model, (jax.Array, float)) or model is None:
@@ -36,7 +35,11 @@ class UserFunctions(NamedTuple):
                 f"build must return a model, but returns {model!r:.60}. For a loss of your own, "
                 "pass objective=."
             )
-        return model, self.method(params) if tuned else self.method
+        return model
+
+    def model_and_method(self, params: Any) -> tuple[AnyModel, Any]:
+        tuned = callable(self.method) and not isinstance(self.method, type)
+        return self.model(params), self.method(params) if tuned else self.method
 
     def loss(self, space: Space, objective: Any, data: Any, picks: Any = None) -> Loss:
         """With `picks`, it is estimated from the records that have those numbers."""
