@@ -62,13 +62,14 @@ from jaxkf.tuning._objectives import Likelihood
 from jaxkf.tuning._profile import Profile, profile
 from jaxkf.tuning._result import Fit, FitStatus, History
 from jaxkf.tuning._sequences import Sequences
-from jaxkf.tuning._sweep import sweep
+from jaxkf.tuning._sweep import Best, sweep
 
 __all__ = [
     "CKF",
     "EKF",
     "KF",
     "UKF",
+    "Best",
     "Bounded",
     "ClosedLoopRun",
     "Consistency",

@@ -1,6 +1,7 @@
 """Turn what users pass into floating arrays, and decide the dtype of a computation."""
 
 import dataclasses
+import numbers
 import statistics
 from collections.abc import Iterable
 from typing import Any
@@ -109,3 +110,25 @@ def checked_indices(name: str, given: Any, size: int) -> tuple[int, ...]:
     if not all(type(i) is int and -size <= i < size for i in values):
         raise ValueError(f"{name} must list indices from 0 to {size - 1}, but is {given!r}.")
     return tuple(sorted({i % size for i in values}))
+
+
+def checked_budget(budget: Any) -> int | None:
+    is_number = isinstance(budget, numbers.Real) and not isinstance(budget, bool)
+    if budget is not None and not (is_number and 1 <= budget < np.inf):
+        raise ValueError(
+            f"memory_budget must be a number of bytes, such as 8e9, but is {budget!r}."
+        )
+    return budget and int(budget)
+
+
+def checked_devices(devices: Any) -> tuple[Any, ...] | None:
+    if devices is None:
+        return None
+    found = tuple(np.array(devices, object).flat)
+    is_list = bool(found) and all(isinstance(x, jax.Device) for x in found)
+    if not is_list or len(set(found)) < len(found) or len({x.platform for x in found}) > 1:
+        raise ValueError(
+            "devices must be a list of distinct JAX devices of one platform, such as "
+            f"jax.devices()[:2], but is {devices!r:.80}."
+        )
+    return found

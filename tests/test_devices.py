@@ -4,6 +4,7 @@ import re
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose
 import jaxkf as kf
 from tests.oracles import linear_model, random_problem
 
+ROOT = Path(__file__).parent.parent
 PROGRAM = """
 import sys, jax, numpy as np, jaxkf as kf
 jax.config.update("jax_enable_x64", True)
@@ -34,6 +36,11 @@ for count in (2, 101):
     np.testing.assert_allclose(scores, expected, rtol=1e-13)
 assert len(scores.sharding.device_set) == {total}
 
+# LAPACK runs on one device in each process.
+roots = kf.sweep(lambda x: jax.numpy.linalg.cholesky(x * np.eye(2))[1, 1], 1 + means)
+np.testing.assert_allclose(roots, np.sqrt(1 + means))
+assert len(roots.sharding.device_set) == jax.process_count()
+
 ys = [np.arange(1.0, length) for length in range(2, 9)]
 fit = kf.fit(level, 0.0, kf.Sequences(ys))
 expected = np.concatenate(ys).mean(), 28**-0.5
@@ -45,6 +52,18 @@ def test_sweeps_and_fits_on_three_devices():
     subprocess.run(
         [sys.executable, "-c", PROGRAM.format(devices=3, total=3, join="")], check=True, timeout=600
     )
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["sweeps_follow_the_rules", "sweeps_and_fits_work_in_a_mesh", "records_stay_where_they_lie"],
+)
+def test_placement_on_four_devices(name):
+    program = (
+        "import jax, jaxkf; jax.config.update('jax_enable_x64', True); jaxkf.configure_cpu(4); "
+        f"from tests import placement; placement.{name}()"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=600, cwd=ROOT)
 
 
 def test_sweeps_and_fits_across_two_processes():

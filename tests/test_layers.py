@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from jaxkf.backend import Workload, choose_plan
+from jaxkf.backend._plan import plan_sweep
 
 PACKAGE = Path(__file__).parent.parent / "jaxkf"
 LAYERS = [
@@ -55,5 +56,4 @@ def test_a_plan_follows_size_work_and_platform():
     assert choose_plan(large).settles
     assert not choose_plan(large._replace(steps=100)).settles
     assert not choose_plan(large._replace(gaps=10**4)).settles
-    assert choose_plan(small, "gpu").chunk > choose_plan(small, "cpu").chunk > 1
-    assert choose_plan(small._replace(held_bytes=2**40), "gpu").chunk == 1
+    assert plan_sweep("gpu").chunk > plan_sweep("cpu").chunk > plan_sweep("cpu", 2**20).chunk == 1

@@ -82,8 +82,57 @@ def test_memory_does_not_grow_with_the_members():
     assert temporary_bytes(1_000_000) < temporary_bytes(1000) + 32 * 1_000_000
 
 
+def test_a_budget_bounds_a_gradient_through_the_sweep():
+    def temporary_bytes(budget):
+        def total(q, y):
+            def member(r):
+                return kf.log_likelihood(level({"q": q, "r": r}), y)
+
+            return kf.sweep(member, np.linspace(1, 2, 500), memory_budget=budget).sum()
+
+        compiled = jax.jit(jax.grad(total)).lower(1.0, np.ones(2000)).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    assert temporary_bytes(1e6) < 1e6 < temporary_bytes(None)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("count", [1, 5, 200, 30_000])
+def test_best_equals_a_stable_sort(traced, count):
+    values = np.random.default_rng(0).integers(0, 50, 20_001).astype(float)
+    values[::3], values[1::7] = np.nan, -np.inf
+
+    def run(values):
+        return kf.sweep(
+            lambda x: {"a": x, "b": jnp.full(2, x)}, values, best=count, by=lambda r: r["a"]
+        )
+
+    found = (jax.jit(run) if traced else run)(values)
+    order = np.argsort(-np.nan_to_num(values, nan=-np.inf, neginf=-np.inf), kind="stable")[:count]
+    assert_array_equal(found.index, order)
+    assert_array_equal(found.members, values[order])
+    assert_array_equal(found.results["b"][:, 1], values[order])
+
+
+def test_the_best_of_a_huge_grid_needs_no_table():
+    def run(axis):
+        grid = kf.grid(a=axis, b=axis, c=axis)
+        return kf.sweep(lambda p: -((p["a"] - 3) ** 2) - (p["b"] - 5) ** 2 - p["c"], grid, best=2)
+
+    memory = jax.jit(run).lower(np.arange(1000.0)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 1e6
+    members = run(np.arange(30.0)).members
+    assert [members[name].tolist() for name in "abc"] == [[3, 2], [5, 5], [0, 0]]
+
+
+def test_a_member_may_print_under_jit(capsys):
+    jax.jit(lambda xs: kf.sweep(lambda x: jax.debug.print("{}", x), xs))(np.arange(128))
+    jax.effects_barrier()
+    assert sorted(map(int, capsys.readouterr().out.split())) == list(range(128))
+
+
 def test_members_that_call_lapack_never_run_in_threads(monkeypatch):
-    monkeypatch.setattr("jaxkf.backend._chunks.ThreadPoolExecutor", None)
+    monkeypatch.setattr("jaxkf.backend._spreading.ThreadPoolExecutor", None)
     values = np.arange(1.0, 300)
     got = kf.sweep(lambda x: jnp.linalg.eigvalsh(x * jnp.eye(2))[0], values, chunk_size=4)
     assert_allclose(got, values)
@@ -107,6 +156,12 @@ def test_progress_is_shown_on_request_only(capsys):
         (lambda: kf.sweep(sum, {"a": [1, 2], "b": [1]}), "members must have.*kf.grid"),
         (lambda: kf.sweep([1], sum), "fn must be a function"),
         (lambda: kf.sweep(sum, [1], chunk_size=0), "chunk_size must be"),
+        (lambda: kf.sweep(abs, [1], devices=[]), "devices must be"),
+        (lambda: kf.sweep(abs, [1], devices=["gpu"]), "devices must be"),
+        (lambda: kf.sweep(abs, [1], devices=jax.devices() * 2), "devices must be"),
+        (lambda: kf.sweep(abs, [1], memory_budget="2 GB"), "memory_budget must be"),
+        (lambda: kf.sweep(abs, [1], by=abs), "by is given without best"),
+        (lambda: kf.sweep(lambda x: (x, x), [1], best=1), "one real number.*Pass by="),
     ],
 )
 def test_refusals(call, words):

@@ -4,16 +4,25 @@
 from jaxkf.backend import _jax_0_10 as old_jax
 from jaxkf.backend import _ops as ops
 from jaxkf.backend._calling import check_signature, explaining
-from jaxkf.backend._chunks import cores, map_in_chunks
+from jaxkf.backend._chunks import Wishes
 from jaxkf.backend._conversion import Options
 from jaxkf.backend._extremes import SOUND_EXTREMES
 from jaxkf.backend._fingerprint import Derivatives
 from jaxkf.backend._flow import Host, flow_for
 from jaxkf.backend._lifting import lift
 from jaxkf.backend._ops import Tensor, matmul, outer, symmetric_product
+from jaxkf.backend._placement import (
+    is_placed,
+    outside_mesh,
+    undivided,
+    usual_devices,
+    where_it_lies,
+)
 from jaxkf.backend._plan import Plan, Workload, choose_plan
+from jaxkf.backend._platforms import copier_for_members
 from jaxkf.backend._pytree import assign, evolve, pytree, register_attributes, static
 from jaxkf.backend._scan import scan, scan_blocks, scan_up_to, scan_while, traced_once
+from jaxkf.backend._spreading import cores, map_in_chunks
 from jaxkf.backend._staging import Staged, may_be_differentiated, stage
 from jaxkf.backend._tangents import attach, attach_revising, with_value
 from jaxkf.backend._tracing import (

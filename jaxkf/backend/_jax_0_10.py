@@ -20,12 +20,12 @@ _EMITTERS = "--xla_cpu_use_fusion_emitters"
 LARGE = 16 if _IS_OLD else None  # Loops are slower here, so LAPACK wins sooner.
 
 
-def limits(platform: str) -> dict[str, Any]:
-    """Changes to the limits of a plan."""
+def limits() -> dict[str, Any]:
+    """Changes to the limits of a CPU's plan."""
     if not _IS_OLD:
         return {}
     changes: dict[str, Any] = {"recompute_unrolled": True}
-    if platform == "cpu" and _THRESHOLD not in os.environ.get("XLA_FLAGS", ""):
+    if _THRESHOLD not in os.environ.get("XLA_FLAGS", ""):
         # XLA then runs all but the smallest loops one operation at a time.
         changes |= {"settling_work": 2e5, "settling_entries": 10, "loop_operations": 400}
     return changes

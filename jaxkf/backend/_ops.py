@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf.backend._plan import LARGE
+from jaxkf.backend._plan import ACCELERATOR_LARGE, LARGE, inner_unroll
+from jaxkf.backend._platforms import cpu_barrier, current_target
 from jaxkf.backend._product import small_product
 from jaxkf.backend._tracing import cast, numpy_for
 from jaxkf.backend._unrolled import PATTERN, Entry, Unrolled, each, is_known, is_unrolled, is_zero
@@ -44,8 +45,14 @@ def constant(values: Any, like: Tensor) -> Tensor:
     return Unrolled.of(array) if is_unrolled(like) else jnp.asarray(array)
 
 
-def is_large(like: Tensor, size: int) -> bool:
-    """Whether matrices of this size, in the layout of `like`, are best left to LAPACK."""
+def is_large(like: Tensor, size: int, repeats: bool = False) -> bool:
+    """Whether matrices of this size, in the layout of `like`, are best left to LAPACK.
+
+    If the values decide whether the call `repeats`, an accelerator would wait for the host.
+    """
+    if current_target().platform != "cpu":
+        is_worth_it = size >= max(ACCELERATOR_LARGE, len(like) / 2)  # Not for very many outputs.
+        return not is_unrolled(like) and is_worth_it and not repeats
     return not is_unrolled(like) and size >= LARGE
 
 
@@ -110,7 +117,7 @@ def once(tree: Any) -> Any:
     XLA on a CPU fuses a cheap operation into each of its users, and so repeats long chains of
     scalar arithmetic many times over. A barrier on values with many users stops that.
     """
-    return _on_unrolled(lambda x: jax.tree.map(lax.optimization_barrier, x), tree)
+    return _on_unrolled(lambda x: jax.tree.map(cpu_barrier, x), tree)
 
 
 def frozen(tree: Any) -> Any:
@@ -286,7 +293,7 @@ def fold(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> 
     """`lax.scan` over the rows of some tensors, written out for `Unrolled` or a single row."""
     first = jax.tree.leaves(rows, is_leaf=is_unrolled)[0]
     if not is_unrolled(first) and len(first) > 1:
-        return lax.scan(body, carry, rows)
+        return lax.scan(body, carry, rows, unroll=inner_unroll(len(first)))
     outputs = []
     for i in range(len(first)):
         carry, output = body(carry, map_tensors(operator.itemgetter(i), rows))

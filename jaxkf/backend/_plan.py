@@ -6,12 +6,13 @@ No choice changes a result by more than rounding error.
 import math
 from typing import NamedTuple
 
-import jax
-
 from jaxkf.backend import _jax_0_10 as old_jax
+from jaxkf.backend._platforms import current_target
 
 # From this many rows or columns, BLAS and LAPACK beat fused elementwise loops.
 LARGE = old_jax.LARGE or 24
+# From this many, an accelerator's batched QR takes fewer launches and bytes than such loops.
+ACCELERATOR_LARGE = 5
 # From this many terms, XLA on a CPU hands a sum to a library call that is slower than BLAS.
 FUSED_TERMS = 2**12
 # With this many terms, a product is fastest written out: one member's least, and a batch's most.
@@ -20,8 +21,8 @@ WRITTEN_OUT_TERMS = 2**10, 2**14
 MAX_LIFTED_ENTRIES, MAX_LIFTED_LENGTH = 32, 12
 # The steps of a short block, in which no array has over 512 bytes.
 SHORT_BLOCK = 32
-# A sweep returns to the host after this many chunks, to share them out and to show progress.
-CHUNKS_PER_PIECE = 64
+# A sweep returns to the host, to share out its chunks and to show progress, at most this often.
+MAX_PIECES = 1000
 
 
 class _Limits(NamedTuple):
@@ -38,16 +39,22 @@ class _Limits(NamedTuple):
     stored_bytes: int = 2**23
     loop_operations: float = math.inf
     cpu_chunk: int = 64  # Long enough to fill vector registers, short enough for the L1 cache.
-    cpu_chunk_bytes: int = 2**27
+    cpu_chunk_bytes: int = 2**29
+    cpu_piece: int = 64  # In chunks.
     accelerator_chunk: int = 2**16
-    accelerator_chunk_bytes: int = 2**30
+    accelerator_chunk_bytes: int = 2**31
+    accelerator_stored_bytes: int = 2**12
+    fused_steps: int = 8  # An accelerator's kernel holds at most this many steps of scalar code,
+    fused_operations: int = 6000  # and this many operations,
+    fused_with_derivatives: int = 2400  # or this many, which keeps compilation to seconds.
+    written_out_rows: int = 12  # Up to these, it has no loops inside a step.
 
 
 LIMITS = _Limits()
 
 
 class Workload(NamedTuple):
-    """What is known of a loop, or of one member of a sweep, before it is compiled."""
+    """What is known of a loop before it is compiled."""
 
     steps: int = 1
     states: int = 0
@@ -61,8 +68,6 @@ class Workload(NamedTuple):
     may_unroll: bool = False
     may_settle: bool = False  # The covariance follows one time-invariant recursion.
     may_use_matrices: bool = False  # The method has a covariance form, and the dtype is float64.
-    held_bytes: int = 1  # What the loops of a sweep's member store.
-    widest_sum: int = 1  # The most terms that they add in one operation.
 
 
 class Plan(NamedTuple):
@@ -72,13 +77,34 @@ class Plan(NamedTuple):
     recomputes: bool  # Reverse mode does each step again, in place of storing what it needs of it.
     stored_bytes: float  # Past this many bytes of carries, it stores √T of them as checkpoints.
     loop_operations: float  # A step of more operations runs in short blocks.
-    chunk: int  # How many members of a sweep run together.
+    fused_operations: int = 0  # As many steps as have that many operations run as one.
+    packs: bool = False  # Reverse mode stores one array for all those steps.
+
+    def for_target(self) -> "Plan":
+        """The plan on the platform for which the loop is now being traced."""
+        target = current_target()
+        if target.platform == "cpu":
+            return self
+        return self._replace(
+            settles=False,  # For either, each block's verdict would wait for the host.
+            matrix_block=0,
+            recomputes=True,  # Memory is dearer than arithmetic.
+            stored_bytes=LIMITS.accelerator_stored_bytes if target.differentiated else math.inf,
+            loop_operations=math.inf,
+            packs=target.differentiated,
+            fused_operations=(
+                LIMITS.fused_with_derivatives if target.differentiated else LIMITS.fused_operations
+            ),
+        )
+
+    def fused_steps(self, operations: int) -> int:
+        """For a step of scalar code with that many operations."""
+        return max(min(self.fused_operations // max(operations, 1), LIMITS.fused_steps), 1)
 
 
-def choose_plan(work: Workload, platform: str | None = None) -> Plan:
-    """The default platform is JAX's."""
-    platform = platform or jax.default_backend()
-    limits = LIMITS._replace(**old_jax.limits(platform))
+def choose_plan(work: Workload) -> Plan:
+    """For a CPU. `Plan.for_target` changes it for an accelerator."""
+    limits = LIMITS._replace(**old_jax.limits())
 
     can_settle = (
         work.may_settle
@@ -95,7 +121,6 @@ def choose_plan(work: Workload, platform: str | None = None) -> Plan:
     )
     tries_matrices = (
         work.may_use_matrices
-        and platform == "cpu"  # Elsewhere, each block's verdict would wait for the host.
         and not unrolled
         # It factors S at every step, and P as well if Q is singular.
         and max(limits.matrix_states, work.outputs) <= work.states <= work.noise_inputs
@@ -108,12 +133,6 @@ def choose_plan(work: Workload, platform: str | None = None) -> Plan:
     # would also store them in all the runs that want no gradient.
     in_fit = work.runs < math.inf
     recomputes = (limits.recompute_unrolled or in_fit) if unrolled else work.states < LARGE
-
-    if platform == "cpu":
-        fused = (FUSED_TERMS - 1) // work.widest_sum
-        members = min(limits.cpu_chunk, limits.cpu_chunk_bytes // work.held_bytes, fused)
-    else:
-        members = min(limits.accelerator_chunk, limits.accelerator_chunk_bytes // work.held_bytes)
     return Plan(
         unrolled=unrolled,
         settles=can_settle and not unrolled,
@@ -121,8 +140,26 @@ def choose_plan(work: Workload, platform: str | None = None) -> Plan:
         recomputes=recomputes,
         stored_bytes=limits.stored_bytes,
         loop_operations=limits.loop_operations,
-        chunk=2 ** int(math.log2(max(members, 1))),
     )
+
+
+def inner_unroll(rows: int) -> bool:
+    """Whether to write out a loop over a matrix's rows, so that an accelerator can fuse it."""
+    return current_target().platform != "cpu" and rows <= LIMITS.written_out_rows
+
+
+class SweepPlan(NamedTuple):
+    chunk: int  # The most members that run together,
+    chunk_bytes: int  # and the memory that they may take.
+    piece: int  # The fewest chunks between returns to the host.
+
+
+def plan_sweep(platform: str, widest_sum: int = 1) -> SweepPlan:
+    """`widest_sum` is the most terms that a member's loops add in one operation."""
+    if platform != "cpu":
+        return SweepPlan(LIMITS.accelerator_chunk, LIMITS.accelerator_chunk_bytes, 1)
+    members = max(min(LIMITS.cpu_chunk, (FUSED_TERMS - 1) // widest_sum), 1)
+    return SweepPlan(2 ** int(math.log2(members)), LIMITS.cpu_chunk_bytes, LIMITS.cpu_piece)
 
 
 def _products_in_a_step(work: Workload, density: float = 1) -> float:

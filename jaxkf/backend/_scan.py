@@ -12,11 +12,14 @@ from jax import lax
 
 from jaxkf.backend import _ops as ops
 from jaxkf.backend._plan import SHORT_BLOCK, Plan
+from jaxkf.backend._platforms import for_each_platform
+from jaxkf.backend._tangents import with_value
 from jaxkf.backend._tracing import own_jit
 from jaxkf.backend._unrolled import Entry, Unrolled, each, is_known, is_unrolled
 
 T = TypeVar("T")
 Body = Callable[[Any, Any], tuple[Any, Any]]
+Block = Callable[[Any, Any, Any], tuple[Any, Any]]  # Of the carry, some rows and the length left.
 
 
 def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tuple[Any, Any]:
@@ -25,28 +28,60 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
     An entry of the carry stays known only if the body never changes it, so zeros that the
     model preserves, such as those between uncoupled states, are skipped at every step.
     """
-    steps, operations = len(jax.tree.leaves(xs)[0]), 0
+    plan, steps, operations, unroll = plan.for_target(), len(jax.tree.leaves(xs)[0]), 0, 1
     if plan.unrolled:
         body, carry, operations = _fix_pattern(body, carry, xs)
-    if plan.recomputes:
-        body = jax.checkpoint(body, prevent_cse=False)
-    run = functools.partial(scan_up_to, body)
+        unroll = plan.fused_steps(operations)
+    run: Block
+    if packs := plan.unrolled and plan.packs:
+        fused = _checkpoint_packed(functools.partial(scan_up_to, body, unroll=unroll))
+        run = functools.partial(scan_blocks, fused, size=unroll)
+    else:
+        body = jax.checkpoint(body, prevent_cse=False) if plan.recomputes else body
+        run = functools.partial(scan_up_to, body, unroll=unroll)
     if operations > plan.loop_operations and steps > 8 * SHORT_BLOCK:
         run = functools.partial(scan_blocks, run, size=SHORT_BLOCK)
     if steps * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= plan.stored_bytes:
         return run(carry, xs, length)
-    return scan_blocks(jax.checkpoint(run), carry, xs, length, math.isqrt(steps - 1) + 1)
+    size = -(-(math.isqrt(steps - 1) + 1) // unroll) * unroll
+    return scan_blocks(
+        (_checkpoint_packed if packs else jax.checkpoint)(run), carry, xs, length, size
+    )
+
+
+def _checkpoint_packed(block: Block) -> Block:
+    """`jax.checkpoint`, with the carry's numbers stored as one array, and so by one kernel."""
+
+    def is_number(x: Any) -> bool:
+        return x.shape == () and x.dtype.kind == "f"
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def unpacking(packed: jax.Array, carry: Any, *rest: Any) -> tuple[Any, Any]:
+        values = iter(packed)
+        carry = jax.tree.map(lambda x: with_value(x, next(values)) if is_number(x) else x, carry)
+        return block(carry, *rest)
+
+    def packing(carry: Any, *rest: Any) -> tuple[Any, Any]:
+        numbers = ops.frozen(list(filter(is_number, jax.tree.leaves(carry))))
+        packed = lax.optimization_barrier(jnp.stack(numbers)) if numbers else ()
+        return unpacking(packed, carry, *rest)
+
+    return packing
 
 
 def traced_once(loop: Callable[..., T]) -> Callable[..., T]:
     """Keep the trace of `loop(tensors, *settings, **arrays)`, for calls with other numbers.
 
     A user's function is traced on every call. This makes the filter inside it cheap to trace.
+    The loop is traced again if its program is lowered for an accelerator.
     """
+
+    def version(settings: Any, given: Any) -> T:
+        return loop(given[0], *settings, **given[1])
 
     @functools.partial(own_jit, static_argnums=1)
     def jitted(tensors: Any, settings: Any, arrays: Any) -> T:
-        return loop(tensors, *settings, **arrays)
+        return for_each_platform(version, settings, (tensors, arrays))
 
     @functools.wraps(loop)
     def call(tensors: Any, *settings: Any, **arrays: Any) -> T:
@@ -55,10 +90,10 @@ def traced_once(loop: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def scan_up_to(body: Body, carry: Any, xs: Any, length: Any) -> tuple[Any, Any]:
+def scan_up_to(body: Body, carry: Any, xs: Any, length: Any, unroll: int = 1) -> tuple[Any, Any]:
     """One loop, whose carry stays as it is after `length` steps, if that is not None."""
     if length is None:
-        return lax.scan(body, carry, xs)
+        return lax.scan(body, carry, xs, unroll=unroll)
 
     def step(counted: Any, row: Any) -> tuple[Any, Any]:
         k, carry = counted
@@ -66,7 +101,7 @@ def scan_up_to(body: Body, carry: Any, xs: Any, length: Any) -> tuple[Any, Any]:
         kept = jax.tree.map(lambda a, b: b if a is b else lax.select(k < length, a, b), new, carry)
         return (k + 1, kept), output
 
-    (_, carry), outputs = lax.scan(step, (0, carry), xs)
+    (_, carry), outputs = lax.scan(step, (0, carry), xs, unroll=unroll)
     return carry, outputs
 
 
@@ -85,9 +120,7 @@ def scan_while(going: Callable[[Any], Any], body: Body, carry: Any, xs: Any) -> 
     return lax.while_loop(lambda state: (state[0] < steps) & going(state[1]), step, start)[1:]
 
 
-def scan_blocks(
-    block: Callable[[Any, Any, Any], tuple[Any, Any]], carry: Any, xs: Any, length: Any, size: int
-) -> tuple[Any, Any]:
+def scan_blocks(block: Block, carry: Any, xs: Any, length: Any, size: int) -> tuple[Any, Any]:
     """Run `block(carry, rows, length left)` on `size` rows at a time. The last row pads."""
     steps = len(jax.tree.leaves(xs)[0])
     if length is None and steps % size:

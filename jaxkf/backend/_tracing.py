@@ -68,6 +68,16 @@ batching.fancy_primitive_batchers[_in_any_member_p] = lambda _, flags, axes: (
 )
 
 
+def compiling_impl(primitive: Primitive) -> Callable[..., Any]:
+    """To evaluate a primitive that has only a lowering."""
+
+    def evaluate(*args: Any, **params: Any) -> Any:
+        with jax.disable_jit(False):
+            return jax.jit(functools.partial(primitive.bind, **params))(*args)
+
+    return evaluate
+
+
 OWN_PREFIX = "jaxkf_"
 
 

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxkf.backend import _ops as ops
 from jaxkf.backend._ops import Tensor
-from jaxkf.backend._plan import LARGE
+from jaxkf.backend._plan import LARGE, inner_unroll
 from jaxkf.backend._unrolled import Unrolled, is_known, is_unrolled, is_zero
 
 
@@ -44,7 +44,7 @@ def orthogonalize(rows: Tensor, weights: Tensor, floors: Tensor | None) -> tuple
         below = jnp.where(index > j, products * ops.reciprocal(pivot), 0)
         return rows - ops.outer(below, rows[j]), (below, pivot)
 
-    rows, (transposed, diagonal) = lax.scan(eliminate, rows, index)
+    rows, (transposed, diagonal) = lax.scan(eliminate, rows, index, unroll=inner_unroll(size))
     return transposed.T + ops.eye(size, rows), diagonal, rows
 
 

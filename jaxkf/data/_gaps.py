@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxkf._inputs import first_index
 from jaxkf.backend import evolve, is_concrete, numpy_for
-from jaxkf.data._record import Record, reject_non_finite_inputs
+from jaxkf.data._record import Record, may_hold_nan, reject_non_finite_inputs
 from jaxkf.models._checks import check_covariance
 from jaxkf.models._kinds import Model
 from jaxkf.models._values import Diagonal, PerStep
@@ -43,7 +43,7 @@ def with_stand_ins(model: Model, data: Record) -> tuple[Model, Record]:
         if _may_hold_gaps(getattr(model, name, None), len(data.y))
         and not (name == "R" and model.cross_cov is not None)
     ]
-    inputs = getattr(model, "D", None) is not None and _may_hold_nan(data.u)
+    inputs = getattr(model, "D", None) is not None and data.u is not None and may_hold_nan(data.u)
     if data.complete or not (names or inputs):
         return model, data
     missing, found, changes = numpy_for(data.y).isnan(data.y), {}, {}
@@ -64,11 +64,9 @@ def with_stand_ins(model: Model, data: Record) -> tuple[Model, Record]:
 
 
 def _may_hold_gaps(entry: Any, steps: int) -> bool:
-    return (isinstance(entry, PerStep) or steps == 1) and _may_hold_nan(entry)
-
-
-def _may_hold_nan(tree: Any) -> bool:
-    return not is_concrete(tree) or any(np.isnan(x).any() for x in jax.tree.leaves(tree))
+    return (isinstance(entry, PerStep) or steps == 1) and any(
+        map(may_hold_nan, jax.tree.leaves(entry))
+    )
 
 
 def _replaced(name: str, entry: Any, missing: Any) -> tuple[Any, Any]:

@@ -2,11 +2,22 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import as_floats, first_index
 from jaxkf._status import PrecisionWarning, warn
-from jaxkf.backend import cast, evolve, is_concrete, pytree, static
+from jaxkf.backend import (
+    cast,
+    evolve,
+    is_concrete,
+    is_placed,
+    is_staging,
+    pytree,
+    static,
+    undivided,
+    where_it_lies,
+)
 from jaxkf.models._checks import input_count
 from jaxkf.models._kinds import (
     TRANSITION_FIELDS,
@@ -50,6 +61,18 @@ def checked_record(model: AnyModel, data: Record, start: Any = None) -> Record:
     return evolve(data, y=y, u=u, rounded=rounded)
 
 
+def may_hold_nan(array: Any) -> bool:
+    return not is_concrete(array) or bool(where_it_lies(lambda x: (x != x).any(), array))
+
+
+def left_on_device(data: Record) -> Record:
+    """Under a trace, a known array is read into the program. One that is placed must not be."""
+    if not is_staging() or not (is_placed(data.y) or is_placed(data.u)):
+        return data
+    y, u = (jnp.copy(x) if is_placed(x) else x for x in (data.y, data.u))
+    return evolve(data, y=y, u=u, complete=data.complete or not may_hold_nan(data.y))
+
+
 def _warn_of_lost_digits(given: Any, y: Any) -> bool:
     narrowed = y.dtype.itemsize <= 4 and getattr(given, "dtype", None) != y.dtype
     if not narrowed or not is_concrete(y) or len(y) < 2:
@@ -71,8 +94,10 @@ def _warn_of_lost_digits(given: Any, y: Any) -> bool:
 
 
 def as_rows(name: str, value: Any, dtype: Any) -> Any:
-    """Shape (T, columns), in `dtype`."""
-    array = cast(as_floats(name, value, dtype), dtype)
+    """Shape (T, columns), in `dtype`. An array that was put on a device stays there."""
+    if is_placed(value) and value.dtype.kind in "fiub" and value.ndim in (1, 2) and len(value):
+        return where_it_lies(lambda x: undivided(x).astype(dtype).reshape(len(x), -1), value)
+    array = undivided(cast(as_floats(name, value, dtype), dtype))
     if array.ndim not in (1, 2):
         advice = "For a batch of records, use jax.vmap." if array.ndim else f"Write [{name}]."
         if array.shape[2:] == (1,):
@@ -100,10 +125,10 @@ def readings(y: Any, outputs: int, dtype: Any) -> Any:
 
 
 def reject_infinite_readings(y: Any) -> None:
-    if is_concrete(y) and np.any(infinite := np.isinf(y)):
+    if is_concrete(y) and where_it_lies(lambda y: (abs(y) == np.inf).any(), y):
         raise ValueError(
-            f"y holds Inf at {first_index(infinite)}, in {y.dtype}. Mark a missing reading with "
-            "NaN."
+            f"y holds Inf at {first_index(np.isinf(y))}, in {y.dtype}. Mark a missing reading "
+            "with NaN."
         )
 
 
@@ -140,7 +165,9 @@ def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
 
 def reject_non_finite_inputs(u: Any, excused: Any = False) -> None:
     """NaN passes where it is `excused`."""
-    if is_concrete((u, excused)) and np.any(bad := np.isinf(u) | (np.isnan(u) > excused)):
+    if not is_concrete((u, excused)) or where_it_lies(lambda u: (abs(u) < np.inf).all(), u):
+        return
+    if np.any(bad := np.isinf(u) | (np.isnan(u) > excused)):
         raise ValueError(
             f"u holds NaN or Inf at {first_index(bad)}. Fill or interpolate the inputs. One may be "
             "NaN only if B does not use it, and D only for readings that are missing."

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxkf.backend import is_concrete
 from jaxkf.data._gaps import with_stand_ins
-from jaxkf.data._record import Record, checked_record
+from jaxkf.data._record import Record, checked_record, left_on_device
 from jaxkf.inference._schedule import sampled, scheduled, warn_of_few_intervals
 from jaxkf.inference._state import FilterState, check_state, floats_of
 from jaxkf.methods._custom import custom_recursion, is_custom
@@ -47,7 +47,7 @@ def prepare(
             "the augmented UKF cannot start from a state, as it predicts each reading together "
             "with the step before it. Use kf.UKF() here."
         )
-    return Arguments(model, recursion, data, start)
+    return Arguments(model, recursion, left_on_device(data), start)
 
 
 def in_steps(model: Any, data: Record) -> tuple[Model, Record]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf._status import Status
-from jaxkf.backend import ops, scan, scan_blocks, traced_once
+from jaxkf.backend import copier_for_members, ops, scan, scan_blocks, traced_once
 from jaxkf.inference import _digits as digits
 from jaxkf.inference._covariance_form import Block, with_covariance_form
 from jaxkf.inference._fields import Fields
@@ -67,7 +67,10 @@ def _run(space: StateSpace, keep: Keep, given_diffuse: bool) -> Outcome:
 def _steps(
     space: StateSpace, start: Belief, keep: Keep, with_gain: bool
 ) -> tuple[Belief, LikelihoodSum, Any]:
+    own_copy = copier_for_members(start.mean)
+
     def advance(belief: Belief, row: Row) -> tuple[Belief, Term, Any]:
+        row = row._replace(y=own_copy(row.y))
         belief, update, term = filter_step(space.recursion, space.step(row), belief, with_gain)
         return belief, term, ops.dense(keep(update))
 
@@ -80,7 +83,7 @@ def _steps(
         beliefs, terms, history = jax.vmap(advance)(predictions, space.rows)
         last = jax.tree.map(lambda x: x[-1], beliefs)
         return last, LikelihoodSum.of_all(terms, space.length), history
-    plan, carry = space.plan, (start, LikelihoodSum.empty(start.mean.dtype))
+    plan, carry = space.plan.for_target(), (start, LikelihoodSum.empty(start.mean.dtype))
     needs_factors = not isinstance(keep, Fields) and keep not in (keep_nothing, keep_term)
     tries_matrices = plan.matrix_block and not needs_factors
     if tries_matrices or plan.settles:  # Their blocks are checkpoints already.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf._inputs import check_key
-from jaxkf.backend import Tensor, compiled, ops, pytree, scan
+from jaxkf.backend import Tensor, compiled, ops, pytree, scan, traced_once
 from jaxkf.data._labels import checked_labels
 from jaxkf.inference._arguments import Arguments, prepare
 from jaxkf.inference._calls import unread_record
@@ -87,15 +87,29 @@ def require_drawable(*models: Any) -> None:
 def _simulate(key: jax.Array | None, arguments: Arguments) -> Simulation:
     """With no key, there is no noise."""
     space, (steps, outputs) = StateSpace.of(arguments), arguments.data.y.shape
-    layout, prior, transition = space.layout, space.prior, space.step_at(0).transition
-    shapes = prior.mean.shape, (steps, ud.factored(transition.noise).size), (steps, outputs)
+    dtype, noises = space.layout.dtype, ud.factored(space.step_at(0).transition.noise).size
+    shapes = space.prior.mean.shape, (steps, noises), (steps, outputs)
     if key is None:
-        first, w, v = (jnp.zeros(shape, layout.dtype) for shape in shapes)
+        first, w, v = (jnp.zeros(shape, dtype) for shape in shapes)
     else:
-        first, w, v = map(jax.random.normal, jax.random.split(key, 3), shapes, [layout.dtype] * 3)
+        first, w, v = map(jax.random.normal, jax.random.split(key, 3), shapes, [dtype] * 3)
+    x, y = _path(space, key is not None, first=first, w=w, v=v)
+    if (undefined := arguments.data.undefined) is not None:
+        noisy = False if key is None else undefined.variance | undefined.unbounded
+        y = jnp.where(undefined.mean | noisy, jnp.nan, y)
+    ok = space.is_sound
+    if arguments.data.intervals is not None:
+        ok &= ~jnp.isnan(arguments.data.intervals).any()
+    return Simulation(*(jnp.where(ok, rows, jnp.nan) for rows in (x, y)))
+
+
+@traced_once
+def _path(space: StateSpace, noisy: bool, *, first: jax.Array, w: jax.Array, v: jax.Array) -> Any:
+    """The states and the readings, from standard normal draws."""
+    layout, prior, transition = space.layout, space.prior, space.step_at(0).transition
 
     def scaled(noise: Noise, standard: Tensor) -> Tensor:
-        return standard if key is None else ops.matmul(ud.cholesky(noise), standard)
+        return ops.matmul(ud.cholesky(noise), standard) if noisy else standard
 
     def advance(x: Tensor, numbers: Any) -> tuple[Tensor, Any]:
         row, w, v = numbers
@@ -106,11 +120,4 @@ def _simulate(key: jax.Array | None, arguments: Arguments) -> Simulation:
 
     start = wrap(prior.mean + scaled(prior.cov, layout.tensor(first)), transition.angles)
     draws = (layout.tensor(x, varying=True) for x in (w, v))
-    x, y = scan(space.plan, advance, start, (space.rows, *draws))[1]
-    if (undefined := arguments.data.undefined) is not None:
-        noisy = False if key is None else undefined.variance | undefined.unbounded
-        y = jnp.where(undefined.mean | noisy, jnp.nan, y)
-    ok = space.is_sound
-    if arguments.data.intervals is not None:
-        ok &= ~jnp.isnan(arguments.data.intervals).any()
-    return Simulation(*(jnp.where(ok, rows, jnp.nan) for rows in (x, y)))
+    return scan(space.plan, advance, start, (space.rows, *draws))[1]

@@ -57,7 +57,7 @@ def condition(cov: UD, sensor: Sensor, innovations: Tensor) -> Conditioned:
         sensor, innovations = _decorrelated(sensor, innovations)
     size = cov.size + (len(sensor.H) if isinstance(sensor.noise, UD) else 0)
     # QR takes a pass for each component that is certain, and with `least` there may be many.
-    by_qr = ops.is_large(sensor.H, size) and sensor.least is None
+    by_qr = ops.is_large(sensor.H, size, sensor.exact is not None) and sensor.least is None
     algorithm = _qr_update if by_qr else _sequential_update
     result = algorithm(cov, sensor, floors_of(cov, sensor), innovations)
     return result._replace(cov=without_pinned(result.cov, cov, sensor))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxkf._status import Cause
-from jaxkf.backend import evolve, flow_for
+from jaxkf.backend import evolve, flow_for, is_placed
 from jaxkf.tuning._problem import Array, Loss, Problem
 from jaxkf.tuning._result import Fit, FitStatus, History
 from jaxkf.tuning._rounds import Ending
@@ -31,8 +31,9 @@ def conclude(
     extreme = problem.has_ends & (abs(z) > 0.45 * np.log(np.finfo(problem.dtype).max))
     code = xp.where((code == Cause.STALLED.value) & extreme.any(), int(Cause.OUT_OF_RANGE), code)
     runs_away = code == Cause.OUT_OF_RANGE.value
-    silent = (xp.nan_to_num(xp.asarray(likelihood.y)) == 0).reshape(-1, likelihood.y.shape[-1])
-    degenerate = (exact | (runs_away & silent.all(0).any())) if problem.absolute else runs_away
+    y = _numpy_for_readings(problem).asarray(likelihood.y)
+    silent = xp.asarray((~(abs(y) > 0)).reshape(-1, y.shape[-1]).all(0).any())
+    degenerate = (exact | (runs_away & silent)) if problem.absolute else runs_away
     code = xp.where(lost & (code != Cause.OUT_OF_RANGE.value), int(Cause.FIT_LOST_DIGITS), code)
     code = xp.where(degenerate, int(Cause.DEGENERATE), code)
 
@@ -65,19 +66,25 @@ def _scores(problem: Problem, z: Array, burn_in: int) -> tuple[Array, ...]:
     If it hangs on the readings' last digit, the noise has shrunk to rounding error, which alone
     stops it from vanishing. Or the filter may have lost its digits.
     """
-    flow, xp = problem.flow, problem.flow.numpy
+    flow, xp = problem.flow, _numpy_for_readings(problem)
     y = xp.asarray(problem.loss.y)
     odd = xp.arange(y.size).reshape(y.shape) // y.shape[-1] % 2 == 1
     nudge = y * xp.where(odd, -4, 4).astype(y.dtype) * np.finfo(y.dtype).eps
 
     def score(i: Array, scores: Array) -> Array:
         loss = evolve(problem.loss, y=xp.where(i == 1, y + nudge, y))
-        return flow.put(scores, i, evolve(problem, loss=loss).parts(z, xp.asarray(i < 2))[1])
+        return flow.put(
+            scores, i, evolve(problem, loss=loss).parts(z, flow.numpy.asarray(i < 2))[1]
+        )
 
-    given, nudged, strict = flow.fold(3, score, xp.zeros(3, problem.dtype))
-    readings = xp.sum(~xp.isnan(y[..., burn_in:, :]))
+    given, nudged, strict = flow.fold(3, score, flow.numpy.zeros(3, problem.dtype))
+    readings = flow.numpy.asarray(xp.sum(~xp.isnan(y[..., burn_in:, :])))[()]
     exact = abs(nudged - given) > 0.05 * readings + 100 * problem.eps * abs(given)
     return -given, readings, exact, xp.isfinite(given) & ~xp.isfinite(strict)
+
+
+def _numpy_for_readings(problem: Problem) -> Any:
+    return jax.numpy if is_placed(problem.loss.y) else problem.flow.numpy
 
 
 @jax.jit

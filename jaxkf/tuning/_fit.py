@@ -15,9 +15,12 @@ from jaxkf.backend import (
     is_concrete,
     is_staging,
     is_transforming,
+    outside_mesh,
     pytree,
     static,
     to_jax,
+    usual_devices,
+    where_it_lies,
 )
 from jaxkf.data._record import Record
 from jaxkf.models._kinds import AnyModel
@@ -31,6 +34,7 @@ from jaxkf.tuning._progress import progress_bar
 from jaxkf.tuning._result import Fit, History
 from jaxkf.tuning._rounds import Report, solve
 from jaxkf.tuning._sandwich import Sandwich
+from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._settings import Settings
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._starts import keys_from, starting_points
@@ -108,22 +112,27 @@ def fit(
     )
     if isinstance(y, dict):
         raise ValueError("y is a dict. The order is fit(build, params, y, u).")
-    space = Space.of(params, y, u)
-    functions = UserFunctions(build, method, log_prior)
-    first = space.rebuild([to_jax(leaf.value) for leaf in space.leaves])
-    objective, data = checked_objective(objective, *functions.model_and_method(first), y, u, times)
-    if is_concrete(data.y) and np.isnan(data.y).all():
-        raise ValueError("y holds no reading: it is all NaN. There is nothing to fit to.")
-    settings = Settings(optimizer, batch_size, max_steps, tolerance, stderr, lags)
-    settings = settings.checked(objective, data)
-    if isinstance(data, Record) and isinstance(starts, int) and not is_transforming():
-        data = evolve(data, runs=_RUNS_IN_A_SEARCH * starts)
-    task = _traced(functions, space, objective, data, settings, key)
-    points = starting_points(space, task.problem.chart, starts, key)
-    # A search tries points where the model fails, and marks a missing error bar with NaN.
-    with jax.debug_nans(False), jax.debug_infs(False):
-        result = _run(task, points, settings.max_steps, progress)
-    result = _in_the_users_terms(result, space)
+    with outside_mesh() as mesh:
+        space = Space.of(params, y, u)
+        functions = UserFunctions(build, method, log_prior)
+        first = space.rebuild([to_jax(leaf.value) for leaf in space.leaves])
+        objective, data = checked_objective(
+            objective, *functions.model_and_method(first), y, u, times
+        )
+        if is_concrete(data.y) and where_it_lies(lambda y: (y != y).all(), data.y):
+            raise ValueError("y holds no reading: it is all NaN. There is nothing to fit to.")
+        settings = Settings(optimizer, batch_size, max_steps, tolerance, stderr, lags)
+        settings = settings.checked(objective, data)
+        if isinstance(data, Record) and isinstance(starts, int) and not is_transforming():
+            data = evolve(data, runs=_RUNS_IN_A_SEARCH * starts)
+        if isinstance(data, Sequences) and not data.devices:  # The trace will hide where they lie.
+            data = evolve(data, devices=usual_devices(data, mesh))
+        task = _traced(functions, space, objective, data, settings, key)
+        points = starting_points(space, task.problem.chart, starts, key)
+        # A search tries points where the model fails, and marks a missing error bar with NaN.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            result = _run(task, points, settings.max_steps, progress)
+        result = _in_the_users_terms(result, space)
     warn_if_failed(result.status)
     return evolve(result, model=functions.model(result.params))
 

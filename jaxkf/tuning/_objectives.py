@@ -152,6 +152,7 @@ def total_loss(
             if picks is None
             else jax.tree.map(lambda x: x[picks], (objective, data))
         )
-        sums = sweep(one, members).mean(0) * len(data.y)
+        each = sweep(one, members, devices=data.devices, memory_budget=data.memory_budget)
+        sums = each.mean(0) * len(data.y)
     loss = objective._loss(sums)
     return jnp.where(jnp.isfinite(sums).all() & ~jnp.isnan(loss), loss, jnp.inf)

@@ -8,10 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import common_dtype, working_dtype
-from jaxkf.backend import assign, cast, is_concrete, numpy_for, pytree, to_jax
+from jaxkf._inputs import checked_budget, checked_devices, common_dtype, working_dtype
+from jaxkf.backend import assign, cast, is_concrete, numpy_for, pytree, to_jax, where_it_lies
 from jaxkf.data._labels import Labels, check_against_model, record_labels
-from jaxkf.data._record import Record, as_rows, reject_infinite_readings, reject_non_finite_inputs
+from jaxkf.data._record import (
+    Record,
+    as_rows,
+    may_hold_nan,
+    reject_infinite_readings,
+    reject_non_finite_inputs,
+)
 from jaxkf.data._stamps import checked_stamps
 from jaxkf.inference._schedule import warn_of_instant_readings
 from jaxkf.inference._timing import checked_gaps
@@ -29,6 +35,8 @@ class Sequences:
         u: Their inputs, likewise.
         priors: A `Gaussian` for each, in place of the model's prior.
         times: For a continuous model, the times of each record, as for `filter`.
+        devices: Where to filter the records, as for `sweep`.
+        memory_budget: The bytes that each device may use, as for `sweep`.
 
     Example:
         >>> records = kf.Sequences([[0.1, 0.3, 0.2], [1.0, 1.2]])
@@ -43,16 +51,21 @@ class Sequences:
     _complete: bool = dataclasses.field(init=False, default=False, metadata={"static": True})
     times: dataclasses.InitVar[Any] = dataclasses.field(default=None, kw_only=True)
     _intervals: Any = dataclasses.field(init=False, default=None)  # Padded with zeros.
+    devices: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    memory_budget: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
     _labels = tuple[Labels, ...]()  # Of each record. They are not part of the pytree.
 
     def __post_init__(self, times: Any) -> None:
+        assign(self, devices=checked_devices(self.devices))
+        assign(self, memory_budget=checked_budget(self.memory_budget))
         dtype = common_dtype([self.y, self.u])
         y, lengths = padded("y", self.y, working_dtype(self.y, self.u), "constant")
         u, priors = None, self.priors
         if self.u is not None:
             u, input_lengths = padded("u", self.u, y.dtype, "edge")
             require_lengths("u", input_lengths, lengths)
-            reject_non_finite_inputs(u, excused=numpy_for(y).isnan(y).any(2, keepdims=True))
+            has_gaps = may_hold_nan(u) and numpy_for(y).isnan(y).any(2, keepdims=True)
+            reject_non_finite_inputs(u, excused=has_gaps)
         reject_infinite_readings(y)
         if priors is not None:
             if not isinstance(priors, Sequence) or [type(p) for p in priors] != [Gaussian] * len(y):
@@ -63,11 +76,13 @@ class Sequences:
         if times is not None:
             assign(self, _intervals=_padded_intervals(times, lengths, y.dtype))
         assign(self, _labels=_labels_of_each(self.y, self.u, times))
-        assign(self, _complete=is_concrete(y) and not np.isnan(y).any())
+        assign(self, _complete=not may_hold_nan(y))
         assign(self, y=y, u=u, priors=priors, lengths=to_jax(np.array(lengths)), _own_dtype=dtype)
 
     def _member(self, index: int) -> "Sequences":
-        return jax.tree.map(lambda x: np.asarray(x)[index] if is_concrete(x) else x[index], self)
+        return jax.tree.map(
+            lambda x: where_it_lies(lambda x: x[index], x) if is_concrete(x) else x[index], self
+        )
 
     def _record(self) -> Record:
         """Of one member."""

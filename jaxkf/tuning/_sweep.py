@@ -1,24 +1,47 @@
 """`sweep`: one function over many members, in chunks, on every core and device."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from jaxkf._inputs import checked_count
+from jaxkf._inputs import checked_budget, checked_count, checked_devices, working_dtype
 from jaxkf.backend import (
     Derivatives,
     Options,
+    Wishes,
     check_signature,
     evolve,
     explaining,
     map_in_chunks,
     may_be_differentiated,
+    outside_mesh,
+    pytree,
     stage,
+    undivided,
 )
 from jaxkf.tuning._grid import Grid, stacked
 from jaxkf.tuning._progress import progress_bar
+
+_ONLY = "(members)"  # The name of the one axis, if the members are no grid.
+
+
+@pytree
+class Best:
+    """What `sweep` returns with `best=k`. Every array has a leading axis of k, best first.
+
+    Attributes:
+        members: What `fn` was given.
+        results: What it returned.
+        index: (k,), their positions among all members. A grid's count as in `ravel`.
+    """
+
+    members: Any
+    results: Any
+    index: jax.Array
 
 
 def sweep(
@@ -27,10 +50,14 @@ def sweep(
     *,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    memory_budget: float | None = None,
+    best: int | None = None,
+    by: Callable[[Any], Any] | None = None,
 ) -> Any:
     """Evaluate `fn` on every member: a `jax.vmap` in chunks, so that memory stays bounded.
 
-    The chunks are spread over all devices, or over the cores of a single CPU device. A member
+    The chunks are spread over the devices, or over the cores of a single CPU device. A member
     that fails gets a failed status and a log-likelihood of −inf, and the others are unharmed.
 
     Args:
@@ -38,9 +65,17 @@ def sweep(
         members: A `grid`, whose members are dicts, or any pytree stacked along a leading axis.
         chunk_size: How many members run together. By default it follows from their size.
         progress: Show a bar. By default, only for a long sweep on a terminal.
+        devices: Where to run. By default it is JAX's mesh, or where the arrays were put, or
+            `jax.default_device`, or else all devices. Inside `jit`, it is where that runs.
+        memory_budget: The bytes that each device may use, beyond the inputs and the results. By
+            default it is 2 GiB on an accelerator. It holds for a gradient through the sweep too.
+        best: Keep only this many members, those with the highest score. NaN is the lowest.
+        by: With `best`, a function from the result of `fn` to its score. By default the result
+            is the score.
 
     Returns:
-        The pytree of `fn`, with the grid's axes, or the one leading axis, in front.
+        The pytree of `fn`, with the grid's axes, or the one leading axis, in front. With `best`,
+        a `Best`.
 
     Example:
         >>> def score(p):
@@ -48,6 +83,8 @@ def sweep(
         ...     return kf.log_likelihood(model, [0.1, 0.3, 0.2])
         >>> kf.sweep(score, kf.grid(q=[0.1, 1.0, 10.0], r=[0.5, 2.0])).shape
         (3, 2)
+        >>> kf.sweep(score, kf.grid(q=[0.1, 1.0, 10.0], r=[0.5, 2.0]), best=2).index.tolist()
+        [0, 2]
     """
     check_signature(
         "fn",
@@ -56,13 +93,23 @@ def sweep(
         hint="Write sweep(fn, members). A grid's member is a dict.",
         unwrap=False,
     )
-    chunk_size = None if chunk_size is None else checked_count("chunk_size", chunk_size)
-    grid = members if isinstance(members, Grid) else Grid((stacked("members", members),), ("",))
+    grid = members if isinstance(members, Grid) else Grid((stacked("members", members),), (_ONLY,))
+    wishes, devices = _wishes(grid, chunk_size, memory_budget, best, by), checked_devices(devices)
+    bar = functools.partial(progress_bar, "sweep", " members", shown=progress)
+    grid = jax.tree.map(undivided, grid)
+    with outside_mesh() as mesh:
+        results = _run(fn, grid, by, wishes, devices, mesh, bar)
+    return results if mesh is None or devices else jax.sharding.reshard(results, jax.P())
+
+
+def _run(fn: Any, grid: Grid, by: Any, wishes: Wishes, devices: Any, mesh: Any, bar: Any) -> Any:
 
     def member(picked: Any) -> Any:
-        picked = picked if grid is members else picked[""]
+        picked = picked.get(_ONLY, picked)
+        unedited = jax.tree.map(lambda x: x, picked)
         with explaining("fn", picked):
-            return fn(picked)
+            result = fn(picked)
+        return result if wishes.best is None else (_score(result, by), unedited, result)
 
     one = jax.tree.map(_first_member, dict(zip(grid.names, grid.axes, strict=True)))
     derivatives = Derivatives.ANY if may_be_differentiated() else Derivatives.NONE
@@ -71,10 +118,32 @@ def sweep(
     # JAX keeps the structures of arguments, and these two may hold the user's functions.
     tree = staged.result
     staged = evolve(staged, result=jax.tree.structure([0] * tree.num_leaves))
-    grid = Grid(tuple(map(jax.tree.leaves, grid.axes)), grid.names)
+    bare = Grid(tuple(map(jax.tree.leaves, grid.axes)), grid.names)
+    found = tree.unflatten(map_in_chunks(staged, bare, wishes, devices, mesh, bar))
+    return found if wishes.best is None else Best(found[1], found[2], index=found[0])
 
-    bar = functools.partial(progress_bar, "sweep", " members", shown=progress)
-    return tree.unflatten(map_in_chunks(staged, grid, jax.tree.leaves(one), chunk_size, bar))
+
+def _wishes(grid: Grid, chunk_size: Any, memory_budget: Any, best: Any, by: Any) -> Wishes:
+    if by is not None:
+        check_signature("by", by, "result", unwrap=False)
+        if best is None:
+            raise ValueError("by is given without best. Pass best=, how many members to keep.")
+    return Wishes(
+        None if chunk_size is None else checked_count("chunk_size", chunk_size),
+        checked_budget(memory_budget),
+        None if best is None else min(checked_count("best", best), math.prod(grid.shape)),
+    )
+
+
+def _score(result: Any, by: Any) -> jax.Array:
+    with explaining("by", result):
+        score = result if by is None else by(result)
+    if not jnp.isscalar(score) or jnp.iscomplexobj(score):
+        raise ValueError(
+            f"best needs one real number for each member, but {'by' if by else 'fn'} returns "
+            f"{score!r:.60}. Pass by=, a function from the result of fn to its score."
+        )
+    return jnp.asarray(score, working_dtype(score))
 
 
 def _first_member(array: jax.Array) -> jax.ShapeDtypeStruct:

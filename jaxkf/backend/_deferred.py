@@ -1,0 +1,199 @@
+"""Trace a function only when its program is lowered, since only then is the platform known.
+
+Until then the call is one equation. Each transformation of that equation wraps the function, so
+that lowering sees the whole of what is wanted, such as a batch of gradients.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jaxkf.backend._tracing import compiling_impl
+
+
+class Target(NamedTuple):
+    """What a deferred function is being traced for."""
+
+    platform: str = "cpu"  # Or "gpu", which stands for any accelerator.
+    differentiated: bool = False
+    transposed: bool = False  # Its linear part is about to be.
+    chunk: int = 0  # For a sweep.
+
+
+Function = Callable[[Target, Sequence[Any]], Sequence[Any]]  # It must compare by value.
+Tuner = Callable[[Target, Callable[[Target], Any]], Target]  # It may look at any target's jaxpr.
+
+
+def defer(
+    function: Function,
+    args: Sequence[Any],
+    results: Sequence[Any],
+    *,
+    zero_on_cpu: bool = False,
+    tuner: Tuner | None = None,
+    part: Any = None,
+) -> list[Any]:
+    """function(target, args), whose results are like `results`. It must have no side effects.
+
+    `part` is a jaxpr that it runs, for those who search a program for its devices or primitives.
+    """
+    avals = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in results)
+    return deferred_p.bind(
+        *args, function=function, avals=avals, zero_on_cpu=zero_on_cpu, tuner=tuner, part=part
+    )
+
+
+def traced(function: Function, target: Target, avals: Sequence[Any]) -> Any:
+    """Its jaxpr, which JAX keeps."""
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals)
+    return _call.trace(function, target, *shapes).jaxpr
+
+
+def resolved(params: dict[str, Any], avals: Sequence[Any], platform: str) -> Any:
+    """The jaxpr that an equation stands for, or None if it gives zeros."""
+    if params["zero_on_cpu"] and platform == "cpu":
+        return None
+    trace, tuner = functools.partial(traced, params["function"], avals=avals), params["tuner"]
+    return trace(Target(platform) if tuner is None else tuner(Target(platform), trace))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call(function: Function, target: Target, *args: Any) -> list[Any]:
+    return list(function(target, args))
+
+
+def _merged(flags: Sequence[bool], flagged: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    sources = iter(others), iter(flagged)
+    return [next(sources[flag]) for flag in flags]
+
+
+def _picked(values: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    return list(itertools.compress(values, flags))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Some:
+    """Only some of the results."""
+
+    function: Function
+    wanted: tuple[bool, ...]
+
+    def __call__(self, target: Target, args: Sequence[Any]) -> Sequence[Any]:
+        return _picked(self.function(target, args), self.wanted)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batched:
+    function: Function
+    axes: tuple[int | None, ...]
+
+    def __call__(self, target: Target, args: Sequence[Any]) -> Sequence[Any]:
+        return jax.vmap(lambda *xs: self.function(target, xs), self.axes)(*args)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tangent:
+    """It takes the function's arguments, and then the tangents of those that are `moving`."""
+
+    function: Function
+    moving: tuple[bool, ...]
+
+    def __call__(self, target: Target, args: Sequence[Any]) -> Sequence[Any]:
+        primals, tangents = args[: len(self.moving)], args[len(self.moving) :]
+        fixed = _picked(primals, [not flag for flag in self.moving])
+
+        def of_moving(*xs: Any) -> Sequence[Any]:
+            inner = target._replace(differentiated=True, transposed=False)
+            return self.function(inner, _merged(self.moving, xs, fixed))
+
+        if target.transposed:
+            return jax.linearize(of_moving, *_picked(primals, self.moving))[1](*tangents)
+        return jax.jvp(of_moving, _picked(primals, self.moving), list(tangents))[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Transposed:
+    """It takes the arguments in which the function is not `linear`, and then the cotangents."""
+
+    function: Function
+    linear: tuple[bool, ...]
+    avals: tuple[Any, ...]  # Of the linear arguments.
+
+    def __call__(self, target: Target, args: Sequence[Any]) -> Sequence[Any]:
+        fixed, cotangents = args[: self.linear.count(False)], args[self.linear.count(False) :]
+
+        def of_linear(*xs: Any) -> list[Any]:
+            inner = target._replace(transposed=True)
+            return list(self.function(inner, _merged(self.linear, xs, fixed)))
+
+        return jax.linear_transpose(of_linear, *self.avals)(list(cotangents))
+
+
+def _jvp(primals: Any, tangents: Any, *, function: Function, avals: Any, **options: Any) -> Any:
+    moving = tuple(not isinstance(x, ad.Zero) for x in tangents)
+    smooth = tuple(jnp.issubdtype(x.dtype, jnp.inexact) for x in avals)
+    tangent = _Tangent(_Some(function, smooth), moving)
+    args = [*primals, *_picked(tangents, moving)]
+    changes = defer(tangent, args, _picked(avals, smooth), **options)
+    zeros = [
+        ad.Zero(x.to_tangent_aval()) for x, flag in zip(avals, smooth, strict=True) if not flag
+    ]
+    return defer(function, primals, avals, **options), _merged(smooth, changes, zeros)
+
+
+def _transpose(cotangents: Any, *args: Any, function: Function, avals: Any, **options: Any) -> Any:
+    linear = tuple(map(ad.is_undefined_primal, args))
+    wanted = tuple(not isinstance(x, ad.Zero) for x in cotangents)
+    if not any(wanted):
+        return [None] * len(args)
+    avals = tuple(x.aval for x in _picked(args, linear))
+    fixed = _picked(args, [not flag for flag in linear])
+    transposed = _Transposed(_Some(function, wanted), linear, avals)
+    results = defer(transposed, [*fixed, *_picked(cotangents, wanted)], avals, **options)
+    return _merged(linear, results, [None] * len(fixed))
+
+
+def _batch(args: Any, axes: Any, *, function: Function, avals: Any, **options: Any) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+    results = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in avals]
+    return defer(_Batched(function, tuple(axes)), args, results, **options), [0] * len(avals)
+
+
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    eqn = rest[-1]  # What comes before it depends on JAX's version.
+    if any(used) and not all(used):
+        function, avals = _Some(eqn.params["function"], tuple(used)), eqn.params["avals"]
+        params = eqn.params | {"function": function, "avals": tuple(_picked(avals, used))}
+        eqn = eqn.replace(params=params, outvars=_picked(eqn.outvars, used))
+    return [any(used)] * len(eqn.invars), eqn if any(used) else None
+
+
+def _lower(platform: str, ctx: Any, *operands: Any, **params: Any) -> Any:
+    def run(*args: Any) -> Sequence[Any]:
+        closed = resolved(params, ctx.avals_in, platform)
+        if closed is None:
+            return [ad.zeros_like_aval(x) for x in params["avals"]]
+        used = [True] * len(closed.out_avals)
+        jaxpr, _ = partial_eval.dce_jaxpr(closed.jaxpr, used, instantiate=True)
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, closed.consts))(*args)
+
+    return mlir.lower_fun(run)(ctx, *operands)
+
+
+deferred_p = Primitive("jaxkf_deferred")
+deferred_p.multiple_results = True
+deferred_p.def_impl(compiling_impl(deferred_p))
+deferred_p.def_abstract_eval(lambda *_, avals, **__: list(avals))
+mlir.register_lowering(deferred_p, functools.partial(_lower, "gpu"))
+mlir.register_lowering(deferred_p, functools.partial(_lower, "cpu"), platform="cpu")
+ad.primitive_jvps[deferred_p] = _jvp
+ad.primitive_transposes[deferred_p] = _transpose
+batching.primitive_batchers[deferred_p] = _batch
+partial_eval.dce_rules[deferred_p] = _prune

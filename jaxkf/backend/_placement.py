@@ -1,0 +1,156 @@
+"""Where arrays lie, and on which devices a sweep runs."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxkf.backend._tracing import is_concrete, is_staging, is_transforming
+
+
+def is_placed(array: Any) -> bool:
+    """Whether a known array was put on a device, or lies on an accelerator. It must stay there.
+
+    A copy on every one of a CPU's devices, as a sweep returns, is in no place in particular.
+    """
+    if not isinstance(array, jax.Array) or not is_concrete(array):
+        return False
+    devices = list(array.sharding.device_set)
+    if _platform_of(devices[0]) != "cpu":
+        return True
+    everywhere = len(devices) == jax.device_count("cpu") and array.is_fully_replicated
+    return array.committed and not everywhere
+
+
+def _is_committed(array: Any) -> bool:
+    return isinstance(array, jax.Array) and is_concrete(array) and array.committed
+
+
+def where_it_lies(function: Callable[[Any], Any], array: Any) -> Any:
+    """A function of a known array. If that is placed, it runs on its device, even under a trace."""
+    if not is_placed(array):
+        return function(np.asarray(array))
+    with jax.core.eval_context():
+        return function(array)
+
+
+def undivided(array: jax.Array) -> jax.Array:
+    """A loop cannot run along an axis whose type says that it is divided among devices."""
+    if not isinstance(array, jax.Array) or not any(jax.typeof(array).sharding.spec):
+        return array
+    sharding: Any = array.sharding if is_concrete(array) else jax.typeof(array).sharding
+    return jax.sharding.reshard(array, sharding.update(spec=PartitionSpec()))
+
+
+@contextlib.contextmanager
+def outside_mesh() -> Iterator[Any]:
+    """Leave JAX's mesh, and yield it, or None if there is none.
+
+    In a mesh with explicit axes, every operation would have to say how it is divided.
+    """
+    context = jax.sharding.get_abstract_mesh()
+    if context.empty or context.manual_axes:
+        yield None
+    elif is_transforming():
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            yield context
+    else:
+        mesh = jax.sharding.get_mesh()
+        with jax.set_mesh(None):
+            yield mesh
+
+
+class Placement(NamedTuple):
+    """With no mesh, a sweep is one computation, which JAX places as it would any other."""
+
+    mesh: Any = None
+    platform: str | None = None  # If it is known before lowering.
+
+    @classmethod
+    def on(cls, devices: Sequence[Any]) -> "Placement":
+        return cls(Mesh(np.array(devices), "members"), _platform_of(devices[0]))
+
+    @property
+    def size(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def one_in_each_process(self) -> "Placement":
+        if not isinstance(self.mesh, Mesh):
+            return self
+        firsts = {x.process_index: x for x in self.mesh.devices.flat[::-1]}
+        return self.on([firsts[process] for process in sorted(firsts)])
+
+    def divided(self, tree: Any) -> Any:
+        """Each device holds a part of the first axis."""
+        return self._constrained(tree, self.mesh and self.mesh.axis_names)
+
+    def copied(self, tree: Any) -> Any:
+        """Each device holds all of it."""
+        return self._constrained(tree)
+
+    def _constrained(self, tree: Any, *axes: Any) -> Any:
+        if self.mesh is None:
+            return tree
+        return lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec(*axes)))
+
+    def brought(self, tree: Any) -> Any:
+        """With those arrays that were put anywhere, or whose type names a mesh, on this one."""
+        if self.mesh is None:
+            return tree
+        here = NamedSharding(self.mesh, PartitionSpec())
+
+        def bring(x: Any) -> Any:
+            if _is_committed(x) and isinstance(self.mesh, Mesh):
+                with jax.core.eval_context():
+                    return jax.device_put(x, here)
+            if jax.typeof(x).sharding.mesh.empty:
+                return x
+            with jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh):
+                return jax.sharding.reshard(x, PartitionSpec())
+
+        return jax.tree.map(bring, tree)
+
+
+def place(inputs: Any, devices: Sequence[Any] | None = None, mesh: Any = None) -> Placement:
+    """The first of: `devices`, `mesh`, the inputs' devices, JAX's default device, or all."""
+    if jax.sharding.get_abstract_mesh().manual_axes:  # The caller's `shard_map` has placed it.
+        return Placement()
+    if devices is not None:
+        return Placement.on(devices)
+    if mesh is not None:
+        platform = _platform_of(mesh.devices.flat[0]) if isinstance(mesh, Mesh) else None
+        return Placement(mesh.update(axis_types=(AxisType.Auto,) * len(mesh.shape)), platform)
+    if is_staging() or not is_concrete(inputs):
+        return Placement()
+    chosen = _devices_of(inputs) or _default_devices()
+    return Placement.on(chosen) if len(chosen) > 1 else Placement(None, _platform_of(chosen[0]))
+
+
+def usual_devices(inputs: Any, mesh: Any) -> tuple[Any, ...] | None:
+    """Those of a sweep that was run here and now, if there is a choice and it is known."""
+    mesh = place(inputs, mesh=mesh).mesh
+    return tuple(mesh.devices.flat) if isinstance(mesh, Mesh) else None
+
+
+def _devices_of(inputs: Any) -> list[Any]:
+    """Those of the first array that was put anywhere."""
+    for x in jax.tree.leaves(inputs):
+        if _is_committed(x):
+            is_named = isinstance(x.sharding, NamedSharding)
+            return list(x.sharding.mesh.devices.flat if is_named else x.devices())
+    return []
+
+
+def _default_devices() -> list[Any]:
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if isinstance(default, str):
+        return jax.local_devices(backend=default)[:1]
+    return jax.devices() if default is None else [default]
+
+
+def _platform_of(device: Any) -> str:
+    return "cpu" if device.platform == "cpu" else "gpu"

@@ -1,0 +1,162 @@
+"""Spread a sweep over devices, and over a CPU's cores."""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxkf.backend._best import best_of
+from jaxkf.backend._chunks import Members, Wishes, chunk_on, member_jaxpr, run_share
+from jaxkf.backend._fingerprint import Derivatives, fingerprint
+from jaxkf.backend._placement import Placement, place
+from jaxkf.backend._plan import MAX_PIECES, plan_sweep
+from jaxkf.backend._pytree import evolve
+from jaxkf.backend._staging import Staged
+from jaxkf.backend._tracing import is_concrete, is_staging
+
+_RUN_TIME_SETTINGS = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
+_CALLS_OUT = {"ffi_call"} | {
+    value.name for name, value in vars(lax.linalg).items() if name.endswith("_p")
+}
+
+
+class _Work(NamedTuple):
+    """One call of a compiled sweep."""
+
+    placement: Placement
+    size: int  # The members on each device.
+    wishes: Wishes
+    traced: tuple[bool, ...]  # Which of the function's numbers a gradient may reach.
+
+
+def map_in_chunks(
+    fn: Staged,
+    grid: Members,
+    wishes: Wishes,
+    devices: Sequence[Any] | None,
+    mesh: Any,
+    progress: Callable[[int], Any],
+) -> list[jax.Array]:
+    """`fn` on all members, or the positions and results of the best.
+
+    `progress(total)` opens a progress bar.
+    """
+    placement, count = place((grid, fn), devices, mesh), math.prod(grid.shape)
+    on_host = not is_staging() and is_concrete((grid, fn))
+    fn, grid = placement.brought((fn, grid))
+    alone = placement.platform == "cpu" and _calls_out(member_jaxpr(fn, grid))
+    if alone and placement.size > 1:
+        placement = placement.one_in_each_process()
+        if placement.size == 1 and not on_host:  # Traced arrays cannot be moved there.
+            placement = Placement()
+        fn, grid = placement.brought((fn, grid))
+    traced = tuple(not is_concrete(x) for x in fn.numbers)
+    work = _Work(placement, -(-count // placement.size), wishes, traced)
+    if placement.platform is None or not on_host:
+        return _whole(work, fn, grid)
+    threads = cores() if placement.platform == "cpu" and placement.size == 1 and not alone else 1
+    with progress(count) as show:
+        return _in_pieces(work, fn, grid, threads, show)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _whole(work: _Work, fn: Staged, grid: Members) -> list[jax.Array]:
+    return _finished(_run(work, fn, grid, np.int32(0)), grid, work.wishes)
+
+
+def _run(work: _Work, fn: Staged, grid: Members, start: Any) -> list[jax.Array]:
+    """Run a share on each device, from member `start`."""
+    placement, size, wishes, traced = work
+    devices = placement.size
+
+    def on_device(numbers: list[Any], grid: Members, start: Any) -> list[jax.Array]:
+        return run_share(evolve(fn, numbers=numbers), grid, start, size, wishes, devices)
+
+    if devices == 1:
+        return placement.copied(on_device(fn.numbers, grid, start))
+
+    # With a copy of the numbers on each device, a gradient sums across them only once.
+    axes = [0 if flag else None for flag in traced]
+    pairs = zip(fn.numbers, traced, strict=True)
+    copies = [lax.broadcast(x, [devices]) if flag else x for x, flag in pairs]
+    starts = placement.divided(start + size * jnp.arange(devices, dtype=np.int32))
+    results = placement.divided(jax.vmap(on_device, (axes, None, 0))(copies, grid, starts))
+    results = placement.copied([lax.collapse(x, 0, 2) for x in results])  # On every process.
+    return results if wishes.best is None else placement.copied(best_of(wishes.best, results))
+
+
+_piece = jax.jit(_run, static_argnums=0)
+_best_of = jax.jit(best_of, static_argnums=0)
+
+
+def _in_pieces(work: _Work, fn: Staged, grid: Members, threads: int, show: Any) -> list[jax.Array]:
+    """Run from the host, which lets a CPU's cores share the work and a bar show progress."""
+    platform, (_, budget, best) = work.placement.platform, work.wishes
+    assert platform is not None
+    wishes = work.wishes._replace(budget=budget and max(budget // threads, 1))
+    chunk = chunk_on(platform, fn, grid, work.size, wishes)
+    chunks, work = -(-work.size // chunk), work._replace(wishes=Wishes(chunk, None, best))
+    pieces = max(min(threads, chunks), min(-(-chunks // plan_sweep(platform).piece), MAX_PIECES))
+    if pieces == 1:
+        return _whole(work, fn, grid)
+    work = work._replace(size=-(-chunks // pieces) * chunk)
+    count, size = math.prod(grid.shape), work.size * work.placement.size
+    starts = range(0, count, size)
+    fn = jax.device_put(fn)
+
+    # A context manager's settings do not reach other threads. So compile in this one, and stay
+    # in it if there are settings that act while a program runs.
+    if any(getattr(jax.config, name) for name in _RUN_TIME_SETTINGS):
+        threads = 1
+    piece: Any = functools.partial(_piece, work)
+    if threads > 1:
+        piece = _piece.lower(work, fn, grid, np.int32(0)).compile()
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run(start: int) -> list[jax.Array]:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(piece(fn, grid, np.int32(start)))
+
+    results: list[list[jax.Array]] = []
+    for start, result in zip(starts, _in_threads(run, starts, threads), strict=True):
+        results = [*results, result] if best is None else [_best_of(best, *results, result)]
+        show(min(start + size, count))
+    return _finished([jnp.concatenate(parts) for parts in zip(*results, strict=True)], grid, wishes)
+
+
+def _finished(results: list[jax.Array], grid: Members, wishes: Wishes) -> list[jax.Array]:
+    if wishes.best is not None:
+        return results[1:]
+    return [x[: math.prod(grid.shape)].reshape(grid.shape + x.shape[1:]) for x in results]
+
+
+def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:
+    if threads == 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _calls_out(jaxpr: Any) -> bool:
+    """Whether a program calls LAPACK or Python, so that a process must not run two copies at once.
+
+    A batched LAPACK call holds one of XLA's threads while it waits for the others. With a copy
+    on every core, none is left, and the process hangs.
+    """
+    names = fingerprint(jaxpr, Derivatives.NONE).primitives
+    return any(name in _CALLS_OUT or name.endswith("callback") for name in names)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
