@@ -6,7 +6,7 @@ The public interface is what this module exports, with `systems`, `ud` and `plot
 import importlib as _importlib
 from typing import Any as _Any
 
-from jaxkf import _pickles, systems, ud
+from jaxkf import _pickles, _serialization, systems, ud
 from jaxkf._setup import configure_cpu
 from jaxkf._status import PrecisionWarning, Status, StatusWarning
 from jaxkf._tables import LabelWarning
@@ -156,6 +156,7 @@ __all__ = [
 ]
 
 _pickles.register_old_modules()
+_serialization.register_for_export()
 
 
 def __getattr__(name: str) -> _Any:

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import export, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -25,7 +25,7 @@ def small_product(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def terms(a: Any, b: Any) -> int:
-    return math.prod(map(max, a.shape[:-2], b.shape[:-2])) * math.prod(a.shape[-2:]) * b.shape[-1]
+    return math.prod(jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]) + a.shape[-2:]) * b.shape[-1]
 
 
 def _fused(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -35,6 +35,8 @@ def _fused(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def _on_cpu(a: jax.Array, b: jax.Array) -> jax.Array:
+    if export.is_symbolic_dim(terms(a, b)):
+        return _fused(a, b)
     is_small = b.shape[-1] == 1 or math.prod(a.shape[-2:]) * b.shape[-1] < WRITTEN_OUT_TERMS[0]
     if is_small and terms(a, b) < FUSED_TERMS:
         return _fused(a, b)

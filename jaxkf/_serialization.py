@@ -1,0 +1,46 @@
+"""Let `jax.export` store programs that take or return these pytrees.
+
+The names are part of stored programs, so they must not change.
+"""
+
+import json
+from typing import Any
+
+from jax import export
+
+from jaxkf._status import Status
+from jaxkf.data._clock import Clock
+from jaxkf.inference._filtering import FilterResult
+from jaxkf.inference._forecast import Forecast
+from jaxkf.inference._memory import Memory
+from jaxkf.inference._simulation import Simulation
+from jaxkf.inference._smoothing import SmoothResult
+from jaxkf.inference._state import FilterState
+from jaxkf.linalg._belief import Belief
+from jaxkf.linalg._diffuse import DiffusePart
+from jaxkf.linalg._least_squares import Information, Solution
+from jaxkf.linalg._ud import UD
+from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._linear import LinearModel
+from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep
+from jaxkf.tuning._sweep import Best
+
+_RESULTS = Best, FilterResult, FilterState, Forecast, Simulation, SmoothResult, Status
+_MODELS = ContinuousModel, Diagonal, Diffuse, Gaussian, LinearModel, PerStep
+_PARTS_OF_A_STATE = Belief, Clock, DiffusePart, Information, Memory, Solution, UD
+
+
+def register_for_export() -> None:
+    for kind in (*_RESULTS, *_MODELS):
+        export.register_pytree_node_serialization(
+            kind,
+            serialized_name=f"jaxkf.{kind.__name__}",
+            serialize_auxdata=lambda fields: json.dumps(fields).encode(),
+            deserialize_auxdata=lambda text: _with_tuples(json.loads(text)),
+        )
+    for part in _PARTS_OF_A_STATE:
+        export.register_namedtuple_serialization(part, serialized_name=f"jaxkf.{part.__name__}")
+
+
+def _with_tuples(value: Any) -> Any:
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
