@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench docs figures wheel
+.PHONY: run test lint bench launches docs figures wheel
 .PRECIOUS: $(VENV)/.has-%
 
 run: $(VENV)/.has-experiments
@@ -17,8 +17,12 @@ lint: $(VENV)/.has-lint $(VENV)/.has-experiments
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.has-bench
+# With an NVIDIA GPU, it installs JAX's CUDA build first.
+bench: $(VENV)/.has-bench $(if $(shell nvidia-smi -L 2>/dev/null | grep ^GPU),$(VENV)/.has-cuda)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+launches: $(VENV)/.has-bench $(VENV)/.has-cuda-compiler
+	$(BIN)/python -m benchmarks.launches $(ARGS)
 
 docs: $(VENV)/.has-docs
 	$(BIN)/python -m mkdocs build $(ARGS)

@@ -1,4 +1,6 @@
+import contextlib
 import gc
+import os
 from pathlib import Path
 
 import jax
@@ -7,14 +9,29 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxkf as kf
+from tests.accelerator import as_on_an_accelerator
 
 MAPS = Path("/proc/self/maps")
 
+os.environ["JAX_PLATFORMS"] = "cpu"  # For child processes.
+jax.config.update("jax_platforms", "cpu")
 kf.configure_cpu(devices=1)
 plt.switch_backend("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)  # Tracing makes many objects, and by default a tenth of it is collecting.
+
+
+def pytest_addoption(parser):
+    text = "run the loops that are meant for a GPU, on the CPU"
+    parser.addoption("--as-accelerator", action="store_true", help=text)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def platform(request):
+    chosen = request.config.getoption("--as-accelerator")
+    with as_on_an_accelerator() if chosen else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

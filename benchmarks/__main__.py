@@ -1,4 +1,4 @@
-"""Time jaxkf and its peers in one process, on JAX's default device. Run nothing else meanwhile."""
+"""Time jaxkf and its peers in one process, on a GPU if there is one. Run nothing else meanwhile."""
 
 import argparse
 import json
@@ -9,6 +9,7 @@ import jax
 
 from benchmarks.cases import CASES
 from benchmarks.contenders import IN_JAX, IN_NUMPY
+from benchmarks.device import name_of
 from benchmarks.extras import EXTRAS
 from benchmarks.filters import TASKS, measure
 from benchmarks.report import draw, markdown
@@ -28,7 +29,12 @@ def main() -> None:
             f"--{name}", nargs="*", choices=values, default=values, help="default: all"
         )
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
+    parser.add_argument("--device", choices=["cpu", "gpu", "tpu"], help="default: JAX's first")
     options = parser.parse_args()
+    device = jax.devices(options.device)[0]
+    jax.config.update("jax_default_device", device)
+    setting = f"Python {platform.python_version()}, JAX {jax.__version__}, {name_of(device)}"
+    print(setting, flush=True)
     options.out.mkdir(parents=True, exist_ok=True)
 
     rows, lines = [], []
@@ -46,7 +52,6 @@ def main() -> None:
             print("{:42} {:24} {:9.4f} s {:6.2f} s {:7.1f} MB  {}".format(*line), flush=True)
             lines.append(line)
 
-    setting = f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()}"
     (options.out / "raw.json").write_text(json.dumps({"rows": rows, "extras": lines}))
     (options.out / "tables.md").write_text(
         f"{setting}\n\n{markdown(rows, lines)}", encoding="utf-8"

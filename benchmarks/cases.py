@@ -18,7 +18,7 @@ class Case:
     name: str
     build: Callable[[Any], Any]  # q -> a jaxkf model. The peers are given the same matrices.
     method: str = "KF"
-    members: int = 1024  # In a sweep, or 0 for none.
+    members: int = 1024  # In a sweep on a CPU, or 0 for none.
     gaps: bool = False  # One reading is missing at every seventh step, so nothing settles.
 
     def plain(self, dtype: Any) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import jaxkf as kf
+from benchmarks import device
 from benchmarks.cases import Q_TRUE, Case
 from benchmarks.contenders import IN_JAX, IN_NUMPY, Runner
 from benchmarks.measure import cost, timed
@@ -15,7 +16,8 @@ TASKS = ("one", "one gradient", "one filter", "sweep", "sweep gradient")
 ONE_STEPS, SWEEP_STEPS = 10_000, 500
 # dynamax adds 1e-9·I in every solve, which moves the motor's likelihood by 1e-5 of itself.
 AGREEMENT = {"float64": 1e-4, "float32": 1e-2}
-# A library that loops in Python is timed on this many members, as its cost is linear in them.
+# A library in NumPy is timed on at most this many members, as its cost is linear in them.
+_BATCHED_MEMBERS = {"simdkalman": 1024}
 _LOOPED_MEMBERS = {"statsmodels": 16, "ssfortran": 16, "filterpy": 2}
 
 
@@ -35,16 +37,19 @@ def measure(case: Case, dtype: str, tasks: list[str], libraries: list[str]) -> I
     runners = {name: (IN_JAX | IN_NUMPY)[name](case, plain) for name in libraries}
     for task in tasks:
         swept = task.startswith("sweep")
-        if swept and not case.members:
+        members = device.members_for(
+            case, device.chosen(), SWEEP_STEPS if "gradient" in task else 1
+        )
+        if swept and not members:
             continue
         steps = SWEEP_STEPS if swept else ONE_STEPS
         y, u = jax.tree.map(lambda x, steps=steps: x[:steps].astype(dtype), record)
-        qs = np.array(Q_TRUE * (np.logspace(-1, 1, case.members) if swept else 1), dtype)
+        qs = np.array(Q_TRUE * (np.logspace(-1, 1, members) if swept else 1), dtype)
         expected = None
         for name, runner in runners.items():
             if runner is None or (name in IN_NUMPY and dtype != "float64"):
                 continue
-            chosen = slice(_LOOPED_MEMBERS.get(name)) if swept else ()
+            chosen = slice((_LOOPED_MEMBERS | _BATCHED_MEMBERS).get(name)) if swept else ()
             call = (_in_jax if name in IN_JAX else _in_numpy)(name, runner, task, qs[chosen], y, u)
             (values, rest), first = timed(call)
             expected = np.asarray(values) if expected is None else expected

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from benchmarks import device
+
 _BUDGET_SECONDS, _MAX_REPEATS = 0.6, 40
 
 
@@ -38,7 +40,7 @@ def _peak() -> float:
     """The process's peak resident bytes. NaN off Linux, and on an accelerator."""
     status = Path("/proc/self/status")
     found = status.exists() and re.search(r"VmHWM:\s*(\d+)", status.read_text())
-    return 1024 * float(found[1]) if found and jax.default_backend() == "cpu" else float("nan")
+    return 1024 * float(found[1]) if found and device.chosen().platform == "cpu" else float("nan")
 
 
 def _reset_peak() -> float:
