@@ -75,6 +75,7 @@ nav:
       - Diffuse priors: diffuse.md
       - Tuning: tuning.md
       - Sweeps: sweeps.md
+      - GPUs, clusters and deployment: devices.md
       - Control: control.md
       - Numerics: numerics.md
       - Performance: performance.md
