@@ -121,7 +121,7 @@ def run(page: Page) -> None:
         "fitted": first.model,
         "richer, fitted": richer(second.params, *scene, y),
     }
-    runs = {name: kf.filter(model, y, u) for name, model in models.items()}
+    runs = {name: kf.filter(model, y, u, fields=["cov"]) for name, model in models.items()}
     figure, (path, size) = panels(1, 2)
     scores = {}
     for name, result in runs.items():
