@@ -91,7 +91,7 @@ def test_a_sweep_sees_an_index_a_filled_dict_and_a_file(tmp_path):
     ],
 )
 def test_settings_reach_a_sweep_and_its_threads(setting, monkeypatch):
-    monkeypatch.setattr("jaxkf.backend._chunks.cores", lambda: 2)
+    monkeypatch.setattr("jaxkf.backend._spreading.cores", lambda: 2)
     xs = np.arange(8.0)
 
     def fn(x):
@@ -106,7 +106,7 @@ def test_settings_reach_a_sweep_and_its_threads(setting, monkeypatch):
 
 
 def test_debug_nans_reaches_a_sweep_in_pieces(monkeypatch):
-    monkeypatch.setattr("jaxkf.backend._chunks.cores", lambda: 2)
+    monkeypatch.setattr("jaxkf.backend._spreading.cores", lambda: 2)
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
         kf.sweep(lambda x: jnp.isnan(jnp.log(x)) * jnp.log(x), -X, chunk_size=1)
 
