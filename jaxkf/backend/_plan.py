@@ -45,8 +45,8 @@ class _Limits(NamedTuple):
     accelerator_chunk_bytes: int = 2**31
     accelerator_stored_bytes: int = 2**12
     fused_steps: int = 8  # An accelerator's kernel holds at most this many steps of scalar code,
-    fused_operations: int = 6000  # and this many operations,
-    fused_with_derivatives: int = 2400  # or this many, which keeps compilation to seconds.
+    fused_operations: int = 6400  # and this many operations,
+    fused_with_derivatives: int = 3200  # or this many, which keeps compilation to seconds.
     written_out_rows: int = 12  # Up to these, it has no loops inside a step.
 
 

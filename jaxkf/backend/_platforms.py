@@ -119,7 +119,7 @@ def copier_for_members(like: Any) -> Callable[[T], T]:
     if current_target().platform == "cpu" or not is_unrolled(like):
         return lambda tree: tree
     zero = lax.optimization_barrier(_spread_p.bind(jnp.zeros((), like.dtype)))
-    return lambda tree: jax.tree.map(lambda x: x + zero, tree)
+    return lambda tree: jax.tree.map(lambda x: x + zero.astype(x.dtype), tree)
 
 
 _spread_p = Primitive("jaxkf_spread")

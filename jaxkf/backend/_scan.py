@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxkf.backend import _ops as ops
 from jaxkf.backend._plan import SHORT_BLOCK, Plan
-from jaxkf.backend._platforms import for_each_platform
+from jaxkf.backend._platforms import copier_for_members, for_each_platform
 from jaxkf.backend._tangents import with_value
 from jaxkf.backend._tracing import own_jit
 from jaxkf.backend._unrolled import Entry, Unrolled, each, is_known, is_unrolled
@@ -34,7 +34,7 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
         unroll = plan.fused_steps(operations)
     run: Block
     if packs := plan.unrolled and plan.packs:
-        fused = _checkpoint_packed(functools.partial(scan_up_to, body, unroll=unroll))
+        fused = _checkpoint_packed(_as_one_kernel(body, carry))
         run = functools.partial(scan_blocks, fused, size=unroll)
     else:
         body = jax.checkpoint(body, prevent_cse=False) if plan.recomputes else body
@@ -44,9 +44,13 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
     if steps * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= plan.stored_bytes:
         return run(carry, xs, length)
     size = -(-(math.isqrt(steps - 1) + 1) // unroll) * unroll
-    return scan_blocks(
-        (_checkpoint_packed if packs else jax.checkpoint)(run), carry, xs, length, size
-    )
+    run = _checkpoint_packed(run) if packs else jax.checkpoint(run)
+    return scan_blocks(run, carry, xs, length, size)
+
+
+def _as_one_kernel(body: Body, carry: Any) -> Block:
+    own_copy = copier_for_members(jax.tree.leaves(carry, is_leaf=is_unrolled)[0])
+    return lambda carry, rows, length: scan_up_to(body, carry, rows, own_copy(length), True)
 
 
 def _checkpoint_packed(block: Block) -> Block:

@@ -103,6 +103,7 @@ def sweep(
 
 
 def _run(fn: Any, grid: Grid, by: Any, wishes: Wishes, devices: Any, mesh: Any, bar: Any) -> Any:
+    """`sweep`, with its arguments checked."""
 
     def member(picked: Any) -> Any:
         picked = picked.get(_ONLY, picked)
