@@ -1,6 +1,7 @@
 """Run the programs that are meant for an accelerator on the CPU, to check their numbers."""
 
 import contextlib
+from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -21,8 +22,9 @@ def as_on_an_accelerator():
     def swapped(*args, cpu, default):
         return dependent(*args, cpu=default, default=cpu)
 
+    lax = SimpleNamespace(**vars(jax.lax) | {"platform_dependent": swapped})
     with (
-        mock.patch.object(_platforms, "lax", mock.Mock(wraps=jax.lax, platform_dependent=swapped)),
+        mock.patch.object(_platforms, "lax", lax),
         mock.patch.object(_deferred, "resolved", lambda *args: resolved(*args[:2], "gpu")),
     ):
         _lower_either_to(1)
