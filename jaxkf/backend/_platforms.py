@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxkf.backend._deferred import Target, defer
-from jaxkf.backend._tracing import compiling_impl
+from jaxkf.backend._tracing import compiling_impl, identity_primitive
 from jaxkf.backend._unrolled import is_unrolled
 
 T = TypeVar("T")
@@ -100,10 +100,7 @@ def cpu_barrier(x: jax.Array) -> jax.Array:
     return _barrier_p.bind(x)
 
 
-_barrier_p = Primitive("jaxkf_cpu_barrier")
-_barrier_p.def_impl(lambda x: x)
-_barrier_p.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_barrier_p, lambda _, x: [x])
+_barrier_p = identity_primitive("jaxkf_cpu_barrier")
 mlir.register_lowering(
     _barrier_p, mlir.lower_fun(lax.optimization_barrier, multiple_results=False), platform="cpu"
 )
@@ -122,10 +119,7 @@ def copier_for_members(like: Any) -> Callable[[T], T]:
     return lambda tree: jax.tree.map(lambda x: x + zero.astype(x.dtype), tree)
 
 
-_spread_p = Primitive("jaxkf_spread")
-_spread_p.def_impl(lambda x: x)
-_spread_p.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_spread_p, lambda _, x: [x])
+_spread_p = identity_primitive("jaxkf_spread")
 batching.fancy_primitive_batchers[_spread_p] = lambda axis, xs, axes: (
     _spread_p.bind(batching.bdim_at_front(xs[0], axes[0], axis.size)),
     0,

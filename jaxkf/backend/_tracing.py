@@ -52,16 +52,22 @@ def is_batched(tree: Any) -> bool:
     return any(type(leaf).__name__ == "BatchTracer" for leaf in jax.tree.leaves(tree))
 
 
+def identity_primitive(name: str) -> Primitive:
+    """It returns its one operand. It is there for the rules that the caller gives it."""
+    primitive = Primitive(name)
+    primitive.def_impl(lambda x: x)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, lambda _, x: [x])
+    return primitive
+
+
 def in_any_member(flag: jax.Array) -> jax.Array:
     """Under `vmap`, one flag for the whole batch, so that a `cond` on it runs only one branch."""
     return _in_any_member_p.bind(flag)
 
 
 # A primitive, because the rule of a `custom_vmap` would make each trace differ from the last.
-_in_any_member_p = Primitive("jaxkf_in_any_member")
-_in_any_member_p.def_impl(lambda flag: flag)
-_in_any_member_p.def_abstract_eval(lambda flag: flag)
-mlir.register_lowering(_in_any_member_p, lambda _, flag: [flag])
+_in_any_member_p = identity_primitive("jaxkf_in_any_member")
 batching.fancy_primitive_batchers[_in_any_member_p] = lambda _, flags, axes: (
     in_any_member(flags[0] if axes[0] is None else flags[0].any(axes[0])),
     None,
