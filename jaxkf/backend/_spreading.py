@@ -22,7 +22,7 @@ from jaxkf.backend._staging import Staged
 from jaxkf.backend._tracing import is_concrete, is_staging
 
 _RUN_TIME_SETTINGS = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
-_CALLS_OUT = {"ffi_call"} | {
+_CALLS_OUT = {"ffi_call", "jaxkf_wide_qr"} | {
     value.name for name, value in vars(lax.linalg).items() if name.endswith("_p")
 }
 

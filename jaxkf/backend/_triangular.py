@@ -5,10 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from jaxkf.backend import _ops as ops
 from jaxkf.backend._ops import Tensor
 from jaxkf.backend._plan import LARGE, inner_unroll
+from jaxkf.backend._platforms import current_target
+from jaxkf.backend._tracing import compiling_impl
 from jaxkf.backend._unrolled import Unrolled, is_known, is_unrolled, is_zero
 
 
@@ -59,15 +63,40 @@ def triangular_factor(matrix: jax.Array) -> jax.Array:
     """A square, upper triangular R with Rᵀ R = Aᵀ A, by the platform's library.
 
     Householder's QR leaks eps of a large row into the small ones, which float32 cannot afford
-    under a vague prior. But below a block of zeros it is modified Gram–Schmidt, whose orthogonal
-    columns are its reflectors (Björck and Paige). A second pass on those leaves no leak.
+    under a vague prior, so a CPU does it in float64. For an accelerator: below a block of zeros it
+    is modified Gram–Schmidt, whose orthogonal columns are its reflectors (Björck and Paige). A
+    second pass on those leaves no leak.
     """
     count, size = matrix.shape
-    if matrix.dtype.itemsize > 4 and size >= LARGE:
-        return jnp.linalg.qr(jnp.pad(matrix, ((0, max(size - count, 0)), (0, 0))), mode="r")
+    if current_target().platform == "cpu" or (matrix.dtype.itemsize > 4 and size >= LARGE):
+        tall = jnp.pad(matrix, ((0, max(size - count, 0)), (0, 0)))
+        return _wide_qr_p.bind(tall) if tall.dtype == jnp.float32 else _upper(tall)
     first = jnp.linalg.qr(jnp.pad(matrix, ((size, 0), (0, 0))), mode="raw")[0].T
     second = jnp.linalg.qr(jnp.pad(first[size:], ((size, 0), (0, 0))), mode="raw")[0].T
     return ops.matmul(jnp.triu(second[:size]), jnp.triu(first[:size]))
+
+
+def _upper(matrices: jax.Array) -> jax.Array:
+    return jnp.linalg.qr(matrices, mode="r")
+
+
+def _lower_wide_qr(ctx: Any, matrices: Any) -> Any:
+    def in_float64(matrices: jax.Array) -> jax.Array:
+        return _upper(matrices.astype(jnp.float64)).astype(matrices.dtype)
+
+    with jax.enable_x64(True):
+        return mlir.lower_fun(in_float64, multiple_results=False)(ctx, matrices)
+
+
+# A primitive, so that no trace sees a float64 where JAX has them turned off.
+_wide_qr_p = Primitive("jaxkf_wide_qr")
+_wide_qr_p.def_impl(compiling_impl(_wide_qr_p))
+_wide_qr_p.def_abstract_eval(lambda x: x.update(shape=(*x.shape[:-2], x.shape[-1], x.shape[-1])))
+mlir.register_lowering(_wide_qr_p, _lower_wide_qr)
+batching.primitive_batchers[_wide_qr_p] = lambda xs, axes: (
+    _wide_qr_p.bind(jnp.moveaxis(xs[0], axes[0], 0)),
+    0,
+)
 
 
 def solve_unit_lower(lower: Tensor, right: Tensor) -> Tensor:
