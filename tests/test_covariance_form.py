@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 from jaxkf.backend import _plan
-from jaxkf.inference import _covariance_form
+from jaxkf.inference import _covariance_form, _loop
 from tests.oracles import exact_filter, linear_model, random_problem, statsmodels_smoother
 
 STEPS, N = 130, 5  # Two blocks.
@@ -106,7 +106,19 @@ def test_a_vague_prior_costs_only_the_first_block(verdicts):
     y = np.random.default_rng(0).normal(size=(STEPS, 2))
     total = kf.log_likelihood(kf.LinearModel(F, H, Q, R, kf.Gaussian(mean, cov)), y)
     assert_allclose(total, exact_filter(F, H, Q, R, mean, cov, y)[2], rtol=1e-11)
-    assert verdicts == [False, True]
+    assert verdicts[-2:] == [False, True]
+
+
+def test_outside_a_trace_the_factors_are_compiled_only_for_a_run_that_needs_them(monkeypatch):
+    traced, step = [], _loop.filter_step
+    monkeypatch.setattr(_loop, "filter_step", lambda *args: traced.append(1) or step(*args))
+    y = np.random.default_rng(0).normal(size=(STEPS, 2))
+    for name, size in (("sharp sensors", 1), ("sharp sensors", 1e9), ("shrinking direction", 1e6)):
+        F, H, Q, R, mean, cov = dict(awkward_models(size))[name]
+        run = kf.filter(kf.LinearModel(F, H, Q, R, kf.Gaussian(mean, cov)), y)
+        assert run.status.ok
+        assert bool(traced) == (size > 1)
+        assert_allclose(run.log_likelihood, exact_filter(F, H, Q, R, mean, cov, y)[2], rtol=1e-9)
 
 
 def ring(p, **options):

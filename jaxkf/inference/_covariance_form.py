@@ -6,20 +6,29 @@ A, in the direction where that is worst, this is about eps times the *amplificat
 The Riccati recursion is monotone and concave, so such a share does not grow at later steps.
 
 A block of steps is kept only if every amplification is small. Otherwise it runs again on factors,
-which also report all failures.
+which also report all failures. Outside a trace, that part is compiled only once a run needs it.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf.backend import in_any_member, matmul, ops, scan_while, with_value
+from jaxkf.backend import (
+    evolve,
+    in_any_member,
+    is_transforming,
+    matmul,
+    ops,
+    scan_while,
+    with_value,
+)
+from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._likelihood import LikelihoodSum
 from jaxkf.inference._state_space import Row, StateSpace
 from jaxkf.linalg import _ud as ud
@@ -33,7 +42,9 @@ from jaxkf.methods._sigma_points import SigmaPoints
 
 MAX_AMPLIFICATION = 1e5  # It leaves 11 of float64's 16 digits.
 _MAX_MAGNITUDE = 1e28  # Below it, `_digits` would find no mean too large for its variance.
+_REFUSED = np.int32(-1)  # The code of a run that has no fallback, and needs one. No user sees it.
 
+T = TypeVar("T")
 Running = tuple[Belief, LikelihoodSum]
 Block = Callable[[Running, Row, Any], tuple[Running, Any]]  # Its last argument is the length left.
 
@@ -85,21 +96,44 @@ def with_covariance_form(space: StateSpace, keep: Callable[[Any], Any], factored
             """A batch takes one path together. A member that has failed does not hold it up."""
             return in_any_member(~carry[0].accurate & (total.code == 0))
 
-        attempt = functools.partial(scan_while, lambda carry: ~is_refused(carry))
+        def finished(carry: _Carry, history: Any) -> tuple[Running, Any]:
+            last, sum_of_terms = carry
+            lower, pivots, _ = ldl(ops.frozen(last.cov))
+            after = Belief(last.mean, UD(lower, pivots, last.cov))
+            return (after, total.plus_sound(sum_of_terms, steps)), history
+
+        attempt = functools.partial(scan_while, lambda c: ~is_refused(c) & (total.code != _REFUSED))
         values = _run(attempt, keep, *ops.frozen(arguments))
+        if not space.falls_back:
+            (after, more), history = finished(*values)
+            stopped = total._replace(code=jnp.asarray(_REFUSED))
+            stops = is_refused(values[0]) | (total.code == _REFUSED)
+            return (after, ops.choose(stops, stopped, more)), history
 
         def accepted() -> tuple[Running, Any]:
             # This run is there only for its derivative, which a refused attempt could make NaN.
             again = _run(lax.scan, keep, *arguments)
-            (last, sum_of_terms), history = jax.tree.map(_with_value, again, values)
-            lower, pivots, _ = ldl(ops.frozen(last.cov))
-            after = Belief(last.mean, UD(lower, pivots, last.cov))
-            return (after, total.plus_sound(sum_of_terms, steps)), history
+            return finished(*jax.tree.map(_with_value, again, values))
 
         on_factors = jax.checkpoint(lambda: factored(running, rows, length))
         return lax.cond(is_refused(values[0]), on_factors, jax.checkpoint(accepted))
 
     return block
+
+
+def with_fallback_on_demand(run: Callable[..., T]) -> Callable[..., T]:
+    """For a compiled function of `Arguments`, whose result has a `status`."""
+
+    @functools.wraps(run)
+    def call(arguments: Arguments, **settings: Any) -> T:
+        if not is_transforming():
+            data = evolve(arguments.data, falls_back=False)
+            result: Any = run(arguments._replace(data=data), **settings)
+            if np.asarray(result.status.code) != _REFUSED:
+                return result
+        return run(arguments, **settings)
+
+    return call
 
 
 def _with_value(x: jax.Array, value: jax.Array) -> jax.Array:

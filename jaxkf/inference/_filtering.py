@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxkf.data._record import Record
 from jaxkf.inference import _loop as loop
 from jaxkf.inference._arguments import Arguments, prepare
 from jaxkf.inference._calls import checked_call
+from jaxkf.inference._covariance_form import with_fallback_on_demand
 from jaxkf.inference._estimates import Estimates, blank_failed, finished, has_rows, warn_of_failure
 from jaxkf.inference._fields import NAMES, Fields, blank_undefined, checked_fields
 from jaxkf.inference._schedule import with_time_fault
@@ -145,6 +146,7 @@ def log_likelihood(
     return value
 
 
+@with_fallback_on_demand
 @functools.partial(compiled, static=("fields",))
 def run_filter(arguments: Arguments, *, fields: tuple[str, ...] = NAMES) -> FilterResult:
     (model, _, data, start), space = arguments, StateSpace.of(arguments)
@@ -163,10 +165,16 @@ def run_filter(arguments: Arguments, *, fields: tuple[str, ...] = NAMES) -> Filt
     )
 
 
+class _Likelihood(NamedTuple):
+    value: jax.Array
+    status: Status
+
+
+@with_fallback_on_demand
 @compiled
-def run_likelihood(arguments: Arguments) -> tuple[jax.Array, Status]:
+def run_likelihood(arguments: Arguments) -> _Likelihood:
     outcome = loop.run(StateSpace.of(arguments))
-    return outcome.log_likelihood, with_time_fault(outcome.status, arguments.data)
+    return _Likelihood(outcome.log_likelihood, with_time_fault(outcome.status, arguments.data))
 
 
 @compiled

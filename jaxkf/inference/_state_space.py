@@ -62,6 +62,7 @@ class StateSpace:
     faults: list[Fault]  # Of traced values, which could not be checked beforehand.
     states: int = static()  # The model's own. A belief may have more after them.
     plan: Plan = static()
+    falls_back: bool = static()
     layout: ops.Layout = static()
 
     @classmethod
@@ -97,6 +98,7 @@ class StateSpace:
             faults=[*prior_faults, *noise_faults, *recursion.faults],
             states=len(given.prior.mean),
             plan=plan,
+            falls_back=data.falls_back,
             layout=layout,
         )
 
