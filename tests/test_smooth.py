@@ -170,3 +170,9 @@ def test_derivatives_through_a_diffuse_smoother():
 
     both = jax.jit(lambda t: jnp.stack(jax.value_and_grad(outputs)(t)))
     assert_allclose(both(0.0)[1], finite_difference(both, 0.0)[0], rtol=1e-7)
+
+
+def test_a_record_long_enough_for_checkpoints_is_smoothed():
+    y = np.sin(np.arange(400_000.0))
+    found, expected = (kf.smooth(kf.systems.random_walk(1, 1), x).mean for x in (y, y[:200]))
+    assert_allclose(found[:100], expected[:100], atol=1e-12)

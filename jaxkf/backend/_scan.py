@@ -132,7 +132,7 @@ def scan_blocks(block: Block, carry: Any, xs: Any, length: Any, size: int) -> tu
 
     def cut(x: Any) -> jax.Array:
         padding = [(0, -steps % size)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(-1, size, *x.shape[1:])
+        return jnp.pad(x, padding, mode="edge").reshape(-(-steps // size), size, *x.shape[1:])
 
     left = None if length is None else length - jnp.arange(0, steps, size)
     carry, outputs = lax.scan(lambda c, x: block(c, *x), carry, (jax.tree.map(cut, xs), left))
