@@ -75,6 +75,8 @@ def scheduled(model: Model, data: Record, start: Any) -> tuple[Model, Record, An
         duration = steps * dts
     else:
         elapsed = xp.where(memory.untimed == 0, elapsed, np.nan)
+        if data.intervals is None:  # With times, the intervals are always those of these rows.
+            _warn_if_ambiguous(dts, steps, first, elapsed)
         starts, lengths, duration = _from_table(xp.asarray(dts), steps, first, elapsed)
         origin = starts[0]
     if start is not None:
@@ -90,13 +92,6 @@ def _from_table(dts: Any, steps: int, first: Any, elapsed: Any) -> tuple[Any, An
         offset, origin = first, xp.where(xp.arange(count) < first, dts, 0).sum()
     else:
         offset, origin = 0, elapsed
-    second_piece = is_concrete((dts, first, elapsed)) and first == 1 and elapsed == dts[0]
-    if count == steps > 1 and second_piece and np.ptp(dts):
-        warn(
-            f"the {count} intervals are taken to be for the {steps} rows passed, though they would "
-            "also fit the whole record. For the whole record, give one more.",
-            UserWarning,
-        )
     if is_concrete(offset) and steps > 1:
         warn_of_few_intervals(count, int(offset) + steps - 1)
     rows = offset + xp.arange(steps)
@@ -105,6 +100,16 @@ def _from_table(dts: Any, steps: int, first: Any, elapsed: Any) -> tuple[Any, An
     used = xp.where((xp.arange(steps) == steps - 1) & (rows >= count), 0, lengths)
     starts = origin + xp.concatenate([xp.zeros_like(used[:1]), xp.cumsum(used[:-1])])
     return starts, used, lengths.sum()
+
+
+def _warn_if_ambiguous(dts: Any, steps: int, first: Any, elapsed: Any) -> None:
+    second_piece = is_concrete((dts, first, elapsed)) and first == 1 and elapsed == dts[0]
+    if len(dts) == steps > 1 and second_piece and np.ptp(dts):
+        warn(
+            f"the {steps} intervals are taken to be for the {steps} rows passed, though they would "
+            "also fit the whole record. For the whole record, give one more.",
+            UserWarning,
+        )
 
 
 def warn_of_few_intervals(count: int, needed: int) -> None:
