@@ -46,6 +46,7 @@ from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._discretize import discretize
 from jaxkf.models._integration import rk4
 from jaxkf.models._linear import LinearModel
+from jaxkf.models._manifolds import boxminus, boxplus, register_manifold
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep
@@ -115,6 +116,8 @@ __all__ = [
     "StudentT",
     "TruthError",
     "Whiteness",
+    "boxminus",
+    "boxplus",
     "closed_loop_matrix",
     "configure_cpu",
     "controllability",
@@ -137,6 +140,7 @@ __all__ = [
     "observability",
     "predict",
     "profile",
+    "register_manifold",
     "rk4",
     "sample_paths",
     "score",

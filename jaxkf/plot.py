@@ -12,6 +12,8 @@ from jaxkf._plot_axes import edges, in_order, scale_of
 from jaxkf._tables import index_of
 from jaxkf.data._labels import check_indexes
 from jaxkf.diagnostics._consistency import Consistency, nees, nis, single, whiteness
+from jaxkf.models._geometry import keys_of
+from jaxkf.models._trees import is_named_record
 
 try:
     import matplotlib.pyplot as plt
@@ -49,9 +51,21 @@ def _times(ax: Any, t: Any, steps: int) -> np.ndarray:
     return np.arange(steps) if t is None else np.asarray(t)
 
 
+def _coordinates(run: Any, argument: str, keys: Any, count: int = 1) -> tuple[Any, list[int]]:
+    """The means as one array, and the columns that `keys` pick."""
+    states = getattr(single(run), "_states", None)
+    if states is None:
+        return np.asarray(run.mean), list(keys)
+    picked = [i for key in keys_of(keys) for i in states.indices(argument, key)]
+    if len(picked) != count:
+        labels = [states.labels[i] for i in picked]
+        raise ValueError(f"{argument} must pick {count} of the coordinates, but picks {labels}.")
+    return states.pack("mean", run.mean, run.cov.dtype, run._lead).values, picked
+
+
 def estimate(
     run: Any,
-    state: int = 0,
+    state: int | str = 0,
     *,
     t: Any = None,
     truth: Any = None,
@@ -63,9 +77,10 @@ def estimate(
 
     Args:
         run: Any result with `mean` (T, n) and `cov` (T, n, n).
-        state: Which state.
+        state: Which state: an index, or a name such as "bias[0]". A rotation has no axis to lie
+            on, so its estimate is drawn at 0, and the truth at its error.
         t: (T,), for the horizontal axis.
-        truth: (T,), or all the true states (T, n).
+        truth: (T,), or all the true states, (T, n) or by name.
         sigmas: The band's half width.
         ax: Where to draw.
 
@@ -75,7 +90,11 @@ def estimate(
     """
     if np.ndim(state):
         raise ValueError("state must be one index. Pass times as t=, and true states as truth=.")
-    ax, mean = _axis(ax), np.asarray(single(run).mean)[:, state]
+    ax, (means, (state,)) = _axis(ax), _coordinates(run, "state", [state])
+    mean = means[:, state]
+    if getattr(run, "_states", None):
+        ax.set_ylabel(run._states.labels[state])
+        truth = means + run._errors(truth) if is_named_record(truth) else truth
     t, margin = _times(ax, t, len(mean)), sigmas * np.sqrt(np.asarray(run.cov)[:, state, state])
     if truth is not None:
         check_indexes({"y": getattr(run, "_index", None), "truth": index_of(truth)})
@@ -98,7 +117,7 @@ def estimate(
 
 def ellipses(
     run: Any,
-    states: Sequence[int] = (0, 1),
+    states: Sequence[int | str] | str = (0, 1),
     *,
     every: int = 1,
     sigmas: float = 2,
@@ -111,8 +130,8 @@ def ellipses(
         >>> run = kf.filter(kf.systems.rotation(0.5, 0, 1), [[1, 0], [1, 1]])
         >>> ax = kf.plot.ellipses(run)
     """
-    ax, pair = _axis(ax), list(states)
-    means, covs = np.asarray(single(run).mean)[:, pair], np.asarray(run.cov)[:, pair][:, :, pair]
+    ax, (means, pair) = _axis(ax), _coordinates(run, "states", states, 2)
+    means, covs = means[:, pair], np.asarray(run.cov)[:, pair][:, :, pair]
     (line,) = ax.plot(*means.T, **_line(style, label=f"estimate, {sigmas:g}σ ellipses"))
     turn = np.linspace(0, 2 * np.pi, 65)
     for mean, cov in zip(means[::every], covs[::every], strict=True):
@@ -122,6 +141,11 @@ def ellipses(
             ax.fill(*(mean[:, None] + sigmas * outline), color=line.get_color(), alpha=0.2)
     ax.legend()
     return ax
+
+
+def _label(run: Any, field: str, index: int) -> Any:
+    names = getattr(run, field, None)
+    return index if names is None else names.labels[index]
 
 
 def gains(run: Any, *, t: Any = None, steady: Any = None, ax: Any = None, **style: Any) -> Any:
@@ -134,7 +158,8 @@ def gains(run: Any, *, t: Any = None, steady: Any = None, ax: Any = None, **styl
     ax, gain = _axis(ax), np.asarray(single(run, "gain").gain)
     t = _times(ax, t, len(gain))
     for i, j in np.ndindex(gain.shape[1:]):
-        (line,) = ax.plot(t, gain[:, i, j], **_line(style, label=f"K[{i}, {j}]"))
+        label = f"K[{_label(run, '_states', i)}, {_label(run, '_readings', j)}]"
+        (line,) = ax.plot(t, gain[:, i, j], **_line(style, label=label))
         if steady is not None:
             ax.axhline(
                 float(steady.gain[i, j]), color=line.get_color(), linestyle="--", linewidth=1
@@ -250,12 +275,14 @@ def diagnostics(
     if axes is None:
         axes = plt.subplots(2, 2, figsize=(11, 7), layout="constrained")[1]
     series, lagged, innovation, last = np.ravel(axes)
-    white, z = whiteness(run, burn_in=burn_in), np.asarray(run.standardized_innovation)[burn_in:]
-    named = z.shape[1] <= 4
-    labels = [f"output {i}" if named else None for i in range(z.shape[1])]
+    white = whiteness(run, burn_in=burn_in)
+    z = np.asarray(run._by_column("standardized_innovation"))[burn_in:]
+    names = run._readings.labels if run._readings else [f"output {i}" for i in range(z.shape[1])]
+    named = len(names) <= 4
+    labels = [name if named else None for name in names]
     shade = {} if named else {"color": "C0", "alpha": 0.4}
 
-    times, lags = _times(series, t, len(run.mean))[burn_in:], np.arange(1, len(white.bound) + 1)
+    times, lags = _times(series, t, run._lead[0])[burn_in:], np.arange(1, len(white.bound) + 1)
     series.axhspan(-2, 2, color="0.85", label="± 2")
     bound = np.ma.masked_invalid(np.asarray(white.bound)).max(1)
     lagged.fill_between(lags, -bound, bound, color="0.85", linewidth=0, label="95% if white")

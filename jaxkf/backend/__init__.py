@@ -6,7 +6,6 @@ from jaxkf.backend import _ops as ops
 from jaxkf.backend._calling import check_signature, explaining
 from jaxkf.backend._chunks import Wishes
 from jaxkf.backend._conversion import Options
-from jaxkf.backend._extremes import SOUND_EXTREMES
 from jaxkf.backend._fingerprint import Derivatives
 from jaxkf.backend._flow import Host, flow_for
 from jaxkf.backend._lifting import lift
@@ -20,7 +19,8 @@ from jaxkf.backend._placement import (
 )
 from jaxkf.backend._plan import Plan, Workload, choose_plan
 from jaxkf.backend._platforms import copier_for_members
-from jaxkf.backend._pytree import assign, evolve, pytree, register_attributes, static
+from jaxkf.backend._pytree import assign, evolve, private, pytree, register_attributes, static
+from jaxkf.backend._rewrites import SOUND_DERIVATIVES
 from jaxkf.backend._scan import scan, scan_blocks, scan_up_to, scan_while, traced_once
 from jaxkf.backend._spreading import cores, map_in_chunks
 from jaxkf.backend._staging import Staged, may_be_differentiated, stage

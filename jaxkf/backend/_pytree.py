@@ -18,6 +18,11 @@ def static(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def private() -> Any:
+    """A static field that the class itself fills in, and `dataclasses.replace` keeps."""
+    return dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
+
+
 def is_plain_function(value: Any) -> bool:
     """Tell a function from a callable pytree, such as `jax.tree_util.Partial`."""
     return callable(value) and jax.tree_util.all_leaves([value])
@@ -65,6 +70,11 @@ def _readable(node: Any) -> str:
     """The public fields that are set, with large arrays as their shapes."""
 
     def shown(value: Any) -> str:
+        if type(value) is dict:
+            return "{" + ", ".join(f"{key!r}: {shown(x)}" for key, x in value.items()) + "}"
+        if isinstance(value, tuple) and hasattr(value, "_fields"):
+            entries = (f"{key}={shown(x)}" for key, x in zip(value._fields, value, strict=True))
+            return f"{type(value).__name__}({', '.join(entries)})"
         if not isinstance(value, (jax.Array, np.ndarray)):
             return value.__name__ if inspect.isfunction(value) else repr(value)
         readable = isinstance(value.dtype, np.dtype) and not isinstance(value, jax.core.Tracer)

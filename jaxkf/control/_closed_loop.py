@@ -19,6 +19,7 @@ from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._discretize import discretize
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._matrices import as_matrices, matrices, require_constant
+from jaxkf.models._named import plain_prior
 from jaxkf.models._values import Diagonal, Gaussian, full_covariance
 
 Plant = LinearModel | ContinuousModel
@@ -174,8 +175,8 @@ def simulate_closed_loop(
         return jnp.zeros((rows, columns), dtype)
 
     dynamics = jnp.concatenate([loop.dynamics, blank(outputs, width)])
-    means = [plant.prior.mean, controller.model.prior.mean, jnp.zeros(outputs, dtype)]
-    mean = jnp.concatenate(means, dtype=dtype)
+    means = [plain_prior(x.prior, dtype)[0].mean for x in (plant, controller.model)]
+    mean = jnp.concatenate([*means, jnp.zeros(outputs, dtype)], dtype=dtype)
     observer = len(loop.estimate)
     plant_cov = full_covariance(plant.prior.cov).astype(dtype)
     cov = block_diag(plant_cov, blank(observer, observer), loop.V)

@@ -25,8 +25,8 @@ class Undefined(NamedTuple):
     variance: Any = False
     unbounded: Any = False  # The variance is infinite.
 
-    def blank_mean(self, mean: jax.Array) -> jax.Array:
-        return jnp.where(self.mean, jnp.nan, mean)
+    def blank_mean(self, mean: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.where(self.mean, jnp.nan, x), mean)
 
     def blank_cov(self, cov: jax.Array) -> jax.Array:
         variance, unbounded = (jnp.broadcast_to(x, cov.shape[:2]) for x in self[1:])

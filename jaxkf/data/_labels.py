@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkf._status import warn
-from jaxkf._tables import LabelWarning, as_table, column_names, index_of
+from jaxkf._tables import LabelWarning, as_table, column_names, index_of, is_pandas
 from jaxkf.backend import is_concrete
 from jaxkf.data import _calendar as calendar
 from jaxkf.data._stamps import Kind, read_stamps
 from jaxkf.models._integration import Integrator
 from jaxkf.models._kinds import TRANSITION_FIELDS, per_step_lengths
+from jaxkf.models._trees import is_named_record, named_leaves
 from jaxkf.models._values import labels_of
 
 _REMEMBERED_ROWS = 64  # Enough to tell one calendar from another.
@@ -32,7 +33,7 @@ def checked_labels(
     model: Any, y: Any, u: Any, times: Any = None, earlier: Labels | None = None
 ) -> Labels:
     """The labels of a record, which may follow an `earlier` piece. For a forecast, y is None."""
-    earlier = earlier or Labels()
+    earlier, y = earlier or Labels(), _with_index(y)
     labels = record_labels("y", y, u, times, earlier)
     indexes = {"y": index_of(y), "u": index_of(u)}
     check_against_model(model, *_leading(indexes), labels.outputs, timed=times is not None)
@@ -41,6 +42,20 @@ def checked_labels(
     if times is None:
         _check_sequel(name, index, earlier, even)
     return labels._replace(recent=_recent(earlier.recent, labels.index), even=even)
+
+
+def _with_index(y: Any) -> Any:
+    """Named readings as a frame of no columns, if any has an index."""
+    if not is_named_record(y):
+        return y
+    tables = {f"y[{key!r}]": x for key, x in named_leaves(y, 2)[0].items() if is_pandas(x)}
+    check_indexes({name: x.index for name, x in tables.items()})
+    return next((x.index.to_frame().iloc[:, :0] for x in tables.values()), np.empty(0))
+
+
+def check_columns(labels: Labels, names: list[str]) -> None:
+    """A frame's columns against the names that h gives its readings."""
+    _checked_columns("y", labels.outputs or None, tuple(names), strict=False)
 
 
 def record_labels(

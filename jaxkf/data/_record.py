@@ -28,8 +28,11 @@ from jaxkf.models._kinds import (
     output_count,
     per_step_lengths,
 )
+from jaxkf.models._manifolds import is_point
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
+from jaxkf.models._signatures import readings_of
+from jaxkf.models._trees import is_named_record, named_leaves, own_arrays
 
 
 @pytree
@@ -45,6 +48,8 @@ class Record:
     instant: Any = None  # And whether the step after each row takes no time.
     duration: Any = None  # Of all T steps, if the model says. NaN if the last is not defined.
     undefined: Any = None  # The `Undefined` outputs, whose entries in the model are stand-ins.
+    anchor: Any = None  # Of readings on manifolds, as in a `Point`.
+    named: bool = static(False)  # y was given as a pytree.
     lenient: Any = False  # Lost digits leave the likelihood finite, so that a search can go on.
     runs: float = static(np.inf)  # About how often the compiled filter will run, if that is known.
     falls_back: bool = static(True)  # Without, a run stops where the covariance form is refused.
@@ -55,11 +60,42 @@ def checked_record(model: AnyModel, data: Record, start: Any = None) -> Record:
     check_model(model, timed=data.intervals is not None)
     y, u = data.y, data.u
     dtype = dtype_for(model, y, u, start)
-    given, y = y, readings(y, output_count(model), dtype)
+    if is_named_record(y):
+        data = _packed(model, data, dtype)
+    given, y = data.y, readings(data.y, None if callable(model.R) else output_count(model), dtype)
     rounded = _warn_of_lost_digits(given, y) or data.rounded
     u = inputs(model, u, dtype, len(y))
     check_steps(model, len(y))
     return evolve(data, y=y, u=u, rounded=rounded)
+
+
+def _packed(model: Any, data: Record, dtype: Any) -> Record:
+    """Named readings as columns, in the order of h's. A sensor that is left out was not read."""
+    if not hasattr(model, "h"):
+        raise ValueError(
+            f"y is a {type(data.y).__name__} of parts, but a linear model's readings are columns. "
+            "Pass one array of shape (T, m), or use a NonlinearModel."
+        )
+    steps = step_count("y", data.y)
+    geometry = readings_of(model, inputs(model, data.u, dtype, steps), dtype, named=True)
+    if not geometry.is_named:
+        raise ValueError("y has named parts, but h returns one array. Give both alike.")
+    y, anchor = geometry.pack_known("y", data.y, dtype, (steps,))
+    complete = data.complete and len(named_leaves(data.y, 2)[0]) == len(geometry.parts)
+    return evolve(data, y=y, anchor=anchor, named=True, complete=complete)
+
+
+def step_count(name: str, tree: Any) -> int:
+    """The rows of a record of named parts."""
+    parts = named_leaves(tree, 2)[0]
+    arrays = {k: own_arrays(x)[0][0] if is_point(x) else x for k, x in parts.items()}
+    lengths = {key: next(iter(np.shape(x)), 0) for key, x in arrays.items()}
+    if len(set(lengths.values())) > 1 or 0 in lengths.values():
+        raise ValueError(
+            f"every part of {name} must have one row per step, but they have {lengths}. Give a "
+            "slower sensor rows of NaN, as kf.merge_streams does."
+        )
+    return next(iter(lengths.values()))
 
 
 def may_hold_nan(array: Any) -> bool:
@@ -111,9 +147,9 @@ def as_rows(name: str, value: Any, dtype: Any) -> Any:
     return array[:, None] if array.ndim == 1 else array
 
 
-def readings(y: Any, outputs: int, dtype: Any) -> Any:
+def readings(y: Any, outputs: int | None, dtype: Any) -> Any:
     y = as_rows("y", y, dtype)
-    if y.shape[1] != outputs:
+    if outputs not in (None, y.shape[1]):
         advice = "Give one column per output, with NaN where one was not measured."
         if len(y) == outputs:
             advice = "Transpose it: time is the first axis. A single step is written [[...]]."

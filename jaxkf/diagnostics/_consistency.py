@@ -70,7 +70,8 @@ def nis(run: FilterResult, *, level: float = 0.95, burn_in: int = 0) -> Consiste
 def nees(run: Any, x: Any, *, level: float = 0.95, burn_in: int = 0) -> Consistency:
     """The normalised estimation error squared,  (x − mean)ᵀ P⁻¹ (x − mean).
 
-    `x` is the true state, of shape (T, n), with NaN where it is not known. Angles are wrapped.
+    `x` is the true state, of shape (T, n) or by name, with NaN where it is not known. Angles are
+    wrapped, and a rotation's error is taken in the body frame.
     Where P is singular, directions of no variance are left out, and are no degrees of freedom.
 
     Example:
@@ -88,9 +89,11 @@ def single(run: Any, field: str = "cov") -> Any:
             f"run must be a result with a {field}, as kf.filter returns, but is a "
             f"{type(run).__name__}. Pass the whole result of kf.filter."
         )
-    if run.mean.ndim != 2:
+    states = getattr(run, "_states", None)
+    shape = (*run._lead, states.size) if states else run.mean.shape
+    if len(shape) != 2:
         raise ValueError(
-            f"run must be the result of one filter call, but its mean has shape {run.mean.shape}. "
+            f"run must be the result of one filter call, but its mean has shape {shape}. "
             "For a batch, call this inside vmap or sweep."
         )
     require_field(run, field)
@@ -98,12 +101,13 @@ def single(run: Any, field: str = "cov") -> Any:
 
 
 def innovation_squares(run: FilterResult) -> tuple[jax.Array, jax.Array]:
-    seen = ~jnp.isnan(run.standardized_innovation)
-    return (jnp.where(seen, run.standardized_innovation, 0) ** 2).sum(1), seen.sum(1)
+    z = run._by_column("standardized_innovation")
+    seen = ~jnp.isnan(z)
+    return (jnp.where(seen, z, 0) ** 2).sum(1), seen.sum(1)
 
 
 def error_squares(run: Any, x: Any) -> tuple[jax.Array, jax.Array]:
-    return _mahalanobis(run.error(x), run.cov)
+    return _mahalanobis(run._errors(x), run.cov)
 
 
 @jax.jit
@@ -202,7 +206,7 @@ def whiteness(
         >>> bool(kf.whiteness(kf.filter(kf.systems.random_walk(1e-4, 1), y)).ok)
         False
     """
-    z = single(run, "standardized_innovation").standardized_innovation
+    z = single(run, "standardized_innovation")._by_column("standardized_innovation")
     settings = checked_count("lags", lags), float(checked_level(level))
     return _ljung_box(z, _after(burn_in, len(z)), run.status.ok, *settings)
 

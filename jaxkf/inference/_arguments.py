@@ -2,14 +2,15 @@
 
 from typing import Any, NamedTuple
 
-from jaxkf.backend import is_concrete
+from jaxkf.backend import evolve, is_concrete
 from jaxkf.data._gaps import with_stand_ins
 from jaxkf.data._record import Record, checked_record, left_on_device
 from jaxkf.inference._schedule import sampled, scheduled, warn_of_few_intervals
 from jaxkf.inference._state import FilterState, check_state, floats_of
+from jaxkf.methods._chart import Charts
 from jaxkf.methods._custom import custom_recursion, is_custom
 from jaxkf.methods._ekf import EKF
-from jaxkf.methods._functions import staged_functions
+from jaxkf.methods._functions import staged_model, with_anchor
 from jaxkf.methods._method import Method
 from jaxkf.methods._outliers import Outliers
 from jaxkf.methods._recursion import Recursion
@@ -23,6 +24,7 @@ class Arguments(NamedTuple):
     model: Model
     recursion: Recursion
     data: Record
+    charts: Charts
     start: FilterState | None = None
 
 
@@ -36,18 +38,24 @@ def prepare(
         check_state(start, model)
     model, data, start = scheduled(*in_steps(model, data), start)
     first_step = 0 if start is None else start.step
+    named = getattr(start, "_geometry", None) is not None
     with watching_tables() as tables:
-        model = staged_functions(model, data, needed, reverse_mode=is_custom(method))
+        model, charts = staged_model(model, data, needed, is_custom(method), named)
+    data = with_anchor(data, charts.readings.geometry)
     if tables and len(data.y) > 1:
         steps_before = int(first_step) if is_concrete(first_step) else 0
         warn_of_few_intervals(min(tables), steps_before + len(data.y) - 1)
-    recursion = _recursion_of(method, model, data, first_step)
+    recursion = _recursion_of(method, model, charts, data, first_step, "h" in needed)
     if start is not None and recursion.extra_states:
         raise ValueError(
             "the augmented UKF cannot start from a state, as it predicts each reading together "
             "with the step before it. Use kf.UKF() here."
         )
-    return Arguments(model, recursion, left_on_device(data), start)
+    if recursion.extra_states and charts.readings.is_curved:
+        raise ValueError(
+            "the augmented UKF cannot read a rotation or other manifold. Use kf.UKF()."
+        )
+    return Arguments(model, recursion, left_on_device(data), charts, start)
 
 
 def in_steps(model: Any, data: Record) -> tuple[Model, Record]:
@@ -57,13 +65,15 @@ def in_steps(model: Any, data: Record) -> tuple[Model, Record]:
     return with_stand_ins(model, data)
 
 
-def _recursion_of(method: Any, model: Model, data: Record, first_step: Any) -> Recursion:
+def _recursion_of(
+    method: Any, model: Model, charts: Charts, data: Record, first_step: Any, reads: bool
+) -> Recursion:
     if not isinstance(method, Method):
         raise ValueError(
             f"method must be an instance such as kf.EKF() or kf.UKF(), but is {method!r}."
         )
     if is_custom(method):
-        recursion = custom_recursion(method, model, data, first_step)
+        recursion = custom_recursion(method, model, charts, data, first_step)
     else:
         recursion = method._recursion(model, data.y.dtype)  # type: ignore[attr-defined]
     if method.outliers is not None:
@@ -71,5 +81,8 @@ def _recursion_of(method: Any, model: Model, data: Record, first_step: Any) -> R
             raise ValueError(
                 f"outliers must be kf.Gate() or kf.StudentT(), but is {method.outliers!r}."
             )
-        method.outliers._check(model)
+        outliers = method.outliers._by_index(charts.readings.geometry) if reads else None
+        if outliers is not None:
+            outliers._check(model)
+        recursion = evolve(recursion, outliers=outliers)
     return recursion

@@ -16,14 +16,14 @@ from jaxkf.inference._estimates import has_rows
 from jaxkf.inference._state_space import Row, StateSpace
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._belief import Belief, wrap
+from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Sensor, condition
 from jaxkf.linalg._diffuse import DiffusePart
 from jaxkf.linalg._ud import UD
 
 
 class Smoothed(NamedTuple):
-    mean: jax.Array
+    mean: Any
     cov: jax.Array
     log_likelihood: jax.Array
     status: Status
@@ -47,18 +47,19 @@ class _Links(NamedTuple):
 
 @compiled
 def run_smoother(arguments: Arguments) -> Smoothed:
-    return _both_passes(arguments)[0]
+    result = _both_passes(arguments)[0]
+    return result._replace(mean=arguments.charts.states.geometry.unpack(*result.mean))
 
 
 @functools.partial(compiled, static=("count",))
-def run_sampler(key: jax.Array, arguments: Arguments, *, count: int) -> tuple[jax.Array, Status]:
+def run_sampler(key: jax.Array, arguments: Arguments, *, count: int) -> tuple[Any, Status]:
     result, links, last = _both_passes(arguments)
 
     def retreat(later: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
         link, standard = row
         away = ops.matmul(link.gain, later) + ops.matmul(ud.cholesky(link.cov), standard)
         total = away if last is None else away + ops.matmul(link.loading, deltas)
-        return away, total[: result.mean.shape[1]]
+        return away, total[: result.cov.shape[1]]
 
     dtype = links.gain.dtype
     standard = jax.random.normal(key, (*links.gain.shape[:2], count), dtype)
@@ -68,10 +69,13 @@ def run_sampler(key: jax.Array, arguments: Arguments, *, count: int) -> tuple[ja
         draws = jax.random.normal(jax.random.fold_in(key, 1), (size, count), dtype)
         deltas = ops.matmul(root, draws)
     away = lax.scan(retreat, jnp.zeros_like(standard[0]), (links, standard), reverse=True)[1]
-    paths = result.mean[None] + jnp.moveaxis(away, 2, 0)
-    paths = wrap(paths, getattr(arguments.model, "state_angles", ()))
+    chart, (mean, anchor) = arguments.charts.states, result.mean
+    paths = jax.vmap(jax.vmap(chart.settled), (0, None))(
+        mean[None] + jnp.moveaxis(away, 2, 0), anchor
+    )
     determined = result.status.ok & jnp.isfinite(result.cov).all()
-    return jnp.where(determined, paths, jnp.nan), result.status
+    paths = jax.tree.map(lambda x: jnp.where(determined, x, jnp.nan), paths)
+    return chart.geometry.unpack(*paths), result.status
 
 
 def _both_passes(arguments: Arguments) -> tuple[Smoothed, _Links, DiffusePart | None]:
@@ -80,15 +84,15 @@ def _both_passes(arguments: Arguments) -> tuple[Smoothed, _Links, DiffusePart | 
     space = StateSpace.of(arguments, room=len(arguments.model.prior.mean))
     last = ops.dense(forward.last.diffuse)
     mean, cov, links = _backward(space, history=forward.history, last=last)
-    mean, cov = (jnp.where(has_rows(forward.status), x, jnp.nan) for x in (mean, cov))
+    mean, cov = jax.tree.map(lambda x: jnp.where(has_rows(forward.status), x, jnp.nan), (mean, cov))
     return Smoothed(mean, cov, forward.log_likelihood, forward.status), links, last
 
 
 def _filtered(update: Update) -> _Filtered:
-    mean, cov, diffuse = update.filtered.dense()
+    mean, cov, diffuse, anchor = update.filtered.dense()
     correction = ops.dense(update.conditioned.correction[:, :1])
     if diffuse is None:
-        return _Filtered(Belief(mean, cov), correction[:, :0], correction)
+        return _Filtered(Belief(mean, cov, anchor=anchor), correction[:, :0], correction)
     corrections = jnp.concatenate([ops.dense(update.loading_correction), correction], 1)
     return _Filtered(Belief(mean, cov), diffuse.loading, corrections)
 
@@ -100,40 +104,57 @@ def _with_loading(last: DiffusePart, loading: jax.Array) -> DiffusePart:
 @traced_once
 def _backward(
     space: StateSpace, *, history: _Filtered, last: DiffusePart | None
-) -> tuple[jax.Array, jax.Array, _Links]:
+) -> tuple[Point, jax.Array, _Links]:
     """The Rauch–Tung–Striebel pass, with J the gain of x[k] on x[k+1].
 
     x ← x + J (smoothed x[k+1] − predicted x[k+1])
     P ← Cov(x[k] | x[k+1]) + J (smoothed P[k+1]) Jᵀ
 
     It carries that difference of means, whose digits no origin can blur, and that covariance.
+    On a manifold or within bounds, it takes the difference afresh at each step.
     """
     layout, n, last_step = space.layout, space.states, space.rows.k[-1]
 
-    def retreat(later: tuple[Tensor, UD], row: tuple[Row, _Filtered]) -> tuple[Any, Any]:
-        (later_change, later_cov), step, stored = later, space.step(row[0]), row[1]
+    chart = space.equations[0].chart
+
+    def retreat(later: tuple[Tensor, Belief], row: tuple[Row, _Filtered]) -> tuple[Any, Any]:
+        (later_change, after), step, stored = later, space.step(row[0]), row[1]
         filtered = stored.belief.in_layout(layout)
-        _, F, Q = space.recursion.transition(step, filtered)
+        predicted, F, Q = space.recursion.advance(step, filtered)
         linked = layout.tensor(jnp.full(len(filtered.mean), step.k < last_step))
-        J, cov_given_next = _smoother_gain(filtered.cov, F, ud.factored(Q), later_cov, linked)
+        J, cov_given_next = _smoother_gain(filtered.cov, F, ud.factored(Q), after.cov, linked)
 
+        values, to_predicted = after.mean, None
+        if chart.is_curved:
+            values, to_predicted = chart.transition_map(after.point, predicted.anchor)
+        if not chart.is_free:
+            later_change = ops.where(linked, chart.wrap(values - predicted.values), 0.0)[:, None]
         change = ops.matmul(J, later_change)  # Of [loading | mean].
-        mean = wrap(filtered.mean + change[:, -1], step.observation.state_angles)
-        cov = ud.compress(ud.add(cov_given_next, ud.transform(J, later_cov)))
+        if to_predicted is not None:
+            J = ops.matmul(J, ops.where(linked[:, None], to_predicted, 0.0))
+        cov = ud.add(cov_given_next, ud.transform(J, after.cov))
+        moved = Belief(filtered.mean + change[:, -1], cov, anchor=filtered.anchor)
+        smoothed, reset = chart.reset(chart.confined(moved))
+        smoothed = smoothed._replace(cov=ud.compress(smoothed.cov))
+        if reset is not None:
+            J, cov_given_next = ops.matmul(reset, J), ud.transform(reset, cov_given_next)
 
-        smoothed, loading = Belief(mean, cov), stored.loading
+        whole, loading = smoothed, stored.loading
         if last is not None:
             loading = loading + ops.dense(change[:, :-1])
-            smoothed = smoothed.dense()._replace(diffuse=_with_loading(last, loading))
+            whole = smoothed.dense()._replace(diffuse=_with_loading(last, loading))
         links = _Links(J, ud.dense(cov_given_next), loading)
-        outputs = ops.dense((smoothed.estimate[:n], smoothed.matrix()[:n, :n], links))
-        return (change + layout.tensor(stored.corrections), cov), outputs
+        mean = Point(whole.estimate[:n], whole.anchor)
+        outputs = ops.dense((mean, whole.matrix()[:n, :n], links))
+        return (change + layout.tensor(stored.corrections), smoothed), outputs
 
     def flipped(tree: Any) -> Any:
         return jax.tree.map(lambda x: x[::-1], tree)
 
     blank = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), history)
-    nothing = layout.tensor(blank.corrections), blank.belief.in_layout(layout).cov
+    anchor = history.belief.anchor
+    beyond = blank.belief._replace(anchor=None if anchor is None else anchor[-1])
+    nothing = layout.tensor(blank.corrections), beyond.in_layout(layout)
     return flipped(scan(space.plan, retreat, nothing, flipped((space.rows, history)))[1])
 
 

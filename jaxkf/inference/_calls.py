@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxkf._inputs import checked_count
-from jaxkf.data._labels import Labels, checked_labels
+from jaxkf.data._labels import Labels, check_columns, checked_labels
 from jaxkf.data._record import Record, check_steps, inputs
 from jaxkf.data._stamps import read_stamps
 from jaxkf.inference._arguments import Arguments, prepare
@@ -18,6 +18,7 @@ from jaxkf.models._kinds import (
     output_count,
     per_step_lengths,
 )
+from jaxkf.models._signatures import readings_of
 
 
 def checked_call(
@@ -28,7 +29,10 @@ def checked_call(
     arguments = prepare(model, method, data, moved)
     if start is not None:
         check_clock(model, start)
-    return arguments, checked_labels(model, y, u, times, getattr(start, "_labels", None))
+    labels = checked_labels(model, y, u, times, getattr(start, "_labels", None))
+    if (readings := arguments.charts.readings.geometry).is_named:
+        check_columns(labels, readings.labels)
+    return arguments, labels
 
 
 def unread_record(model: AnyModel, u: Any, steps: Any, times: Any, start: Any = None) -> Record:
@@ -43,4 +47,5 @@ def unread_record(model: AnyModel, u: Any, steps: Any, times: Any, start: Any = 
     if steps is None:
         raise ValueError("steps is missing, and there is no u to give it. Pass steps=T.")
     check_steps(model, steps)
-    return Record(np.full((steps, output_count(model)), np.nan, dtype), u)
+    outputs = readings_of(model, u, dtype, False).size if callable(model.R) else output_count(model)
+    return Record(np.full((steps, outputs), np.nan, dtype), u)

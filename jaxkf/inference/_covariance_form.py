@@ -32,7 +32,7 @@ from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._likelihood import LikelihoodSum
 from jaxkf.inference._state_space import Row, StateSpace
 from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._belief import Belief, wrap
+from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._ldl import ldl
 from jaxkf.linalg._ud import UD
 from jaxkf.methods._equation import Equation, Step
@@ -52,7 +52,7 @@ Block = Callable[[Running, Row, Any], tuple[Running, Any]]  # Its last argument 
 class MatrixUpdate(NamedTuple):
     """All that one reading did: the fields of a `FilterResult`."""
 
-    fields: dict[str, jax.Array]
+    fields: dict[str, Any]
 
     @property
     def log_likelihood(self) -> jax.Array:
@@ -172,13 +172,13 @@ def _update(
     (x, P, _, _), equation, observed = belief, step.observation, step.observed
     noise, y = noise or _Noise.of(equation), jnp.where(observed, step.y, 0)
     output = moments(recursion, equation, x, P, step.u, step.k)
-    innovation = wrap(jnp.where(observed, y - output.mean, 0), equation.angles)
+    innovation = equation.chart.wrap(jnp.where(observed, y - output.mean, 0))
     S = output.cov + noise.cov
     factors = ldl(jnp.where(ops.outer(observed, observed), S, ops.eye(len(S), S)))
     whitener, weights = factors.whitener, jnp.where(observed, 1 / factors.pivots, 0)
     W, residuals = matmul(whitener, output.cross), matmul(whitener, innovation)
     gains = W.T * weights[None, :]
-    mean = wrap(x + matmul(gains, residuals), equation.state_angles)
+    mean = equation.state_chart.wrap(x + matmul(gains, residuals))
     cov = P - matmul(gains, W)
     terms = jnp.log(2 * math.pi * factors.pivots) + residuals * residuals * weights
 
@@ -197,11 +197,11 @@ def _update(
 
     standardized = residuals / jnp.sqrt(factors.pivots)
     fields = {
-        "mean": mean,
+        "mean": Point(mean),
         "cov": _symmetric(cov),
-        "predicted_mean": x,
+        "predicted_mean": Point(x),
         "predicted_cov": P,
-        "predicted_output": wrap(output.mean, equation.angles),
+        "predicted_output": Point(equation.chart.wrap(output.mean)),
         "innovation": jnp.where(observed, innovation, np.nan),
         "innovation_cov": _symmetric(S),
         "gain": matmul(gains, whitener),
@@ -228,7 +228,7 @@ def _predict(recursion: Recursion, step: Step, belief: _Belief, noise: _Noise | 
     P = ops.frozen(cov)
     precisions = lax.cond(needed, lambda: ldl(P).precisions(), lambda: precisions)
     accurate = belief.accurate & ((sizes * precisions).sum() < MAX_AMPLIFICATION)
-    return _Belief(wrap(mean, equation.angles), cov, precisions, accurate)
+    return _Belief(equation.chart.wrap(mean), cov, precisions, accurate)
 
 
 def _symmetric(matrix: jax.Array) -> jax.Array:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxkf.backend import Tensor, ops
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Point
 from jaxkf.linalg._diffuse import Rows
 from jaxkf.linalg._least_squares import Solution
 from jaxkf.linalg._ud import UD, Noise
@@ -42,7 +43,9 @@ def assessed(recursion: Recursion, step: Step, update: Update, following: Noise)
     """The update with its `rounding`. `following` is the next step's covariance, or part of it."""
     differentiable = update
     update, following, y = ops.frozen((update, ud.factored(following), step.y))
-    (added, allowed), loading_loss = _coarseness(update, y, step.k), None
+    readings = step.observation.chart.magnitudes(Point(y, update.expected.anchor))
+    sizes = readings, step.transition.chart.magnitudes(update.filtered.point)
+    (added, allowed), loading_loss = _coarseness(update, *sizes, step.k), None
     # A model that misses its readings by far is wrong by more than rounding.
     lost = ops.any_of(ops.less(allowed * (1.0 + update.conditioned.squares()), added))
     if not isinstance(recursion, FixedGain):  # A fixed gain shrinks no variance by much.
@@ -83,14 +86,15 @@ def _has_cancelled(update: Update, variances: Tensor) -> Tensor:
     return ops.any_of(ops.both(ops.less(limits, sizes * sizes), ops.less(0.0, variances)))
 
 
-def _coarseness(update: Update, y: Tensor, k: Any) -> tuple[Tensor, Tensor]:
+def _coarseness(update: Update, y: Tensor, x: Tensor, k: Any) -> tuple[Tensor, Tensor]:
     """For each component, the variance that rounding adds to the estimate, and what it may add.
 
     Rounding acts as a noise that the model lacks. A filter of gain g sums about 1/g steps of it.
+    y and x are the magnitudes of the reading and the state.
     """
-    terms = ops.matmul(ops.absolute(update.H), ops.absolute(update.filtered.mean))
+    terms = ops.matmul(ops.absolute(update.H), x)
     spread = 0.1 * float(np.finfo(y.dtype).eps)  # Of a rounding error, for each unit of the terms.
-    noise = ops.where(update.used, ops.absolute(y) + terms, 0.0) * (spread / _COARSE)
+    noise = ops.where(update.used, y + terms, 0.0) * (spread / _COARSE)
     count = ops.converted(jnp.asarray(k + 1, y.dtype), y)
     gain, noise = _gain(update) * count, noise * count  # A plain mean has a gain of 1 / count.
     # With far less than that, the readings hardly move the estimate at all.
@@ -101,7 +105,7 @@ def _coarseness(update: Update, y: Tensor, k: Any) -> tuple[Tensor, Tensor]:
 def _gain(update: Update) -> Tensor:
     """About the share of an error in the prediction that this update takes out."""
     if isinstance(update.R, UD):
-        before, after = (ud.pivots(x.cov) for x in (update.predicted, update.filtered))
+        before, after = (ud.pivots(x.cov) for x in (update.predicted, update.conditioned))
         shares = (before - after) * ops.reciprocal(before)
     else:
         precisions = update.conditioned.precisions

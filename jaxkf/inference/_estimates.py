@@ -9,39 +9,80 @@ import numpy as np
 
 from jaxkf._status import Cause, Status, warn_if_failed
 from jaxkf._tables import index_of
-from jaxkf.backend import assign, is_concrete
+from jaxkf.backend import Options, assign, is_concrete
 from jaxkf.data._labels import Labels, check_indexes, times_as_index
 from jaxkf.data._record import as_rows
-from jaxkf.linalg._belief import wrap
+from jaxkf.linalg._belief import Point
+from jaxkf.methods._chart import Chart
+from jaxkf.models._geometry import Geometry
+from jaxkf.models._trees import is_named_record
 
 
 class Estimates:
-    mean: jax.Array
+    mean: Any
     cov: jax.Array
     status: Status
     _angles: tuple[int, ...] = ()
+    _states: Any = None  # The `Geometry` of the states, if they have names,
+    _readings: Any = None  # and that of the readings.
     # Labels, which are not part of the pytree.
     _index: Any = None
     _times: Any = None
     _outputs: tuple[Any, ...] | None = None
 
-    def error(self, x: Any) -> jax.Array:
-        """The truth x, of shape (T, n), less `mean`, with angles wrapped. NaN where x is NaN."""
-        index, x = index_of(x), as_rows("x", x, self.mean.dtype)
-        if x.shape != self.mean.shape:
-            raise ValueError(
-                f"x must have shape {self.mean.shape}, like the estimates, but has {x.shape}. "
-                "Give a column for every state, with NaN where its truth is not known."
-            )
-        check_indexes({"y": self._index, "the truth x": index})
-        known = ~jnp.isnan(x)
-        return jnp.where(known, wrap(jnp.where(known, x, 0) - self.mean, self._angles), jnp.nan)
+    def cov_of(self, name: Any, other: Any = None) -> jax.Array:
+        """The block of `cov` for one named state, (T, d, d), or between it and an `other`.
+
+        A name is that of a part, as "bias" or "imu.bias", or of one entry, as "bias[0]". An index
+        will do too, or a list of any of these.
+        """
+        require_field(self, "cov")
+        return self._geometry.block(self.cov, name, other)
+
+    def error(self, x: Any) -> Any:
+        """The truth x, of shape (T, n), less `mean`, with angles wrapped. NaN where x is NaN.
+
+        For named states both are pytrees, and x may leave parts out. A rotation's error is the δ
+        of shape (T, 3) in  x = mean·exp(δ).
+        """
+        return self._geometry.split(self._errors(x))
+
+    @property
+    def _geometry(self) -> Geometry:
+        return self._states or Geometry.vector(self.mean.shape[-1], self._angles)
+
+    @property
+    def _lead(self) -> tuple[int, ...]:
+        """(T,) for one run."""
+        return self._geometry.lead(self.mean)
+
+    def _by_column(self, field: str) -> jax.Array:
+        """A field of the readings, such as the innovation, as one array."""
+        rows = getattr(self, field)
+        return self._readings.columns(rows) if self._readings else rows
+
+    def _errors(self, x: Any) -> jax.Array:
+        states, lead, dtype = self._geometry, self._lead, jax.tree.leaves(self.mean)[0].dtype
+        if states.curved or (states.is_named and is_named_record(x)):
+            truth = states.pack_known("x", x, dtype, lead)
+        else:
+            index, truth = index_of(x), Point(as_rows("x", x, dtype))
+            if truth.values.shape != (*lead, states.size):
+                raise ValueError(
+                    f"x must have shape {(*lead, states.size)}, like the estimates, but has "
+                    f"{truth.values.shape}. Give a column for every state, with NaN where its "
+                    "truth is not known."
+                )
+            check_indexes({"y": self._index, "the truth x": index})
+        mean = states.pack("mean", self.mean, dtype, lead) if states.is_named else Point(self.mean)
+        return _differences(Chart.of(states, dtype, Options()), truth, mean)
 
     def to_frame(self, names: Sequence[str] | None = None, index: Any = None) -> Any:
         """A pandas frame with the columns `name` and `name_std` for each state.
 
-        The names default to x0, x1, …, and the index to that of a pandas y, or else to `times`.
-        A result that has passed through a trace knows neither.
+        The names default to the states' own, or x0, x1, …. A rotation has the four columns of its
+        quaternion, and three standard deviations in the body frame. The index defaults to that of a
+        pandas y, or else to `times`. A result that has passed through a trace knows neither.
         """
         try:
             import pandas
@@ -49,19 +90,54 @@ class Estimates:
             raise ImportError(
                 'to_frame needs pandas. Install the "pandas" extra: pip install ".[pandas]"'
             ) from error
-        if self.mean.ndim != 2:
+        if len(self._lead) != 1:
+            shape = (*self._lead, self._geometry.size)
             raise ValueError(
-                f"to_frame needs one run, but mean has shape {self.mean.shape}. Pick a member "
-                "first."
+                f"to_frame needs one run, but mean has shape {shape}. Pick a member first."
             )
         require_field(self, "cov")
-        names = checked_names("names", names, "x", self.mean.shape[1], "state")
-        values = np.concatenate([self.mean, np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))], 1)
-        columns = [*names, *(f"{name}_std" for name in names)]
+        entries, names = column_labels("names", names, "x", self._geometry, "state")
+        std = np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))
+        values = np.concatenate([as_columns(self.mean), std], 1)
+        columns = [*entries, *(f"{name}_std" for name in names)]
         index = self._index if index is None else index
         if index is None and self._times is not None:
             index = times_as_index(self._times)
         return pandas.DataFrame(values, index, columns)
+
+
+@jax.jit
+def _differences(chart: Chart, truth: Point, mean: Point) -> jax.Array:
+    def one(truth: Point, mean: Point) -> jax.Array:
+        known = ~jnp.isnan(truth.values)
+        return jnp.where(known, chart.difference(truth, mean, known), jnp.nan)
+
+    for _ in mean.values.shape[:-1]:
+        one = jax.vmap(one)
+    return one(truth, mean)
+
+
+def names_for(states: Geometry, readings: Geometry | None = None) -> dict[str, Any]:
+    """The private fields of a result."""
+    names = {"_angles": states.angles, "_states": states.if_named}
+    return names if readings is None else names | {"_readings": readings.if_named}
+
+
+def as_columns(rows: Any) -> np.ndarray:
+    """All the numbers of a mean, side by side."""
+    return np.concatenate([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(rows)], 1)
+
+
+def column_labels(
+    argument: str, names: Any, letter: str, geometry: Geometry, thing: str
+) -> tuple[list[Any], list[Any]]:
+    """For `as_columns`, and for the coordinates."""
+    if geometry.is_named and names is None:
+        return geometry.entry_labels, geometry.labels
+    if geometry.curved:
+        raise ValueError(f"{argument} cannot rename a {geometry.curved[0]}. Use frame.rename.")
+    names = _checked_names(argument, names, letter, geometry.size, thing)
+    return names, names
 
 
 def require_field(run: Any, name: str) -> None:
@@ -69,7 +145,7 @@ def require_field(run: Any, name: str) -> None:
         raise ValueError(f'this needs run.{name}, which was left out. Add "{name}" to fields=.')
 
 
-def checked_names(argument: str, names: Any, letter: str, count: int, thing: str) -> list[Any]:
+def _checked_names(argument: str, names: Any, letter: str, count: int, thing: str) -> list[Any]:
     if names is None:
         return [f"{letter}{i}" for i in range(count)]
     names = [names] if isinstance(names, str) else list(names)

@@ -9,6 +9,8 @@ from jaxkf.backend import ops
 from jaxkf.data._record import Record
 from jaxkf.inference._covariance_form import MatrixUpdate
 from jaxkf.inference._update import Update
+from jaxkf.linalg._belief import Point
+from jaxkf.models._geometry import Geometry
 
 NAMES = (
     "mean",
@@ -40,28 +42,37 @@ def checked_fields(fields: Any) -> tuple[str, ...]:
 class Fields:
     """Call it on an `Update`. It is a value, so that it can key the loop's trace."""
 
-    states: int
+    states: Geometry
+    readings: Geometry
     names: tuple[str, ...] = NAMES
 
     def __call__(self, update: Update | MatrixUpdate) -> dict[str, Any]:
         fields = update.fields if isinstance(update, MatrixUpdate) else self._from_factors(update)
-        return {name: fields[name] for name in self.names}
+        return {name: self._named(name, fields[name]) for name in self.names}
+
+    def _named(self, name: str, value: Any) -> Any:
+        if name in ("mean", "predicted_mean"):
+            return self.states.unpack(*ops.dense(value))
+        if name == "predicted_output":
+            return self.readings.unpack(*ops.dense(value))
+        by_reading = name in ("innovation", "standardized_innovation", "rejected")
+        return self.readings.split(ops.dense(value)) if by_reading else value
 
     def _from_factors(self, update: Update) -> dict[str, Any]:
-        update, n = update if update.rows is None else update.dense(), self.states
+        update, n = update if update.rows is None else update.dense(), self.states.size
         predicted, filtered, conditioned = update.predicted, update.filtered, update.conditioned
-        output = predicted.of_output(update.expected, update.H, update.R)
+        output = predicted.of_output(update.expected.values, update.H, update.R)
         innovation = update.innovation
         if output.diffuse is not None:
             innovation = innovation - output.diffuse.mean
         scored = ops.logical_not(ops.equal(conditioned.precisions, 0.0))
         scale = ops.sqrt(ops.where(scored, conditioned.precisions, 1.0))
         return {
-            "mean": filtered.estimate[:n],
+            "mean": Point(filtered.estimate[:n], filtered.anchor),
             "cov": filtered.matrix()[:n, :n],
-            "predicted_mean": predicted.estimate[:n],
+            "predicted_mean": Point(predicted.estimate[:n], predicted.anchor),
             "predicted_cov": predicted.matrix()[:n, :n],
-            "predicted_output": output.estimate,
+            "predicted_output": Point(output.estimate, update.expected.anchor),
             "innovation": ops.where(update.observed, innovation, math.nan),
             "innovation_cov": output.matrix(),
             "gain": conditioned.correction[:n, 1:],

@@ -14,7 +14,14 @@ from jaxkf.inference import _loop as loop
 from jaxkf.inference._arguments import Arguments, prepare
 from jaxkf.inference._calls import checked_call
 from jaxkf.inference._covariance_form import with_fallback_on_demand
-from jaxkf.inference._estimates import Estimates, blank_failed, finished, has_rows, warn_of_failure
+from jaxkf.inference._estimates import (
+    Estimates,
+    blank_failed,
+    finished,
+    has_rows,
+    names_for,
+    warn_of_failure,
+)
 from jaxkf.inference._fields import NAMES, Fields, blank_undefined, checked_fields
 from jaxkf.inference._schedule import with_time_fault
 from jaxkf.inference._state import FilterState
@@ -30,6 +37,9 @@ class FilterResult(Estimates):
     """What `filter` returns. Row k belongs to y[k]. From a failed step on, rows are NaN.
 
     The exception is a run that has lost its digits, whose rows are kept as they came out.
+
+    For named states, the means are pytrees whose parts have T rows. For named readings, so are
+    `predicted_output`, both innovations and `rejected`. Matrices follow the order of the leaves.
 
     Attributes:
         mean: (T, n), given y[0] … y[k].
@@ -51,21 +61,23 @@ class FilterResult(Estimates):
             `times`, it is the belief at the last reading, and remembers its time and input.
     """
 
-    mean: jax.Array
+    mean: Any
     cov: jax.Array
-    predicted_mean: jax.Array
+    predicted_mean: Any
     predicted_cov: jax.Array
-    predicted_output: jax.Array
-    innovation: jax.Array
+    predicted_output: Any
+    innovation: Any
     innovation_cov: jax.Array
     gain: jax.Array
-    standardized_innovation: jax.Array
-    rejected: jax.Array
+    standardized_innovation: Any
+    rejected: Any
     step_log_likelihood: jax.Array
     log_likelihood: jax.Array
     status: Status
     state: FilterState
     _angles: tuple[int, ...] = static(())
+    _states: Any = static(None)
+    _readings: Any = static(None)
 
 
 def filter(
@@ -86,6 +98,7 @@ def filter(
         model: A `LinearModel` or a `NonlinearModel`. With `times`, a `ContinuousModel` or an
             `ODEModel`.
         y: Shape (T, m), or (T,) for one output. NaN or a mask marks a component not measured.
+            If h returns named parts, y has the same, each with T rows.
         u: Shape (T, p), or (T,) for one input.
         method: `KF()`, the default for a linear model, `EKF()`, the default for a nonlinear one,
             `UKF()`, `CKF()`, `GaussHermite()`, `SteadyState()`, `ParallelKF()`, or a `Method` of
@@ -149,8 +162,8 @@ def log_likelihood(
 @with_fallback_on_demand
 @functools.partial(compiled, static=("fields",))
 def run_filter(arguments: Arguments, *, fields: tuple[str, ...] = NAMES) -> FilterResult:
-    (model, _, data, start), space = arguments, StateSpace.of(arguments)
-    total, status, history, last = loop.run(space, Fields(space.states, fields))
+    (model, _, data, _, start), space = arguments, StateSpace.of(arguments)
+    total, status, history, last = loop.run(space, Fields(*space.geometries, fields))
     status = with_time_fault(status, data)
 
     cut_short = any(length < len(data.y) for length in per_step_lengths(model).values())
@@ -161,7 +174,7 @@ def run_filter(arguments: Arguments, *, fields: tuple[str, ...] = NAMES) -> Filt
         log_likelihood=total,
         status=status,
         state=state if data.ending is None else at_last_row(state, *data.ending),
-        _angles=getattr(model, "state_angles", ()),
+        **names_for(*space.geometries),
     )
 
 

@@ -14,12 +14,13 @@ from jaxkf.data._labels import checked_labels, forecast_index, has_uneven_steps
 from jaxkf.data._stamps import several
 from jaxkf.inference._arguments import prepare
 from jaxkf.inference._calls import unread_record
-from jaxkf.inference._estimates import Estimates, checked_names, finished
+from jaxkf.inference._estimates import Estimates, as_columns, column_labels, finished
 from jaxkf.inference._filtering import FilterResult, run_filter
 from jaxkf.inference._prediction import predicted, without_outputs
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._timing import check_clock, timed_record
 from jaxkf.methods._method import Method
+from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import AnyModel, check_model
 
 _FIELDS = "mean", "cov", "predicted_output", "innovation_cov"
@@ -37,20 +38,30 @@ class Forecast(Estimates):
         status: A `Status`.
     """
 
-    mean: jax.Array
+    mean: Any
     cov: jax.Array
-    output_mean: jax.Array
+    output_mean: Any
     output_cov: jax.Array
     status: Status
     _angles: tuple[int, ...] = static(())
+    _states: Any = static(None)
+    _readings: Any = static(None)
 
-    def interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
-        """The central interval (low, high) of each state. Both have shape (steps, n)."""
-        return _interval(self.mean, self.cov, level)
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The central interval (low, high) of each state. Both are like `mean`.
 
-    def output_interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
-        """The central interval (low, high) of each reading. Both have shape (steps, m)."""
-        return _interval(self.output_mean, self.output_cov, level)
+        A rotation has no ends, so it gets those of its error δ, of shape (steps, 3).
+        """
+        return _by_name(self._geometry, _interval(self._geometry, self.mean, self.cov, level))
+
+    def output_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The central interval (low, high) of each reading. Both are like `output_mean`."""
+        readings = self._output_geometry
+        return _by_name(readings, _interval(readings, self.output_mean, self.output_cov, level))
+
+    @property
+    def _output_geometry(self) -> Geometry:
+        return self._readings or Geometry.vector(self.output_cov.shape[-1])
 
     def to_frame(
         self,
@@ -66,22 +77,30 @@ class Forecast(Estimates):
         `name_high`, its interval at `level`. `outputs` names the readings. They default to the
         columns of y, or to y0, y1, …, and gain `_output` where a state has the same name.
         """
-        frame, count = super().to_frame(names, index), self.output_mean.shape[1]
-        own = self._outputs or ()
+        frame, readings = super().to_frame(names, index), self._output_geometry
+        own, count = self._outputs or (), readings.size
         if outputs is None and len(own) == count and own != tuple(range(count)):
             outputs = own
-        outputs = checked_names("outputs", outputs, "y", count, "reading")
-        outputs = [f"{name}_output" if name in set(frame) else name for name in outputs]
+        entries, outputs = (
+            [f"{name}_output" if name in set(frame) else name for name in labels]
+            for labels in column_labels("outputs", outputs, "y", readings, "reading")
+        )
         std = np.sqrt(np.diagonal(self.output_cov, axis1=1, axis2=2))
-        values = np.concatenate([frame, self.output_mean, std, *self.output_interval(level)], 1)
+        ends = _interval(readings, self.output_mean, self.output_cov, level)
+        values = np.concatenate([frame, as_columns(self.output_mean), std, *ends], 1)
         parts = [f"{name}_{part}" for part in ("std", "low", "high") for name in outputs]
-        return type(frame)(values, frame.index, [*frame, *outputs, *parts])
+        return type(frame)(values, frame.index, [*frame, *entries, *parts])
 
 
-def _interval(mean: jax.Array, cov: jax.Array, level: float) -> tuple[jax.Array, jax.Array]:
-    factor = normal_margin(level)
-    margin = factor * jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
+def _interval(geometry: Geometry, mean: Any, cov: jax.Array, level: float) -> tuple[Any, Any]:
+    margin = normal_margin(level) * jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
+    if geometry.is_named:
+        mean = geometry.pack("mean", mean, cov.dtype, cov.shape[:-2]).values
     return mean - margin, mean + margin
+
+
+def _by_name(geometry: Geometry, ends: tuple[Any, Any]) -> tuple[Any, Any]:
+    return geometry.split(ends[0]), geometry.split(ends[1])
 
 
 def forecast(
@@ -117,13 +136,13 @@ def forecast(
     earlier, times = start._labels, None if times is None else several(times)
     data = unread_record(model, u, steps, times, start)
     data, start = timed_record(model, method, data, times, start)
-    if times is None and (isinstance(run, FilterState) or run.mean.ndim == 1):
+    if times is None and (isinstance(run, FilterState) or not run._lead):
         start = _after_its_reading(model, method, start, data.u)  # It may come from an update.
     result = run_filter(prepare(model, method, data, start), fields=_FIELDS)
     labels = checked_labels(model, None, u, times, earlier)
     labels = labels._replace(index=forecast_index(labels, earlier, len(data.y)))
     parts = result.mean, result.cov, result.predicted_output, result.innovation_cov, result.status
-    return finished(Forecast(*parts, result._angles), labels)
+    return finished(Forecast(*parts, result._angles, result._states, result._readings), labels)
 
 
 def _after_its_reading(model: Any, method: Any, state: FilterState, rows: Any) -> FilterState:

@@ -22,6 +22,7 @@ from jaxkf.linalg._riccati import riccati
 from jaxkf.models._checks import checked_intervals, size_of
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._matrices import Matrices, matrices, require_constant
+from jaxkf.models._named import plain_prior
 from jaxkf.models._values import Diffuse, full_covariance
 
 
@@ -83,7 +84,10 @@ def kalman_bucy(
     if u is not None:
         reject_non_finite_inputs(u)
     labels = checked_labels(model, given_y, given_u)
-    prior = model.prior.mean.astype(dtype), full_covariance(model.prior.cov).astype(dtype)
+    prior = (
+        plain_prior(model.prior, dtype)[0].mean.astype(dtype),
+        full_covariance(model.prior.cov).astype(dtype),
+    )
     result = _run(matrices(model, dtype, dt), prior, y, u, dt, steady=steady)
     return finished(result, labels)
 

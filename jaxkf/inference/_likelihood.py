@@ -11,6 +11,7 @@ import numpy as np
 from jaxkf._status import Cause, Fault, Status, first_fault
 from jaxkf.backend import ops
 from jaxkf.inference._update import Update
+from jaxkf.linalg import _ud as ud
 from jaxkf.methods._equation import Step
 
 
@@ -87,11 +88,18 @@ class LikelihoodSum(NamedTuple):
 
 def term_of(update: Update, step: Step) -> Term:
     filtered, precisions = ops.frozen(update.filtered), update.conditioned.precisions
-    broken = ops.logical_not(ops.isfinite(filtered.estimate.sum(0) + filtered.cov.weights.sum(0)))
+    total = filtered.estimate.sum(0) + filtered.cov.weights.sum(0)
+    total = total if filtered.anchor is None else total + filtered.anchor.sum(0)
+    broken = ops.logical_not(ops.isfinite(total))
     weights = ops.concatenate([update.predicted.cov.weights, filtered.cov.weights, precisions])
     fatal = (
         {} if step.u is None else {Cause.BAD_U: ops.any_of(ops.logical_not(ops.isfinite(step.u)))}
     )
+    if step.observation.state_noise is not None:
+        variances, before = ud.factored(update.R).weights.sum(0), update.predicted.mean.sum(0)
+        fatal[Cause.BAD_R] = ops.both(
+            ops.isfinite(before), ops.logical_not(ops.isfinite(variances))
+        )
     fatal |= {Cause.INDEFINITE: ops.any_of(ops.less(weights, 0.0)), Cause.NOT_FINITE: broken}
     fatal |= {Cause.SINGULAR: ops.any_of(update.contradicted)}
     flags = {Cause.INFINITE_Y: ops.any_of(ops.equal(ops.absolute(step.y), math.inf)), **fatal}

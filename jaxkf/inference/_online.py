@@ -15,7 +15,7 @@ from jaxkf.data._record import Record, inputs
 from jaxkf.data._stamps import Kind, Stamps, checked_stamps, several
 from jaxkf.inference import _digits as digits
 from jaxkf.inference._arguments import Arguments, prepare
-from jaxkf.inference._estimates import blank_failed, has_rows
+from jaxkf.inference._estimates import blank_failed, has_rows, names_for
 from jaxkf.inference._fields import Fields, blank_undefined
 from jaxkf.inference._filtering import FilterResult
 from jaxkf.inference._likelihood import LikelihoodSum, term_of
@@ -25,7 +25,7 @@ from jaxkf.inference._state import FilterState, floats_of
 from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._timing import check_clock, checked_gaps, moved
 from jaxkf.inference._update import update_belief
-from jaxkf.methods._functions import staged_functions
+from jaxkf.methods._functions import staged_model
 from jaxkf.methods._kf import Linear
 from jaxkf.methods._method import Method
 from jaxkf.models._continuous import ContinuousModel
@@ -42,6 +42,8 @@ from jaxkf.models._kinds import (
 )
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._ode import ODEModel
+from jaxkf.models._trees import is_named_record
+from jaxkf.models._values import with_arrays
 
 
 def initial_state(model: AnyModel, *, times: Any = None) -> FilterState:
@@ -62,7 +64,8 @@ def initial_state(model: AnyModel, *, times: Any = None) -> FilterState:
     stepped: Any = discretize(without_outputs(model), np.zeros((), dtype)) if continuous else model
     y = np.full((1, output_count(model)), np.nan, dtype)
     data = Record(y, None)
-    state = _initial(Arguments(staged_functions(stepped, data, "", False), Linear(), data))
+    stepped, charts = staged_model(stepped, data, "", False)
+    state = _initial(Arguments(stepped, Linear(), data, charts))
     if not continuous:
         return state
     clock = Clock.unset(dtype) if times is None else Clock.at(_one_stamp(times), 0, dtype)
@@ -85,7 +88,7 @@ def update(
     Args:
         model: As it is at this step, with no `PerStep`. It may change from call to call.
         state: From `initial_state` or `predict`, or from `update` for a further reading.
-        y: Shape (m,), with NaN for what was not measured.
+        y: Shape (m,), with NaN for what was not measured. Or those named readings that were.
         u: Shape (p,), if the output depends on it. The state holds it, for a `forecast` or for a
             continuous model's next step.
         method: As for `filter`.
@@ -110,7 +113,7 @@ def update(
         unused = {"B": None, "input_noise": None} if continuous else {"B": None}
         sensor, dtype = evolve(model, **unused), working_dtype(model, floats_of(state), y)
     held = _row("u", u, dtype) if sensor is model or continuous else _row_if_any(u, dtype)
-    record = Record(_row("y", y, dtype), held if sensor is model else None)
+    record = Record(_reading(y, dtype), held if sensor is model else None)
     if continuous:
         state, record = _at_reading(model, method, state, record, held, times)
     after, info = _updated(prepare(sensor, method, record, state, needed="h"))
@@ -180,6 +183,13 @@ def _row(name: str, value: Any, dtype: Any) -> Any:
     return array.reshape(1, -1)
 
 
+def _reading(y: Any, dtype: Any) -> Any:
+    """A record of one row."""
+    if not is_named_record(y, 1):
+        return _row("y", y, dtype)
+    return jax.tree.map(lambda x: x[None], with_arrays("y", y, dtype))
+
+
 def _row_if_any(u: Any, dtype: Any) -> Any:
     """An input that the update does not need is not refused, whatever it is."""
     try:
@@ -245,8 +255,9 @@ def _updated(arguments: Arguments) -> tuple[FilterState, FilterResult]:
     status = LikelihoodSum.empty(data.y.dtype).plus(term).status(space.faults, lost)
     status = with_time_fault(status, data)
 
-    rows = jax.tree.map(lambda x: x[None], ops.dense(Fields(space.states)(done)))
-    fields = {name: x[0] for name, x in blank_failed(blank_undefined(rows, data), status).items()}
+    rows = jax.tree.map(lambda x: x[None], ops.dense(Fields(*space.geometries)(done)))
+    fields = jax.tree.map(lambda x: x[0], blank_failed(blank_undefined(rows, data), status))
+    fields |= names_for(*space.geometries)
     state = space.state(done.filtered, step.k)._unless(~has_rows(status))
     status = evolve(status, step=jnp.where(status.ok, -1, step.k).astype(jnp.int32))
     log_likelihood = jnp.where(status.ok, term.value, -jnp.inf)

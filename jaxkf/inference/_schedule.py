@@ -13,7 +13,7 @@ from jaxkf.data._gaps import Undefined
 from jaxkf.data._record import Record
 from jaxkf.inference._memory import Memory
 from jaxkf.models._discretize import at_intervals
-from jaxkf.models._integration import Integrator
+from jaxkf.models._integration import Integrator, dtype_of
 from jaxkf.models._kinds import AnyModel, Model
 
 
@@ -136,5 +136,5 @@ class _OnTime:
         row = k - self.first_step
         if lengths.ndim:
             return self.integrator.over(starts[row], lengths[row], x, u, params, *w)
-        start = starts + lengths * row.astype(x.dtype)
+        start = starts + lengths * row.astype(dtype_of(x))
         return self.integrator.over(start, lengths, x, u, params, *w)

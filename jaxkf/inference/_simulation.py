@@ -14,7 +14,7 @@ from jaxkf.inference._calls import unread_record
 from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._timing import timed_record
 from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._belief import wrap
+from jaxkf.linalg._belief import Point
 from jaxkf.linalg._ud import Noise
 from jaxkf.models._kinds import AnyModel, check_model
 from jaxkf.models._values import Diffuse
@@ -25,14 +25,14 @@ class Simulation:
     """What `simulate` returns. It also unpacks, as x, y.
 
     Attributes:
-        x: (T, n), the true states.
-        y: (T, m), the readings.
+        x: (T, n), or by name: the true states.
+        y: (T, m), or by name: the readings.
     """
 
-    x: jax.Array
-    y: jax.Array
+    x: Any
+    y: Any
 
-    def __iter__(self) -> Iterator[jax.Array]:
+    def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.y))
 
 
@@ -96,11 +96,13 @@ def _simulate(key: jax.Array | None, arguments: Arguments) -> Simulation:
     x, y = _path(space, key is not None, first=first, w=w, v=v)
     if (undefined := arguments.data.undefined) is not None:
         noisy = False if key is None else undefined.variance | undefined.unbounded
-        y = jnp.where(undefined.mean | noisy, jnp.nan, y)
+        y = y._replace(values=jnp.where(undefined.mean | noisy, jnp.nan, y.values))
     ok = space.is_sound
     if arguments.data.intervals is not None:
         ok &= ~jnp.isnan(arguments.data.intervals).any()
-    return Simulation(*(jnp.where(ok, rows, jnp.nan) for rows in (x, y)))
+    states, readings = space.geometries
+    x, y = jax.tree.map(lambda rows: jnp.where(ok, rows, jnp.nan), (x, y))
+    return Simulation(states.unpack(*x), readings.unpack(*y))
 
 
 @traced_once
@@ -111,13 +113,15 @@ def _path(space: StateSpace, noisy: bool, *, first: jax.Array, w: jax.Array, v: 
     def scaled(noise: Noise, standard: Tensor) -> Tensor:
         return ops.matmul(ud.cholesky(noise), standard) if noisy else standard
 
-    def advance(x: Tensor, numbers: Any) -> tuple[Tensor, Any]:
+    def advance(x: Point, numbers: Any) -> tuple[Point, Any]:
         row, w, v = numbers
-        transition, observation, *_ = space.step(row)
+        transition, observation, *_ = space.step(row).with_noise_at(x)
         y = observation.output(x, row.u, row.k, scaled(observation.noise, v))
         following = transition.output(x, row.u, row.k, scaled(transition.noise, w))
-        return following, ops.dense((x[: space.states], y))
+        return following, ops.dense((x._replace(values=x.values[: space.states]), y))
 
-    start = wrap(prior.mean + scaled(prior.cov, layout.tensor(first)), transition.angles)
+    start = transition.chart.settled(
+        prior.mean + scaled(prior.cov, layout.tensor(first)), prior.anchor
+    )
     draws = (layout.tensor(x, varying=True) for x in (w, v))
     return scan(space.plan, advance, start, (space.rows, *draws))[1]

@@ -9,7 +9,7 @@ from jaxkf._status import Status, warn_if_failed
 from jaxkf.backend import pytree, static
 from jaxkf.inference._backward import run_sampler, run_smoother
 from jaxkf.inference._calls import checked_call
-from jaxkf.inference._estimates import Estimates, finished
+from jaxkf.inference._estimates import Estimates, finished, names_for
 from jaxkf.inference._schedule import with_time_fault
 from jaxkf.methods._method import Method
 from jaxkf.models._kinds import AnyModel
@@ -20,17 +20,18 @@ class SmoothResult(Estimates):
     """What `smooth` returns. If the filter fails by more than lost digits, every row is NaN.
 
     Attributes:
-        mean: (T, n), given all of y.
+        mean: (T, n), or by name, given all of y.
         cov: (T, n, n).
         log_likelihood: As for `filter`.
         status: A `Status`.
     """
 
-    mean: jax.Array
+    mean: Any
     cov: jax.Array
     log_likelihood: jax.Array
     status: Status
     _angles: tuple[int, ...] = static(())
+    _states: Any = static(None)
 
 
 def smooth(
@@ -53,8 +54,8 @@ def smooth(
     arguments, labels = checked_call(model, method, y, u, times)
     mean, cov, total, status = run_smoother(arguments)
     status = with_time_fault(status, arguments.data)
-    angles = getattr(arguments.model, "state_angles", ())
-    return finished(SmoothResult(mean, cov, total, status, angles), labels, arguments.data.rounded)
+    result = SmoothResult(mean, cov, total, status, **names_for(arguments.charts.states.geometry))
+    return finished(result, labels, arguments.data.rounded)
 
 
 def sample_paths(
@@ -66,8 +67,8 @@ def sample_paths(
     count: int = 1,
     method: Method | None = None,
     times: Any = None,
-) -> jax.Array:
-    """Draw whole paths, of shape (count, T, n), from  p(x[0] … x[T−1] | y).
+) -> Any:
+    """Draw whole paths, of shape (count, T, n) or by name, from  p(x[0] … x[T−1] | y).
 
     The other arguments are those of `filter`. The paths are NaN if the filter fails, or if the
     data leave a `Diffuse` state undetermined.

@@ -16,9 +16,12 @@ from jaxkf.inference._migration import migrated
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import with_leading
-from jaxkf.methods._equation import factored_noise
+from jaxkf.methods._noise import factored_noise
 from jaxkf.models import _checks as checks
+from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import AnyModel
+from jaxkf.models._named import geometry_of, plain_covariance, plain_prior, with_plain_cov
+from jaxkf.models._trees import is_tree
 from jaxkf.models._values import Diagonal, Gaussian
 
 
@@ -39,6 +42,7 @@ class FilterState:
     _states: int = static()
     _memory: Any = None  # A `Memory`.
     _clock: Any = None  # A `Clock`, for a continuous model.
+    _geometry: Any = static(None)  # If the states have names.
     _labels = None  # Of the data so far. They are not part of the pytree.
 
     def __post_init__(self) -> None:
@@ -57,8 +61,8 @@ class FilterState:
         A continuous model's state also needs a time: call `replace` on its `initial_state`.
 
         Args:
-            mean: Shape (n,).
-            cov: Shape (n, n), or a `Diagonal`. Under a trace, an invalid one gives NaN.
+            mean: Shape (n,), or a pytree of named parts.
+            cov: As for `Gaussian`. Under a trace, an invalid one gives NaN.
             step: The k that f and h see next.
 
         Example:
@@ -66,12 +70,15 @@ class FilterState:
             >>> kf.filter(model, [4], start=kf.FilterState.from_moments(0, 2)).mean.tolist()
             [[2.0]]
         """
-        belief = Gaussian(mean, cov)
+        belief = with_plain_cov(Gaussian(mean, cov), "cov")
         n, dtype = checks.check_prior(belief, ""), working_dtype(belief)
         if np.ndim(step) or jnp.result_type(step).kind not in "iu":
             raise ValueError(f"step must be one integer, but is {step!r}.")
         step = to_jax(cast(step, jax.dtypes.canonicalize_dtype(int)))
-        return cls(step, _factored(belief, dtype=dtype), n)
+        named = geometry_of(belief) if is_tree(belief.mean) else None
+        belief, anchor = plain_prior(belief, dtype)
+        factored = _factored(belief, dtype=dtype)._replace(anchor=to_jax(anchor))
+        return cls(step, factored, n, _geometry=named)
 
     def replace(self, *, mean: Any = None, cov: Any = None) -> "FilterState":
         """A copy with another mean (n,), covariance (n, n), or both. The step and the time stay.
@@ -85,16 +92,20 @@ class FilterState:
             [[4.0, 0.0], [0.0, 4.0]]
         """
         old, n = self._belief, self._states
-        mean = self.mean if mean is None else mean
+        mean, anchor, dtype = self.mean if mean is None else mean, None, old.mean.dtype
+        if self._geometry is not None:
+            mean, anchor = self._geometry.pack("mean", mean, dtype)
+            cov = plain_covariance("cov", cov, dtype, self._geometry)[0]
         given = Gaussian(mean, Diagonal([0] * n) if cov is None else cov)
         checks.check_array("mean", given.mean, (n,), f"as the state has {n} entries")
         checks.check_covariance("cov", given.cov, n, f"as the state has {n} entries")
-        new = _factored(given, dtype=old.mean.dtype)
+        new = _factored(given, dtype=dtype)
         if cov is not None:
             old = old.collapsed()
             old = old._replace(cov=with_leading(old.cov, new.cov))
         mean = new.mean if old.diffuse is None else new.mean - old.diffuse.mean[:n]
-        return evolve(self, _belief=old._replace(mean=jnp.concatenate([mean, old.mean[n:]])))
+        mean = jnp.concatenate([mean, old.mean[n:]])
+        return evolve(self, _belief=old._replace(mean=mean, anchor=to_jax(anchor)))
 
     @property
     def time(self) -> Any:
@@ -106,9 +117,9 @@ class FilterState:
         return None if self._clock is None else self._clock.stamp()
 
     @property
-    def mean(self) -> jax.Array:
-        """Shape (n,)."""
-        return self._belief.estimate[..., : self._states]
+    def mean(self) -> Any:
+        """Shape (n,), or a pytree like the prior's mean."""
+        return self._layout.unpack(self._belief.estimate[..., : self._states], self._belief.anchor)
 
     @property
     def cov(self) -> jax.Array:
@@ -117,6 +128,14 @@ class FilterState:
         for _ in range(self.step.ndim):
             function = jax.vmap(function)
         return function(self._belief)[..., : self._states, : self._states]
+
+    def cov_of(self, name: Any, other: Any = None) -> jax.Array:
+        """A block of `cov`, as in a `FilterResult`."""
+        return self._layout.block(self.cov, name, other)
+
+    @property
+    def _layout(self) -> Geometry:
+        return self._geometry or Geometry.vector(self._states)
 
     def _unless(self, failed: jax.Array) -> "FilterState":
         return evolve(self, _belief=self._belief.unless(failed))
@@ -156,8 +175,16 @@ def check_state(start: Any, model: AnyModel) -> None:
             f"the state to start from must be a FilterState, but is a {type(start).__name__}. "
             + advice
         )
-    if (*start._belief.mean.shape[:-1], start._states) != model.prior.mean.shape:
+    own, states = start._layout, geometry_of(model.prior)
+    shape = (*start._belief.mean.shape[:-1], start._states)
+    if shape != (states.size,):
         raise ValueError(
-            f"the state to start from has a mean of shape {start.mean.shape}, but the model's is "
-            f"{model.prior.mean.shape}. Use a state of this model, and jax.vmap for a batch."
+            f"the state to start from has a mean of shape {shape}, but the model's is "
+            f"{(states.size,)}. Use a state of this model, and jax.vmap for a batch."
+        )
+    if own.parts != states.parts and (own.curved or states.curved or (own.tree and states.tree)):
+        found, wanted = ({part.name: str(part) for part in x.parts} for x in (own, states))
+        raise ValueError(
+            f"the state to start from has the parts {found}, but the model's has {wanted}. Use a "
+            "state of this model."
         )

@@ -22,15 +22,17 @@ from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._head_start import with_head_start
 from jaxkf.inference._state import FilterState
 from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._belief import Belief, with_noise, wrap
+from jaxkf.linalg._belief import Belief, with_noise
 from jaxkf.linalg._diffuse import DiffusePart
-from jaxkf.methods._equation import Equation, Step, equations_of, factored_noise, joins_the_state
+from jaxkf.methods._equation import Equation, Step, equations_of
 from jaxkf.methods._kf import Linear
 from jaxkf.methods._moments import has_moments
+from jaxkf.methods._noise import factored_noise, joins_the_state
 from jaxkf.methods._recursion import Recursion
 from jaxkf.methods._steady_state import FixedGain
 from jaxkf.models import _checks as checks
 from jaxkf.models._correlated import decorrelated
+from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import output_count, per_step_lengths
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._matrices import COVARIANCE_FIELDS
@@ -46,6 +48,7 @@ class Row(NamedTuple):
     u: Tensor
     k: Any
     next_u: Tensor
+    y_anchor: Tensor
 
 
 @pytree
@@ -68,7 +71,7 @@ class StateSpace:
     @classmethod
     def of(cls, arguments: Arguments, room: int = 0, may_unroll: bool = True) -> "StateSpace":
         """`room` is for states that a later pass adds."""
-        given, recursion, data, start = arguments
+        given, recursion, data, charts, start = arguments
         steps, dtype, first_step = len(data.y), data.y.dtype, 0 if start is None else start.step
         model, first_noise = decorrelated(given, steps, dtype, first_step)
         model = with_exact_turns(model) if _runs_diffuse(arguments) else model
@@ -77,13 +80,14 @@ class StateSpace:
         layout = ops.Layout(dtype, steps, plan.unrolled)
 
         prior, prior_faults = _prior(arguments, model, first_noise, layout)
-        transition, observation, noise_faults = equations_of(model, layout)
+        transition, observation, noise_faults = equations_of(model, given, charts, layout)
         recursion = recursion.prepared(model, observation, layout)
 
         next_u = None
         if recursion.extra_states and data.u is not None:
             next_u = data.u[np.minimum(np.arange(steps) + 1, steps - 1)]
-        y, u, next_u = (layout.tensor(x, varying=True) for x in (data.y, data.u, next_u))
+        series = data.y, data.u, next_u, data.anchor
+        y, u, next_u, y_anchor = (layout.tensor(x, varying=True) for x in series)
         entries = jax.tree.leaves((transition, observation), is_leaf=_varies)
         varying = [entry.values for entry in entries if _varies(entry)]
         gapless = data.complete or (is_concrete(data.y) and not np.isnan(data.y).any())
@@ -91,7 +95,7 @@ class StateSpace:
             recursion=recursion,
             prior=prior,
             equations=(transition, observation),
-            rows=Row(varying, y, u, jnp.arange(steps) + first_step, next_u),
+            rows=Row(varying, y, u, jnp.arange(steps) + first_step, next_u, y_anchor),
             always_observed=layout.tensor(np.ones(data.y.shape[1], bool)) if gapless else None,
             length=data.length,
             lenient=data.lenient,
@@ -109,9 +113,7 @@ class StateSpace:
         )
         observed = self.always_observed
         observed = ops.equal(row.y, row.y) if observed is None else observed
-        return Step(
-            transition.with_added_noise(), observation, row.y, observed, row.u, row.k, row.next_u
-        )
+        return Step(transition.with_added_noise(), observation, row.y, observed, *row[2:])
 
     def without_rows(self) -> "StateSpace":
         """All that `step` reads."""
@@ -129,7 +131,13 @@ class StateSpace:
         return self.recursion.start(self.step_at(0), self.prior)
 
     def state(self, belief: Belief, step: Any) -> FilterState:
-        return FilterState(jnp.asarray(step, self.rows.k.dtype), belief.dense(), self.states)
+        step, named = jnp.asarray(step, self.rows.k.dtype), self.geometries[0].if_named
+        return FilterState(step, belief.dense(), self.states, _geometry=named)
+
+    @property
+    def geometries(self) -> tuple[Geometry, Geometry]:
+        """Of the states and of the readings."""
+        return self.equations[0].chart.geometry, self.equations[1].chart.geometry
 
     @property
     def is_sound(self) -> jax.Array:
@@ -141,7 +149,7 @@ def _varies(entry: Any) -> bool:
 
 
 def _is_diffuse(arguments: Arguments) -> bool:
-    model, _, _, start = arguments
+    model, start = arguments.model, arguments.start
     return isinstance(model.prior, Diffuse) if start is None else start._belief.diffuse is not None
 
 
@@ -170,8 +178,9 @@ def _prior(
         stored, more = stored_belief(arguments, layout)
         prior, faults = stored.marginal(n), faults + more
     else:
-        mean = wrap(layout.tensor(model.prior.mean), getattr(model, "state_angles", ()))
-        prior = Belief(mean, ud.factored(cov))
+        chart, _, anchor = arguments.charts
+        mean, anchor = chart.settled(layout.tensor(model.prior.mean), layout.tensor(anchor))
+        prior = Belief(mean, ud.factored(cov), anchor=anchor)
         if _runs_diffuse(arguments):
             loading = layout.tensor(np.eye(n)[:, list(model.prior.only)])
             prior = prior._replace(diffuse=DiffusePart.of(loading))
@@ -184,6 +193,8 @@ def _prior(
 def _workload(arguments: Arguments, model: Any, extra_states: int, may_unroll: bool) -> Workload:
     """`model` is the arguments' own, decorrelated."""
     recursion, y, outputs = arguments.recursion, arguments.data.y, output_count(model)
+    charts = arguments.charts
+    needs_arrays = recursion.outliers is not None or charts.states.bounded
     is_plain = not _is_diffuse(arguments) and arguments.model.cross_cov is None
     may_settle = (
         isinstance(model, LinearModel)
@@ -205,7 +216,9 @@ def _workload(arguments: Arguments, model: Any, extra_states: int, may_unroll: b
         diffuse_states=len(model.prior.only) if isinstance(model.prior, Diffuse) else 0,
         transition_entries=int(entries),
         gaps=int(np.isnan(y).any(1).sum()) if may_settle and is_concrete(y) else 0,
-        may_unroll=may_unroll and recursion.may_unroll and recursion.outliers is None,
+        may_unroll=may_unroll and recursion.may_unroll and not needs_arrays,
         may_settle=may_settle,
-        may_use_matrices=is_plain and y.dtype == np.float64 and has_moments(recursion, model),
+        may_use_matrices=is_plain
+        and y.dtype == np.float64
+        and has_moments(recursion, model, charts),
     )

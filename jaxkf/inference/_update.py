@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxkf.backend import Tensor, ops
 from jaxkf.inference._exact import contradicted, rounding_of
 from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._belief import Belief, wrap
+from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Conditioned, Sensor
 from jaxkf.linalg._diffuse import Rows, absorb
 from jaxkf.linalg._ud import UD, Noise
@@ -20,7 +20,7 @@ class Update(NamedTuple):
     filtered: Belief
     observed: Tensor
     used: Tensor  # Observed, and not rejected as an outlier.
-    expected: Tensor  # ŷ
+    expected: Point  # ŷ
     innovation: Tensor  # y − ŷ, and 0 where not observed.
     H: Tensor
     R: Noise
@@ -43,8 +43,11 @@ def update_belief(recursion: Recursion, step: Step, belief: Belief, with_gain: b
 
     e = y − ŷ,    S = H P Hᵀ + R,    K = P Hᵀ S⁻¹
     x ← x + K e,    P ← P − K S Kᵀ,    log p(y) = −(log det 2πS + eᵀ S⁻¹ e) / 2
+
+    On a manifold, − and + are ⊟ and ⊞, and P is then carried to the new mean.
     """
-    expected, H, R = recursion.observation(step, belief)
+    step, states = step.with_noise_at(belief.point), step.transition.chart
+    expected, H, R = recursion.observe(step, belief)
     innovation = _innovation(step, expected)
     sensor = Sensor(_observed_rows(step, H), R, step.observed, step.observation.exact)
 
@@ -55,15 +58,15 @@ def update_belief(recursion: Recursion, step: Step, belief: Belief, with_gain: b
 
     columns = _columns(belief, sensor, iterated, with_gain)
     conditioned = recursion.condition(belief, sensor, columns).with_log_peak()
-    mean = wrap(belief.mean + conditioned.correction[:, 0], step.observation.state_angles)
-    filtered = Belief(mean, conditioned.cov)
+    mean = belief.mean + conditioned.correction[:, 0]
+    filtered = states.confined(Belief(mean, conditioned.cov, anchor=belief.anchor))
 
     update = Update(
         predicted=belief,
-        filtered=filtered,
+        filtered=states.reset(filtered)[0],
         observed=step.observed,
         used=sensor.observed,
-        expected=wrap(expected, step.observation.angles),
+        expected=step.observation.chart.settled(*expected),
         innovation=innovation,
         H=H,
         R=R,
@@ -77,9 +80,8 @@ def update_belief(recursion: Recursion, step: Step, belief: Belief, with_gain: b
     return update._replace(log_likelihood=update.log_likelihood - 0.5 * nis)
 
 
-def _innovation(step: Step, expected: Tensor) -> Tensor:
-    y = ops.where(step.observed, step.y, 0.0)
-    return wrap(ops.where(step.observed, y - expected, 0.0), step.observation.angles)
+def _innovation(step: Step, expected: Point) -> Tensor:
+    return step.observation.chart.difference(Point(step.y, step.y_anchor), expected, step.observed)
 
 
 def _observed_rows(step: Step, H: Tensor) -> Tensor:
@@ -96,7 +98,7 @@ def _relinearized(
         innovation, H = last
         conditioned = recursion.condition(belief, sensor._replace(H=H), innovation[:, None])
         correction = conditioned.correction[:, 0]
-        expected, H, _ = recursion.observation(step, belief._replace(mean=belief.mean + correction))
+        expected, H, _ = recursion.observe(step, belief._replace(mean=belief.mean + correction))
         H = _observed_rows(step, H)
         return _innovation(step, expected) + ops.matmul(H, correction), H
 

@@ -12,12 +12,24 @@ from jaxkf.linalg._diffuse import DiffusePart, limit
 from jaxkf.linalg._ud import UD, Noise
 
 
+class Point(NamedTuple):
+    """A state or a reading. Its coordinates on manifolds are relative to `anchor`."""
+
+    values: Tensor
+    anchor: Tensor = None  # None if it has no such coordinates.
+
+
 class Belief(NamedTuple):
     """x ~ N(mean, cov). Under a `Diffuse` prior that is for δ = 0, and `diffuse` adds δ."""
 
     mean: Tensor
     cov: UD
     diffuse: DiffusePart | None = None
+    anchor: Tensor = None  # As in a `Point`.
+
+    @property
+    def point(self) -> Point:
+        return Point(self.mean, self.anchor)
 
     def matrix(self) -> Tensor:
         return limit(self.cov, self.diffuse)
@@ -47,15 +59,18 @@ class Belief(NamedTuple):
 
     def marginal(self, size: int) -> "Belief":
         cov = ud.marginal(self.cov, size)
-        return Belief(self.mean[:size], cov, self.diffuse and self.diffuse.resized(size))
+        return Belief(
+            self.mean[:size], cov, self.diffuse and self.diffuse.resized(size), self.anchor
+        )
 
     def unless(self, failed: jax.Array) -> "Belief":
         """NaN if `failed`. For JAX arrays only."""
-        mean, weights = (jnp.where(failed, jnp.nan, x) for x in (self.mean, self.cov.weights))
-        return self._replace(mean=mean, cov=self.cov._replace(weights=weights))
+        parts = self.mean, self.anchor, self.cov.weights
+        mean, anchor, weights = jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), parts)
+        return self._replace(mean=mean, cov=self.cov._replace(weights=weights), anchor=anchor)
 
     def dense(self) -> "Belief":
-        return Belief(ops.dense(self.mean), ud.dense(self.cov), ops.dense(self.diffuse))
+        return ops.dense(self._replace(cov=ud.dense(self.cov)))
 
     def in_layout(self, layout: ops.Layout) -> "Belief":
         """Undo `dense`."""
@@ -67,7 +82,7 @@ class Belief(NamedTuple):
         if diffuse is not None:
             loading, drift = map(layout.tensor, diffuse[:2])
             diffuse = diffuse._replace(loading=loading, drift=ops.frozen(drift))
-        return Belief(layout.tensor(self.mean), cov, diffuse)
+        return Belief(layout.tensor(self.mean), cov, diffuse, layout.tensor(self.anchor))
 
 
 def with_noise(belief: Belief, noise: Noise) -> Belief:
@@ -75,7 +90,7 @@ def with_noise(belief: Belief, noise: Noise) -> Belief:
     cov = ud.join(belief.cov, noise)
     none = ops.zeros((cov.size - len(belief.mean),), belief.mean)
     diffuse = belief.diffuse and belief.diffuse.resized(cov.size)
-    return Belief(ops.concatenate([belief.mean, none]), cov, diffuse)
+    return Belief(ops.concatenate([belief.mean, none]), cov, diffuse, belief.anchor)
 
 
 def wrap(values: Tensor, angles: tuple[int, ...]) -> Tensor:

@@ -16,18 +16,22 @@ from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, wrap
 from jaxkf.linalg._doubling import symmetrized
 from jaxkf.linalg._ud import UD
+from jaxkf.methods._chart import Anchored, BetweenCharts, Charts
 from jaxkf.methods._ekf import EKF
 from jaxkf.methods._equation import Equation
-from jaxkf.methods._functions import function_options, row_shapes
+from jaxkf.methods._functions import function_options
 from jaxkf.methods._kf import KF
 from jaxkf.methods._method import Method
-from jaxkf.methods._quadrature import Angles
+from jaxkf.methods._noise import from_arrays
 from jaxkf.methods._recursion import Linearization, Recursion
 from jaxkf.methods._sigma_points import SigmaPointMethod
+from jaxkf.methods._winding import Winding
 from jaxkf.models import _checks as checks
 from jaxkf.models._correlated import with_joint_functions
+from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import Model, output_count
 from jaxkf.models._linear import LinearModel
+from jaxkf.models._signatures import argument_shapes
 from jaxkf.models._values import Diffuse
 
 
@@ -44,9 +48,7 @@ class Custom(Recursion):
             arguments = equation.matrix, equation(ops.zeros(belief.mean.shape, belief.mean), u, k)
         function: Any = self.of_transition if equation.is_transition else self.of_observation
         value, slope, error = lift(function, belief.mean, ud.matrix(belief.cov), arguments, k)
-        if error is not None:
-            error = UD(ops.frozen(error.basis), ops.frozen(error.weights), ops.lower(error.proxy))
-        return Linearization(value, slope, error)
+        return Linearization(value, slope, None if error is None else from_arrays(error))
 
     def compress(self, cov: UD) -> UD:
         """An error covariance may be indefinite, as that of a rule with a negative weight is."""
@@ -62,7 +64,9 @@ def is_custom(method: Any) -> bool:
     return not any(isinstance(method, kind) and function is kind.linearize for kind in owners)
 
 
-def custom_recursion(method: Method, model: Model, data: Record, first_step: Any) -> Custom:
+def custom_recursion(
+    method: Method, model: Model, charts: Charts, data: Record, first_step: Any
+) -> Custom:
     """The model's f and h are staged already, or are None if the call does not need them."""
     if isinstance(model.prior, Diffuse):
         raise ValueError(
@@ -70,6 +74,8 @@ def custom_recursion(method: Method, model: Model, data: Record, first_step: Any
             "work with. Give a wide Gaussian, or use kf.KF()."
         )
     n, m, q = len(model.prior.mean), output_count(model), checks.size_of(model.Q, 0)
+    states, readings = charts.states.geometry, charts.readings.geometry
+    of_f, of_h = (_argument_shapes(getattr(model, name, None), states, data) for name in "fh")
     if model.cross_cov is not None:
         n += q + m
         model = model if isinstance(model, LinearModel) else with_joint_functions(model, first_step)
@@ -77,8 +83,8 @@ def custom_recursion(method: Method, model: Model, data: Record, first_step: Any
         f, h = _Function(_affine, n, n), _Function(_affine, n, m)
     else:
         whole, size = (model.f, n) if model.additive else (_of_joint_vector(model.f, n), n + q)
-        f = _Function(model.f and whole, size, n, Angles(model.state_angles, tuple(range(size))))
-        h = _Function(model.h, n, m, Angles(model.observation_angles, model.state_angles))
+        f = _Function(model.f and whole, size, n, Winding.of_states(states, size))
+        h = _Function(model.h, n, m, Winding.of_readings(readings, states))
 
     def of_transition(mean: jax.Array, cov: jax.Array, arguments: Any, k: Any) -> Linearization:
         linearized = functools.partial(_linearized, method, f, mean, cov, arguments)
@@ -93,7 +99,7 @@ def custom_recursion(method: Method, model: Model, data: Record, first_step: Any
         return _linearized(method, h, mean, cov, arguments)
 
     iterations = checked_count("iterations", method.iterations) if isinstance(method, EKF) else 1
-    staged = _staged(of_transition, f, data), _staged(of_observation, h, data)
+    staged = _staged(of_transition, f, of_f, data), _staged(of_observation, h, of_h, data)
     return Custom(*staged, outliers=method.outliers, iterations=iterations)
 
 
@@ -103,16 +109,27 @@ class _Function(NamedTuple):
     call: Any
     inputs: int
     outputs: int
-    angles: Angles = Angles((), ())
+    angles: Winding = Winding()
 
 
-def _staged(linearized: Callable[..., Any], function: _Function, data: Record) -> Staged | None:
+def _argument_shapes(function: Any, states: Geometry, data: Record) -> tuple[Any, Any]:
+    """Of the u and the k of a staged f or h."""
+    x, u, k = argument_shapes(states, data.u, data.y.dtype)
+    if not isinstance(function, BetweenCharts):
+        return u, k
+    target = argument_shapes(function.target.geometry, None, data.y.dtype)[0]
+    return Anchored(u, x.anchor, target.anchor), k
+
+
+def _staged(
+    linearized: Callable[..., Any], function: _Function, shapes: Any, data: Record
+) -> Staged | None:
     def like(*shape: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, data.y.dtype)
 
     if function.call is None:
         return None
-    (u, k), n, m = row_shapes(data), function.inputs, function.outputs
+    (u, k), n, m = shapes, function.inputs, function.outputs
     arguments = (like(m, n), like(m)) if function.call is _affine else (u, k)
     return stage(linearized, like(n), like(n, n), arguments, k, options=function_options(False))
 
@@ -145,8 +162,8 @@ def _of_joint_vector(f: Any, n: int) -> Callable[..., jax.Array]:
     return lambda z, u, k: f(z[:n], u, k, z[n:])
 
 
-def _continuous(fn: Callable[[Any], Any], mean: jax.Array, angles: Angles) -> Callable[[Any], Any]:
-    """`fn` with no jump of 2π in its angles, so that values near the mean can be averaged."""
+def _continuous(fn: Callable[[Any], Any], mean: jax.Array, angles: Winding) -> Callable[[Any], Any]:
+    """`fn` with no jump of a whole turn, so that values near the mean can be averaged."""
     if not angles.outputs:
         return fn
     mean, fraction = ops.frozen(mean), float(jnp.finfo(mean.dtype).eps) ** 0.4
@@ -155,9 +172,8 @@ def _continuous(fn: Callable[[Any], Any], mean: jax.Array, angles: Angles) -> Ca
     def unwrapped(x: jax.Array) -> jax.Array:
         value = fn(x)
         nearby = fn(mean + jnp.where(winding, (ops.frozen(x) - mean) * fraction, 0))
-        expected = centre + wrap(nearby - centre, angles.outputs) / fraction
-        away = ops.frozen(value - expected)
-        return value + (wrap(away, angles.outputs) - away)
+        expected = centre + wrap(nearby - centre, angles.angles) / fraction
+        return angles.nearest(value, expected)
 
     return unwrapped
 

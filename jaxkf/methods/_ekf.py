@@ -53,6 +53,8 @@ class EKF(Method):
 class Extended(Recursion):
     """`EKF.linearize` reads nothing of a user's, so it need not be traced on every call."""
 
+    shifts_mean = False
+
     def linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
         function = equation.of_one_vector()
 

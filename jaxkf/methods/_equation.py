@@ -4,18 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxkf._status import Cause, Fault
-from jaxkf.backend import Tensor, assign, cast, evolve, is_concrete, lift, ops, pytree, static
+from jaxkf.backend import Tensor, assign, evolve, lift, ops, pytree, static
 from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._belief import wrap
-from jaxkf.linalg._factorize import factorize
+from jaxkf.linalg._belief import Point
 from jaxkf.linalg._ud import UD, Noise
+from jaxkf.methods._chart import Anchored, BetweenCharts, Chart, Charts
+from jaxkf.methods._noise import StateNoise, factored_noise, may_be_singular
 from jaxkf.models._kinds import Model
 from jaxkf.models._linear import LinearModel
-from jaxkf.models._values import Diagonal, PerStep
+from jaxkf.models._values import PerStep
 
 
 @pytree
@@ -26,17 +25,19 @@ class Equation:
     """
 
     noise: Noise
+    chart: Chart  # Of the output,
+    state_chart: Chart  # and of x.
     G: Tensor = None
     added_noise: Noise = None  # The covariance of G · noise.
     matrix: Tensor = None
     input_matrix: Tensor = None
     offset: Tensor = None
     function: Any = None
+    between: BetweenCharts | None = None  # The model's own function, if that takes anchors.
+    state_noise: StateNoise | None = None  # It gives `noise` at each step.
     may_be_exact: bool = static(False)  # The noise is singular, or traced.
     is_transition: bool = static(False)
     additive: bool = static(True)
-    angles: tuple[int, ...] = static(())
-    state_angles: tuple[int, ...] = static(())
 
     def __call__(self, x: Tensor, u: Tensor, k: Any, *w: Tensor) -> Tensor:
         """The output without additive noise."""
@@ -47,6 +48,18 @@ class Equation:
             out = out + ops.matmul(self.input_matrix, u)
         return out if self.offset is None else out + self.offset
 
+    def about(self, point: Point, u: Tensor, k: Any) -> tuple[Any, Tensor]:
+        """What to pass for u when x is near `point`, and the anchor of the output then."""
+        if self.between is None:
+            return u, None
+        target = self.between.anchor_at(point, u, k) if self.chart.is_curved else None
+        return Anchored(u, point.anchor, target), target
+
+    def with_noise_at(self, point: Point, u: Tensor, k: Any) -> "Equation":
+        if self.state_noise is None:
+            return self
+        return evolve(self, noise=self.state_noise.at(self.state_chart.argument(point), u, k))
+
     def of_one_vector(self) -> Callable[..., jax.Array]:
         """`function` as a function of (z, u, k), where z is x, or [x; w] if w is not additive."""
         if self.additive:
@@ -54,12 +67,14 @@ class Equation:
         function, split = self.function, -ud.factored(self.noise).size
         return lambda z, u, k: function(z[:split], u, k, z[split:])
 
-    def output(self, x: Tensor, u: Tensor, k: Any, noise: Tensor) -> Tensor:
+    def output(self, x: Point, u: Tensor, k: Any, noise: Tensor) -> Point:
         """The output for a given value of the noise."""
+        u, anchor = self.about(x, u, k)
         if not self.additive:
-            return wrap(self(x, u, k, noise), self.angles)
-        noise = noise if self.G is None else ops.matmul(self.G, noise)
-        return wrap(self(x, u, k) + noise, self.angles)
+            values = self(x.values, u, k, noise)
+        else:
+            values = self(x.values, u, k) + (noise if self.G is None else ops.matmul(self.G, noise))
+        return self.chart.settled(values, anchor)
 
     @property
     def exact(self) -> Tensor | None:
@@ -89,10 +104,19 @@ class Step(NamedTuple):
     u: Tensor
     k: Any
     next_u: Tensor
+    y_anchor: Tensor = None
+
+    def with_noise_at(self, point: Point) -> "Step":
+        return self._replace(observation=self.observation.with_noise_at(point, self.u, self.k))
 
 
-def equations_of(model: Model, layout: ops.Layout) -> tuple[Equation, Equation, list[Fault]]:
-    """The transition and the observation. Entries that vary in time are still `PerStep`."""
+def equations_of(
+    model: Model, given: Model, charts: Charts, layout: ops.Layout
+) -> tuple[Equation, Equation, list[Fault]]:
+    """The transition and the observation. Entries that vary in time are still `PerStep`.
+
+    `model` is the one that was `given`, decorrelated.
+    """
 
     def entry(value: Any) -> Any:
         if isinstance(value, PerStep):
@@ -103,63 +127,23 @@ def equations_of(model: Model, layout: ops.Layout) -> tuple[Equation, Equation, 
         matrix, input_matrix, offset = map(entry, entries)
         return evolve(equation, matrix=matrix, input_matrix=input_matrix, offset=offset)
 
-    Q, bad_Q = factored_noise(model.Q, layout, Cause.BAD_Q)
-    transition = Equation(Q, entry(model.G), is_transition=True)
+    Q, faults = factored_noise(model.Q, layout, Cause.BAD_Q)
+    transition = Equation(Q, charts.states, charts.states, entry(model.G), is_transition=True)
     if not any(isinstance(x, PerStep) for x in (model.Q, model.G)):
         transition = transition.with_added_noise()
-    R, bad_R = factored_noise(model.R, layout, Cause.BAD_R)
-    observation = Equation(R, may_be_exact=_may_be_singular(model.R))
+    observation = Equation(
+        None, charts.readings, charts.states, may_be_exact=may_be_singular(model.R)
+    )
+    if isinstance(model.R, StateNoise):
+        observation = evolve(observation, state_noise=model.R)
+    else:
+        R, bad_R = factored_noise(model.R, layout, Cause.BAD_R)
+        observation, faults = evolve(observation, noise=R), faults + bad_R
     if isinstance(model, LinearModel):
         transition = linear(transition, model.F, model.B, model.state_offset)
         observation = linear(observation, model.H, model.D, model.observation_offset)
     else:
-        assign(transition, function=model.f, angles=model.state_angles, additive=model.additive)
-        assign(observation, function=model.h, angles=model.observation_angles)
-        for equation in (transition, observation):
-            assign(equation, state_angles=model.state_angles)
-    return transition, observation, bad_Q + bad_R
-
-
-def factored_noise(
-    cov: Any, layout: ops.Layout, cause: Cause, varying: bool = False
-) -> tuple[Any, list[Fault]]:
-    """A covariance of a model as `Noise`. One that is traced, and so unchecked, has a fault."""
-    if isinstance(cov, PerStep):
-        values, faults = factored_noise(cov.values, layout, cause, varying=True)
-        return evolve(cov, values=values), faults
-    if (variances := _independent_variances(cov)) is not None:
-        noise = layout.tensor(variances, varying)
-        if is_concrete(variances):
-            return noise, []
-        return noise, [(cause, ~jnp.all((variances >= 0) & (variances < jnp.inf), -1))]
-    matrix = cast(cov, layout.dtype)
-    basis, weights, valid = factorize(matrix, cov.dtype)
-    symmetric = 0.5 * (matrix + matrix.swapaxes(-1, -2))
-    basis, weights, symmetric = (layout.tensor(x, varying) for x in (basis, weights, symmetric))
-    return UD(basis, weights, ops.lower(symmetric)), [] if is_concrete(valid) else [(cause, ~valid)]
-
-
-def joins_the_state(R: Any) -> bool:
-    """Whether an update must add this noise to the state, as it cannot decorrelate it."""
-    R = R.values if isinstance(R, PerStep) else R
-    return _independent_variances(R) is None and _may_be_singular(R)
-
-
-def _independent_variances(cov: Any) -> Any:
-    """The diagonal of a covariance, if it is known to have nothing else."""
-    if isinstance(cov, Diagonal):
-        return cov.variances
-    size = cov.shape[-1]
-    if is_concrete(cov):
-        cov = np.asarray(cov)
-        coupled = np.any(cov[..., ~np.eye(size, dtype=bool)])
-        return None if coupled else np.diagonal(cov, axis1=-2, axis2=-1)
-    return cov[..., 0] if size == 1 else None
-
-
-def _may_be_singular(cov: Any) -> bool:
-    cov = cov.values if isinstance(cov, PerStep) else cov
-    if not is_concrete(cov):
-        return True
-    pivots = cov.variances if isinstance(cov, Diagonal) else factorize(cov, cov.dtype)[1]
-    return not np.asarray(pivots).all()
+        f, h = (x if isinstance(x, BetweenCharts) else None for x in (given.f, given.h))  # type: ignore[union-attr]
+        assign(transition, function=model.f, between=f, additive=model.additive)
+        assign(observation, function=model.h, between=h)
+    return transition, observation, faults

@@ -1,72 +1,158 @@
-"""A nonlinear model's f and h, traced for a compiled loop."""
+"""A model in coordinates, with its functions traced for a compiled loop."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.backend import (
-    SOUND_EXTREMES,
+    SOUND_DERIVATIVES,
     Derivatives,
     Options,
     Staged,
     evolve,
+    is_concrete,
     is_staging,
     may_be_differentiated,
+    numpy_for,
     stage,
 )
 from jaxkf.data._record import Record
+from jaxkf.linalg._belief import Point
+from jaxkf.methods._chart import BetweenCharts, Chart, Charts
+from jaxkf.methods._noise import StateNoise, checked_noise
 from jaxkf.models import _checks as checks
-from jaxkf.models._kinds import Model, output_count
+from jaxkf.models._geometry import Geometry
+from jaxkf.models._kinds import Model
 from jaxkf.models._linear import LinearModel
-from jaxkf.models._nonlinear import call_checked
+from jaxkf.models._named import check_names, geometry_of, plain_prior
+from jaxkf.models._nonlinear import as_vector, call_explained
+from jaxkf.models._signatures import argument_shapes, readings_in, states_of
+from jaxkf.models._values import Diagonal
 
 
-def staged_functions(model: Model, data: Record, needed: str, reverse_mode: bool) -> Model:
-    """Fold `params` into f and h, which then take (x, u, k[, w]) and check what they return.
+def staged_model(
+    model: Model, data: Record, needed: str, reverse_mode: bool, named: bool = False
+) -> tuple[Model, Charts]:
+    """The model in coordinates. f and h then take (x, u, k[, w]) and check what they return.
 
     They become pytrees whose structures are equal if they do the same operations. One whose name
     is not in `needed` becomes None: an `update` needs no f, and so no u for f.
     """
+    dtype, outputs = data.y.dtype, data.y.shape[1]
+    prior, anchor = plain_prior(model.prior, dtype)
     if isinstance(model, LinearModel):
-        return model
-    states, inside = len(model.prior.mean), is_staging()
+        states = (
+            Geometry.vector(len(prior.mean)) if prior is model.prior else geometry_of(model.prior)
+        )
+        return evolve(model, prior=prior), Charts(Chart(states), Chart(Geometry.vector(outputs)))
+    states = states_of(model, data.u, dtype, named or data.named).with_angles(
+        "", model.state_angles
+    )
+    tracer = _Tracer(model, data, states, function_options(reverse_mode))
+    chart = Chart.of(states, dtype, tracer.options, **_bounds(model, dtype))
+    f = h = None
+    readings = Chart(Geometry.vector(outputs))
+    R = Diagonal(np.ones(outputs, dtype)) if callable(model.R) else model.R
+    if "f" in needed:
+        f = tracer.transition(chart)
+    if "h" in needed:
+        h, readings = tracer.observation(chart)
+        R = tracer.noise(readings.geometry) if callable(model.R) else R
+    staged = evolve(model, f=f, h=h, R=R, prior=prior, params=None, state_bounds=None)
+    return staged, Charts(chart, readings, anchor)
 
-    def vector(size: int) -> Any:
-        return jax.ShapeDtypeStruct((size,), data.y.dtype)
 
-    def staged(name: str, size: int, *noise: Any) -> Staged | None:
-        if name not in needed:
-            return None
+class _Tracer:
+    """Stages a model's functions, with `params` folded in."""
+
+    def __init__(self, model: Any, data: Record, states: Geometry, options: Options) -> None:
+        self.model, self.data, self.states, self.options = model, data, states, options
+        self.dtype = data.y.dtype
+
+    def transition(self, chart: Chart) -> Any:
+        size = 0 if self.model.additive else checks.size_of(self.model.Q, 0)
+        noise = [jax.ShapeDtypeStruct((size,), self.dtype)] if size else []
+
+        def finish(result: Any) -> Any:
+            point = self._point("f", result, self.states)
+            return point.values if chart.is_free else point
+
+        f = self._staged("f", finish, *noise)
+        return f if chart.is_free else BetweenCharts(f, chart, chart, size)
+
+    def observation(self, states: Chart) -> tuple[Any, Chart]:
+        found, size, own = [], self.data.y.shape[1], self.model._readings
+
+        def finish(result: Any) -> Any:
+            geometry = readings_in(result, self.data.named or own is not None)
+            if own is not None:
+                check_names("R", own, geometry)
+            if geometry.size != size and (geometry.is_named or callable(self.model.R)):
+                source = "y has {} columns" if callable(self.model.R) else "R has {} rows"
+                raise ValueError(f"h returns {geometry.size} readings, but {source.format(size)}.")
+            found.append(geometry if geometry.is_named else Geometry.vector(size))
+            point = self._point("h", result, found[0])
+            return point.values if states.is_free and not geometry.curved else point
+
+        h = self._staged("h", finish)
+        geometry = found[0].with_angles("observation_angles", self.model.observation_angles)
+        chart = Chart.of(geometry, self.dtype, self.options)
+        return h if states.is_free and chart.is_free else BetweenCharts(h, states, chart), chart
+
+    def noise(self, readings: Geometry) -> StateNoise:
+        function = self._staged("R", lambda R: checked_noise(R, readings, self.dtype))
+        return StateNoise(function, (readings.size, readings.size))
+
+    def _point(self, name: str, result: Any, geometry: Geometry) -> Point:
+        if not geometry.is_named:
+            return Point(as_vector(name, result, geometry.size, self.dtype))
+        return jax.tree.map(jnp.asarray, geometry.pack(f"the result of {name}", result, self.dtype))
+
+    def _staged(self, name: str, finish: Callable[[Any], Any], *noise: Any) -> Staged:
+        """It takes a `Point`, or its values if there is no anchor."""
         # Inside a trace, f and h get `params` as they are. Outside, they get them traced.
         tree: Any
-        leaves, tree = jax.tree.flatten((getattr(model, name), model.params))
+        leaves, tree = jax.tree.flatten((getattr(self.model, name), self.model.params))
+        inside, noises = is_staging(), self.model._noises
         arrays = [x if _is_array(x) and not inside else None for x in leaves]
 
-        def call(arrays: list[Any], x: Any, u: Any, k: Any, *w: Any) -> jax.Array:
+        def call(arrays: list[Any], x: Point, u: Any, k: Any, *w: Any) -> Any:
             merged = [b if a is None else a for a, b in zip(arrays, leaves, strict=True)]
             function, params = tree.unflatten(merged)
-            return call_checked(name, function, size, x, u, params, k, *w)
+            state, named_w = self.states.unpack(*x), [noises.unpack(v) if noises else v for v in w]
+            return finish(call_explained(name, function, state, u, params, k, *named_w))
 
-        shapes = vector(states), *row_shapes(data), *noise
-        return stage(call, *shapes, given=[arrays], options=function_options(reverse_mode))
-
-    noise = () if model.additive else (vector(checks.size_of(model.Q, 0)),)
-    f, h = staged("f", states, *noise), staged("h", output_count(model))
-    return evolve(model, f=f, h=h, params=None)
+        shapes = argument_shapes(self.states, self.data.u, self.dtype)
+        return stage(call, *shapes, *noise, given=[arrays], options=self.options)
 
 
-def row_shapes(data: Record) -> tuple[Any, Any]:
-    """Of the u and the k of one step."""
-    u = None if data.u is None else jax.ShapeDtypeStruct(data.u.shape[1:], data.y.dtype)
-    return u, jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
+def _bounds(model: Any, dtype: Any) -> dict[str, Any]:
+    if not model.state_bounds:
+        return {}
+    indices, pairs = zip(*sorted(model.state_bounds.items()), strict=True)
+    return {"bounded": indices, "bounds": numpy_for(pairs).asarray(pairs, dtype).T}
+
+
+def with_anchor(data: Record, readings: Geometry) -> Record:
+    """A record that has no anchor, and needs one, can only be one of gaps."""
+    if data.anchor is not None or not readings.curved:
+        return data
+    if not (is_concrete(data.y) and np.isnan(data.y).all()):
+        raise ValueError(
+            f"y is one array, but h returns a {readings.curved[0]}. Give y in the structure that h "
+            "returns, with a row for each step."
+        )
+    return evolve(data, anchor=np.full((len(data.y), readings.anchor_size), np.nan, data.y.dtype))
 
 
 def function_options(reverse_mode: bool) -> Options:
     """Inside a program that is being compiled, a function's zeros and ones are part of it."""
     any_mode = reverse_mode or may_be_differentiated()
     derivatives = Derivatives.ANY if any_mode else Derivatives.FORWARD
-    return Options(derivatives, keep_sparsity=is_staging(), rewrite=SOUND_EXTREMES)
+    return Options(derivatives, keep_sparsity=is_staging(), rewrite=SOUND_DERIVATIVES)
 
 
 def _is_array(value: Any) -> bool:

@@ -9,9 +9,10 @@ from jaxkf._inputs import checked_count
 from jaxkf.backend import pytree, static
 from jaxkf.linalg._belief import Belief
 from jaxkf.methods._kf import Linear
-from jaxkf.methods._quadrature import Angles, by_rule
+from jaxkf.methods._quadrature import by_rule
 from jaxkf.methods._recursion import Linearization, Recursion
 from jaxkf.methods._sigma_points import SigmaPointMethod, SigmaPoints
+from jaxkf.methods._winding import Winding
 from jaxkf.models._kinds import Model
 from jaxkf.models._linear import LinearModel
 
@@ -47,7 +48,7 @@ class GaussHermite(SigmaPointMethod):
             return Linear(outliers=self.outliers)
         return SigmaPoints(GaussHermite(self.order), outliers=self.outliers, may_unroll=False)
 
-    def _transform(self, fn: Any, belief: Belief, args: Any, *angles: Angles) -> Linearization:
+    def _transform(self, fn: Any, belief: Belief, args: Any, *angles: Winding) -> Linearization:
         size = len(belief.mean)
         if self.order**size > _MAX_POINTS:
             raise ValueError(

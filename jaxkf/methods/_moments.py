@@ -10,9 +10,11 @@ from jaxkf.backend import matmul, ops
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._ldl import ldl
+from jaxkf.methods._chart import Charts
 from jaxkf.methods._ekf import Extended
 from jaxkf.methods._equation import Equation
 from jaxkf.methods._kf import Linear
+from jaxkf.methods._noise import StateNoise
 from jaxkf.methods._recursion import Recursion
 from jaxkf.methods._sigma_points import SigmaPoints
 from jaxkf.methods._ukf import UKF
@@ -28,9 +30,11 @@ class Moments(NamedTuple):
     sizes: jax.Array  # The size of the terms in each variance, which sets its rounding error.
 
 
-def has_moments(recursion: Recursion, model: Model) -> bool:
+def has_moments(recursion: Recursion, model: Model, charts: Charts) -> bool:
     """Whether `moments` gives what this recursion would."""
     if recursion.outliers is not None or recursion.iterations > 1:
+        return False
+    if not (charts.states.is_free and charts.readings.is_free) or isinstance(model.R, StateNoise):
         return False
     if type(recursion) is SigmaPoints:
         plain: Any = model

@@ -11,12 +11,13 @@ import numpy as np
 import scipy.special
 
 from jaxkf._inputs import checked_level
-from jaxkf.backend import assign, is_concrete, ops, pytree, solve_unit_lower, static
+from jaxkf.backend import assign, evolve, is_concrete, ops, pytree, solve_unit_lower, static
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import Sensor
 from jaxkf.linalg._ud import UD
 from jaxkf.models._checks import size_of
+from jaxkf.models._geometry import Geometry, keys_of
 
 
 class _Group(NamedTuple):
@@ -35,9 +36,13 @@ class Outliers(abc.ABC):
 
     def __post_init__(self) -> None:
         if self.groups is not None:
-            assign(
-                self, groups=tuple(tuple(np.atleast_1d(group).tolist()) for group in self.groups)
-            )
+            assign(self, groups=tuple(map(keys_of, self.groups)))
+
+    def _by_index(self, readings: Geometry) -> "Outliers":
+        """With indices in place of any names."""
+        if not any(isinstance(key, str) for group in self.groups or () for key in group):
+            return self
+        return evolve(self, groups=tuple(readings.indices("groups", x) for x in self.groups))
 
     def _check(self, model: Any) -> None:
         outputs = size_of(model.R, 0)
@@ -82,8 +87,8 @@ class Gate(Outliers):
 
     Args:
         level: The share of good readings that pass.
-        groups: Lists of output indices that stand or fall together, such as one for each sensor.
-            The default is one group of all. An output in no group is never rejected.
+        groups: Names of readings, or lists of names or indices, that stand or fall together. The
+            default is one group of all. An output in no group is never rejected.
 
     Example:
         >>> model = kf.systems.random_walk(0.1, 1, prior=kf.Gaussian(0, 1))

@@ -82,7 +82,7 @@ class Parallel(Linear):
         origin, blank = jnp.zeros_like(start.mean), jnp.zeros_like(start.cov.proxy)
 
         def stretch(row: Any) -> _Stretch:
-            transition, observation, y, seen, u, k, _ = step_at(row)
+            transition, observation, y, seen, u, k, *_ = step_at(row)
             F, H, R = transition.matrix, observation.matrix, ud.matrix(observation.noise)
             R = jnp.where(seen[:, None] & seen[None, :], R, identity_like(R))
             weighted = jnp.linalg.solve(R, jnp.where(seen[:, None], H, 0)).T  # Hᵀ R⁻¹

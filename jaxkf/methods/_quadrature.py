@@ -1,7 +1,7 @@
 """Sigma-point transforms, as a statistical linear regression on the points, and its error."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,7 @@ from jaxkf.backend import Tensor, attach_revising, lift, ops, solve_unit_lower, 
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, wrap
 from jaxkf.methods._recursion import Linearization
-
-
-class Angles(NamedTuple):
-    """Outputs that are angles, and the inputs that can wind them past half a turn."""
-
-    outputs: tuple[int, ...]
-    inputs: tuple[int, ...]
+from jaxkf.methods._winding import Winding
 
 
 def unscented(
@@ -25,7 +19,7 @@ def unscented(
     belief: Belief,
     args: tuple[Any, ...],
     parameters: Tensor,
-    angles: Sequence[Angles],
+    angles: Sequence[Winding],
 ) -> Linearization:
     """Linearise function(x, *args) over a triangularized belief. `parameters` is (α, β, κ).
 
@@ -41,7 +35,10 @@ def unscented(
     identity = np.eye(size)
     sides = frame.differences(np.concatenate([identity, -identity]), angles)
     ahead, behind = ops.once((sides[:size], sides[size:]))
-    bends = _without_roundoff(ahead + behind, frame.centre, ahead) * (0.5 / spread)
+    # A rotation's coordinates are near 0, but are rounded like the entries of its quaternion.
+    turning = np.isin(range(len(frame.centre)), [i for x in angles for i in x.turning])
+    sizes = ops.where(turning, 1.0, frame.centre) if turning.any() else frame.centre
+    bends = _without_roundoff(ahead + behind, sizes, ahead) * (0.5 / spread)
     slope, null_bends = frame.slope(0.5 * (ahead - behind))
 
     slope, bends = ops.once((slope, bends + null_bends))
@@ -59,7 +56,7 @@ def by_rule(
     args: tuple[Any, ...],
     nodes: np.ndarray,
     weights: np.ndarray,
-    angles: Sequence[Angles],
+    angles: Sequence[Winding],
 ) -> Linearization:
     """Linearise by a quadrature rule for N(0, I), with (points, n) nodes and positive weights."""
     frame = _Frame(function, belief, args, 1.0)
@@ -87,14 +84,13 @@ class _Frame:
         self.offsets = ops.once(_representable(self.lower.T * lengths[:, None], self.mean, null))
         self.centre = lift(function, self.mean, *args)
 
-    def differences(self, nodes: np.ndarray, angles: Sequence[Angles]) -> Tensor:
+    def differences(self, nodes: np.ndarray, angles: Sequence[Winding]) -> Tensor:
         """The function less `centre`, at the ξ in each row of `nodes`."""
         nodes = ops.constant(nodes, self.mean)
         differences = self._at(ops.matmul(nodes, self.offsets))
         for group in angles:
             if group.outputs:
-                away = ops.frozen(differences) - ops.matmul(nodes, self._winding(group))
-                differences = differences + (wrap(away, group.outputs) - away)
+                differences = group.nearest(differences, ops.matmul(nodes, self._winding(group)))
         return differences
 
     def slope(self, rises: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,7 +110,7 @@ class _Frame:
         values = ops.map_rows(lambda x: lift(self.function, x, *self.args), points)
         return values - self.centre[None, :]
 
-    def _winding(self, angles: Angles) -> Tensor:
+    def _winding(self, angles: Winding) -> Tensor:
         """How far a linear function would turn each angle over each offset.
 
         A difference is taken the short way round from there. Wrapping it to ±π alone would
@@ -126,7 +122,7 @@ class _Frame:
         fraction = float(jnp.finfo(self.mean.dtype).eps) ** 0.4
         winds = np.isin(range(size), angles.inputs)[None, :]
         probes = ops.where(winds, self.offsets * fraction, 0.0)
-        nearby = ops.frozen(wrap(self._at(ops.frozen(probes)), angles.outputs))
+        nearby = ops.frozen(wrap(self._at(ops.frozen(probes)), angles.angles))
         is_angle = np.isin(range(outputs), angles.outputs)[None, :]
         return ops.where(is_angle, nearby * (1 / fraction), 0.0)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jaxkf._status import Fault
 from jaxkf.backend import Tensor, ops, pytree, static
 from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._belief import Belief, with_noise, wrap
+from jaxkf.linalg._belief import Belief, Point, with_noise
 from jaxkf.linalg._conditioning import Conditioned, Sensor, condition
 from jaxkf.linalg._ud import UD, Noise
 from jaxkf.methods._equation import Equation, Step
@@ -32,6 +32,7 @@ class Recursion(abc.ABC):
     iterations: int = static(1)  # How often an update linearises h.
     extra_states: int = static(0)  # That it appends to the belief. `Step.next_u` is then given.
     may_unroll: bool = static(True)
+    shifts_mean = True  # Its predicted mean may differ from f at the last one.
 
     @abc.abstractmethod
     def linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
@@ -59,12 +60,30 @@ class Recursion(abc.ABC):
             F, Q = slope[:, :n], ud.transform(slope[:, n:], equation.noise)
         return mean, F, Q if error is None else ud.add(error, Q)
 
+    def observe(self, step: Step, belief: Belief) -> tuple[Point, Tensor, Noise]:
+        """`observation`, in coordinates about the anchor of h at the mean."""
+        u, anchor = step.observation.about(belief.point, step.u, step.k)
+        expected, H, R = self.observation(step._replace(u=u), belief)
+        return Point(expected, anchor), H, R
+
+    def advance(self, step: Step, belief: Belief) -> tuple[Point, Tensor, Noise]:
+        """`transition`, in coordinates about the anchor of f at the mean."""
+        u, anchor = step.transition.about(belief.point, step.u, step.k)
+        mean, F, Q = self.transition(step._replace(u=u), belief)
+        return Point(mean, anchor), F, Q
+
     def predict(self, step: Step, belief: Belief) -> Belief:
         """x ← f(x),    P ← F P Fᵀ + Q"""
-        mean, F, Q = self.transition(step, belief)
-        cov = self.compress(ud.add(ud.transform(F, belief.cov), Q))
-        diffuse = belief.diffuse and belief.diffuse.moved(F)
-        return Belief(wrap(mean, step.transition.angles), cov, diffuse)
+        (mean, anchor), F, Q = self.advance(step, belief)
+        cov, diffuse = (
+            ud.add(ud.transform(F, belief.cov), Q),
+            belief.diffuse and belief.diffuse.moved(F),
+        )
+        chart = step.transition.chart
+        moved = chart.confined(Belief(mean, cov, diffuse, anchor))
+        if self.shifts_mean or chart.bounded or len(mean) > chart.geometry.size:
+            moved, _ = chart.reset(moved)
+        return moved._replace(cov=self.compress(moved.cov))
 
     def condition(self, belief: Belief, sensor: Sensor, innovations: Tensor) -> Conditioned:
         """P − K S Kᵀ, and K times each column of `innovations`."""

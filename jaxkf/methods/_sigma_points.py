@@ -14,17 +14,18 @@ from jaxkf._inputs import working_dtype
 from jaxkf._status import Cause, first_fault
 from jaxkf.backend import Tensor, ops, pytree
 from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._belief import Belief, with_noise
+from jaxkf.linalg._belief import Belief, Point, with_noise
 from jaxkf.linalg._ud import UD, Noise
-from jaxkf.methods._equation import Equation, Step, factored_noise
+from jaxkf.methods._equation import Equation, Step
 from jaxkf.methods._method import Method
-from jaxkf.methods._quadrature import Angles
+from jaxkf.methods._noise import factored_noise
 from jaxkf.methods._recursion import Linearization, Recursion
+from jaxkf.methods._winding import Winding
 
 
 class SigmaPointMethod(Method):
     @abc.abstractmethod
-    def _transform(self, fn: Any, belief: Belief, args: Any, *angles: Angles) -> Linearization:
+    def _transform(self, fn: Any, belief: Belief, args: Any, *angles: Winding) -> Linearization:
         """Linearise fn(x, *args) over a triangularized belief."""
 
     def linearize(self, fn: Any, mean: Any, cov: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -44,12 +45,13 @@ class SigmaPoints(Recursion):
         return ud.triangularize(cov)
 
     def linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
-        winding = equation.state_angles
+        states = equation.state_chart.geometry
         if equation.is_transition:
-            winding = tuple(range(len(belief.mean)))
+            winding = Winding.of_states(states, len(belief.mean))
             belief = Belief(belief.mean, self.compress(belief.cov))
-        angles = Angles(equation.angles, winding)
-        return self.rule._transform(equation.of_one_vector(), belief, (u, k), angles)
+        else:
+            winding = Winding.of_readings(equation.chart.geometry, states)
+        return self.rule._transform(equation.of_one_vector(), belief, (u, k), winding)
 
 
 @pytree
@@ -60,9 +62,11 @@ class Augmented(SigmaPoints):
         def extend(x: jax.Array, u: Any, k: jax.Array) -> jax.Array:
             return jnp.concatenate([x, step.observation.function(x, u, k)])
 
-        prior = Belief(prior.mean, self.compress(prior.cov))
-        value, slope, error = self._through(extend, step, len(prior.mean), prior, (step.u, step.k))
-        return Belief(value, self.compress(ud.add(ud.transform(slope, prior.cov), error)))
+        prior = prior._replace(cov=self.compress(prior.cov))
+        u, _ = step.observation.about(prior.point, step.u, step.k)
+        value, slope, error = self._through(extend, step, len(prior.mean), prior, (u, step.k))
+        cov = self.compress(ud.add(ud.transform(slope, prior.cov), error))
+        return Belief(value, cov, anchor=prior.anchor)
 
     def observation(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
         n = len(belief.mean) - self.extra_states
@@ -82,14 +86,15 @@ class Augmented(SigmaPoints):
 
         joint = with_noise(belief.marginal(n), equation.noise)
         joint = Belief(joint.mean, self.compress(joint.cov))
-        args = step.u, step.k, step.next_u, equation.G
+        following = Point(None, getattr(step.u, "target", None))
+        args = step.u, step.k, step.observation.about(following, step.next_u, None)[0], equation.G
         mean, slope, error = self._through(advance, step, n, joint, args)
         F = ops.concatenate([slope[:, :n], ops.zeros((len(mean), self.extra_states), mean)], 1)
         return mean, F, ud.add(error, ud.transform(slope[:, n:], equation.noise))
 
     def _through(self, fn: Any, step: Step, n: int, belief: Belief, args: Any) -> Linearization:
         """For a function that returns n states, and then the outputs."""
-        equation = step.observation
-        of_states = Angles(equation.state_angles, tuple(range(len(belief.mean))))
-        of_outputs = Angles(tuple(n + i for i in equation.angles), equation.state_angles)
+        states, readings = step.transition.chart.geometry, step.observation.chart.geometry
+        of_states = Winding.of_states(states, len(belief.mean))
+        of_outputs = Winding.of_readings(readings, states, n)
         return self.rule._transform(fn, belief, args, of_states, of_outputs)

@@ -10,8 +10,9 @@ from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import Conditioned, Sensor, condition
 from jaxkf.linalg._riccati import riccati
-from jaxkf.methods._equation import Equation, Step, factored_noise
+from jaxkf.methods._equation import Equation, Step
 from jaxkf.methods._kf import KF, Linear
+from jaxkf.methods._noise import factored_noise
 from jaxkf.methods._recursion import Recursion
 from jaxkf.models._kinds import Model
 from jaxkf.models._matrices import COVARIANCE_FIELDS, matrices, require_constant

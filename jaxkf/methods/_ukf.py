@@ -10,9 +10,10 @@ from jaxkf._status import Cause
 from jaxkf.backend import cast, is_concrete, ops, pytree, static
 from jaxkf.linalg._belief import Belief
 from jaxkf.methods._kf import Linear
-from jaxkf.methods._quadrature import Angles, unscented
+from jaxkf.methods._quadrature import unscented
 from jaxkf.methods._recursion import Linearization, Recursion
 from jaxkf.methods._sigma_points import Augmented, SigmaPointMethod, SigmaPoints
+from jaxkf.methods._winding import Winding
 from jaxkf.models._kinds import Model, output_count
 from jaxkf.models._linear import LinearModel
 
@@ -76,7 +77,7 @@ class UKF(SigmaPointMethod):
             )
         return value
 
-    def _transform(self, fn: Any, belief: Belief, args: Any, *angles: Angles) -> Linearization:
+    def _transform(self, fn: Any, belief: Belief, args: Any, *angles: Winding) -> Linearization:
         settings = (cast(x, belief.mean.dtype) for x in (self.alpha, self.beta, self.kappa))
         tensors = [ops.converted(x, belief.mean) for x in settings]
         return unscented(fn, belief, args, tensors, angles)

@@ -11,6 +11,8 @@ from jaxkf._inputs import as_floats, first_index
 from jaxkf._status import warn
 from jaxkf.backend import cast, is_concrete
 from jaxkf.linalg._factorize import factorize
+from jaxkf.models._named import geometry_of
+from jaxkf.models._trees import is_tree, named_leaves
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep, joint_noise
 
 # In a `PerStep` of these, the part that belongs to a missing reading may be NaN: see `_gaps`.
@@ -99,6 +101,13 @@ def check_prior(prior: Gaussian | Diffuse, prefix: str = "prior.") -> int:
         return prior.n
     if any(isinstance(part, PerStep) for part in (prior.mean, prior.cov)):
         raise ValueError("prior describes the state at y[0] alone, but holds a PerStep. Remove it.")
+    if is_tree(prior.mean):
+        size = geometry_of(prior).size
+        for name, part in named_leaves(prior.mean)[0].items():
+            for array in jax.tree.leaves(part):
+                _check_finite(f"{prefix}mean[{name!r}]", array)
+        check_covariance(f"{prefix}cov", prior.cov, size, f"as {prefix}mean has {size} coordinates")
+        return size
     if len(step_shape(prior.mean)) > len(step_shape(prior.cov)) == 1:
         raise ValueError("prior has a matrix for its mean. The order is Gaussian(mean, cov).")
     size = max(int(np.prod(step_shape(prior.mean))), 1)

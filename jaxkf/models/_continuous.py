@@ -4,7 +4,8 @@ from typing import Any
 
 from jaxkf.backend import pytree
 from jaxkf.models import _checks as checks
-from jaxkf.models._values import Diffuse, Gaussian, PerStep, store
+from jaxkf.models._named import store_linear
+from jaxkf.models._values import Diffuse, Gaussian, PerStep
 
 
 @pytree
@@ -53,7 +54,8 @@ class ContinuousModel:
     def __post_init__(self) -> None:
         matrices = ("A", "C", "B", "D", "G", "Q_density", "input_noise", "R", "R_density")
         checks.require_prior(self.prior)
-        store(self, prior=0, state_offset=1, observation_offset=1, **dict.fromkeys(matrices, 2))
+        ranks = dict.fromkeys(matrices, 2)
+        store_linear(self, "Q_density", state_offset=1, observation_offset=1, **ranks)
         self._check()
 
     def _check(self) -> None:

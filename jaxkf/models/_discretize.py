@@ -99,7 +99,8 @@ def at_intervals(model: ContinuousModel | ODEModel, intervals: Any) -> Any:
 
 def in_dtype(model: Any, dtype: Any) -> Any:
     """A continuous model in the dtype that a run has chosen, which sampling it then keeps."""
-    given = {name: getattr(model, name) for name in ("ode", "h", "params") if hasattr(model, name)}
+    names = ["ode", "h", "params", "state_bounds", *["R"] * callable(model.R)]
+    given = {name: getattr(model, name) for name in names if hasattr(model, name)}
     arrays = jax.tree.map(lambda x: cast(x, dtype), evolve(model, **dict.fromkeys(given)))
     return evolve(arrays, **given)
 

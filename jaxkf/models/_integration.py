@@ -14,7 +14,9 @@ from jax.scipy.linalg import block_diag
 from jaxkf._inputs import checked_count, working_dtype
 from jaxkf.backend import cast, check_signature, matmul
 from jaxkf.models._checks import checked_intervals, size_of
-from jaxkf.models._nonlinear import NonlinearModel, call_checked
+from jaxkf.models._geometry import Geometry
+from jaxkf.models._manifolds import boxminus, boxplus
+from jaxkf.models._nonlinear import NonlinearModel, as_vector, call_explained
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._values import Diagonal, PerStep, full_covariance
 
@@ -36,14 +38,20 @@ class Integrator(abc.ABC):
         """The state at the time start + dt."""
 
     def __call__(self, x: jax.Array, u: Any, params: Any, k: Any, *w: Any) -> jax.Array:
-        dts = self.intervals(params)
+        dts, dtype = self.intervals(params), dtype_of(x)
         if not dts.ndim:
-            dt = cast(dts, x.dtype)
-            return self.over(dt * jnp.asarray(k, x.dtype), dt, x, u, params, *w)
+            dt = cast(dts, dtype)
+            return self.over(dt * jnp.asarray(k, dtype), dt, x, u, params, *w)
         _table_lengths.get([]).append(len(dts))
-        start, dt = (jnp.asarray(table, x.dtype)[k] for table in (dts.cumsum() - dts, dts))
+        start, dt = (jnp.asarray(table, dtype)[k] for table in (dts.cumsum() - dts, dts))
         # A run also takes the step after its last row, for which T − 1 intervals have no entry.
-        return jnp.where(k <= len(dts), self.over(start, dt, x, u, params, *w), jnp.nan)
+        later = self.over(start, dt, x, u, params, *w)
+        return jax.tree.map(lambda x: jnp.where(k <= len(dts), x, jnp.nan), later)
+
+
+def dtype_of(x: Any) -> Any:
+    """Of a state."""
+    return jax.tree.leaves(x)[0].dtype
 
 
 @contextlib.contextmanager
@@ -68,7 +76,7 @@ def rk4(ode: Callable[..., Any], dt: Any, *, substeps: int = 1) -> Callable[...,
     then t is k·dt, and a vector dt must cover the whole record from k = 0.
 
     Args:
-        ode: Returns shape (n,).
+        ode: Returns shape (n,), or rates by name, as in an `ODEModel`.
         dt: One interval, or T or T − 1 for the T rows that are passed, as for `discretize`. A
             longer vector is for the whole record, and each piece takes its part.
         substeps: Runge–Kutta steps per interval.
@@ -100,7 +108,7 @@ class RungeKutta(Integrator):
         h = dt / self.substeps
 
         def step(i: Any, x: jax.Array) -> jax.Array:
-            return _runge_kutta(self.ode, x, u, params, start + h * jnp.asarray(i, x.dtype), h)
+            return _runge_kutta(self.ode, x, u, params, start + h * jnp.asarray(i, dtype_of(x)), h)
 
         return step(0, x) if self.substeps == 1 else lax.fori_loop(0, self.substeps, step, x)
 
@@ -125,24 +133,25 @@ class SampledODE(Integrator):
         (params, _, G), (noise,), h = params, w, dt / self.substeps
         if self.noisy_inputs:
             noise, u = noise[: -self.noisy_inputs], u + noise[-self.noisy_inputs :]
+        states, dtype = _geometry_of(x), dtype_of(x)
         kicks = noise.reshape(self.substeps, len(noise) // self.substeps)
         if not kicks.size:
-            kicks = jnp.zeros((self.substeps, len(x)), x.dtype)
+            kicks = jnp.zeros((self.substeps, states.size), dtype)
         elif G is not None:
-            kicks = matmul(kicks, G.astype(x.dtype).T)
+            kicks = matmul(kicks, G.astype(dtype).T)
 
         # One loop over the halves of all substeps, so that the ode is compiled half as often.
         def half(x: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
             t, kick = row
-            return _runge_kutta(self.ode, x, u, params, t, h / 2) + kick, None
+            return boxplus(_runge_kutta(self.ode, x, u, params, t, h / 2), states.split(kick)), None
 
-        times = start + h / 2 * jnp.arange(2 * self.substeps, dtype=x.dtype)
-        after_halves = jnp.stack([kicks, jnp.zeros_like(kicks)], 1).reshape(-1, len(x))
+        times = start + h / 2 * jnp.arange(2 * self.substeps, dtype=dtype)
+        after_halves = jnp.stack([kicks, jnp.zeros_like(kicks)], 1).reshape(-1, states.size)
         return lax.scan(half, x, (times, after_halves))[0]
 
 
 class SampledOutput:
-    """The h of a sampled `ODEModel`."""
+    """The h of a sampled `ODEModel`, or its R."""
 
     def __init__(self, h: Callable[..., Any]) -> None:
         self.h = h
@@ -163,12 +172,14 @@ def integrated(model: ODEModel, dt: Any) -> NonlinearModel:
         SampledODE(model),
         SampledOutput(model.h),
         PerStep(Q) if dts.ndim else Q,
-        model.R,
+        SampledOutput(model.R) if callable(model.R) else model.R,
         model.prior,
         (model.params, dts, model.G),
         additive=False,
         state_angles=model.state_angles,
         observation_angles=model.observation_angles,
+        state_bounds=model.state_bounds,
+        _readings=model._readings,
     )
 
 
@@ -193,14 +204,30 @@ def _step_noise(model: ODEModel, dts: Any) -> Any:
     return Diagonal(values) if diagonal else values
 
 
-def _runge_kutta(
-    ode: Callable[..., Any], x: jax.Array, u: Any, params: Any, t: Any, h: Any
-) -> jax.Array:
-    def slope(x: jax.Array, t: Any) -> jax.Array:
-        return call_checked("ode", ode, len(x), x, u, params, t)
+def _geometry_of(x: Any) -> Geometry:
+    return Geometry.vector(len(x)) if hasattr(x, "dtype") else Geometry.of(x)
+
+
+def _runge_kutta(ode: Callable[..., Any], x: Any, u: Any, params: Any, t: Any, h: Any) -> Any:
+    """On a manifold it is Munthe-Kaas's method: a step in the coordinates about x."""
+    states, dtype = _geometry_of(x), dtype_of(x)
+
+    def moved(x: Any, delta: jax.Array) -> Any:
+        return boxplus(x, states.split(delta))
+
+    def slope(there: Any, t: Any) -> jax.Array:
+        rates = call_explained("ode", ode, there, u, params, t)
+        if not states.is_named:
+            return as_vector("ode", rates, states.size, dtype)
+        rates = jnp.asarray(states.join("the result of ode", rates, dtype))
+
+        def about_x(delta: jax.Array) -> jax.Array:
+            return states.join("x", boxminus(moved(there, delta), x), dtype)
+
+        return jax.jvp(about_x, (jnp.zeros_like(rates),), (rates,))[1] if states.curved else rates
 
     k1 = slope(x, t)
-    k2 = slope(x + h / 2 * k1, t + h / 2)
-    k3 = slope(x + h / 2 * k2, t + h / 2)
-    k4 = slope(x + h * k3, t + h)
-    return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+    k2 = slope(moved(x, h / 2 * k1), t + h / 2)
+    k3 = slope(moved(x, h / 2 * k2), t + h / 2)
+    k4 = slope(moved(x, h * k3), t + h)
+    return moved(x, h / 6 * (k1 + 2 * (k2 + k3) + k4))

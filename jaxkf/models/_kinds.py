@@ -12,6 +12,7 @@ from jaxkf.models._integration import SampledODE
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
+from jaxkf.models._trees import is_tree
 from jaxkf.models._values import PerStep
 
 Model: TypeAlias = LinearModel | NonlinearModel
@@ -25,7 +26,7 @@ OBSERVATION_FIELDS = ("H", "C", "D", "R", "observation_offset")
 def check_model(model: Any, timed: bool = False) -> None:
     """Check again: a model that JAX rebuilt from its leaves has not been through `__init__`."""
     check_kind(model, timed)
-    if np.ndim(model.prior.mean) > 1:
+    if not is_tree(model.prior.mean) and np.ndim(model.prior.mean) > 1:
         raise ValueError(
             f"model is a batch: prior.mean has shape {model.prior.mean.shape}. "
             "Run a batch of models with jax.vmap or kf.sweep."
@@ -54,6 +55,7 @@ def check_kind(model: Any, timed: bool) -> None:
 
 
 def output_count(model: Any) -> int:
+    """1 for an R that is a function, until it has been traced."""
     return size_of(model.R_density if model.R is None else model.R, 0)
 
 

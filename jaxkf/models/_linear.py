@@ -4,7 +4,8 @@ from typing import Any
 
 from jaxkf.backend import pytree
 from jaxkf.models import _checks as checks
-from jaxkf.models._values import Diffuse, Gaussian, store
+from jaxkf.models._named import store_linear
+from jaxkf.models._values import Diffuse, Gaussian
 
 
 @pytree
@@ -22,7 +23,8 @@ class LinearModel:
         H: Shape (m, n).
         Q: Shape (q, q).
         R: Shape (m, m).
-        prior: The state at y[0], before that reading is used: a `Gaussian` or `Diffuse`.
+        prior: The state at y[0], before that reading is used: a `Gaussian` or `Diffuse`. If its
+            mean is a pytree, so are the results', and the matrices follow the order of its leaves.
         B: Shape (n, p), or None.
         D: Shape (m, p), or None.
         G: Shape (n, q), or None for the identity.
@@ -55,7 +57,7 @@ class LinearModel:
     def __post_init__(self) -> None:
         matrices = dict.fromkeys(("F", "H", "Q", "R", "B", "D", "G", "cross_cov"), 2)
         checks.require_prior(self.prior)
-        store(self, prior=0, state_offset=1, observation_offset=1, **matrices)
+        store_linear(self, "Q", state_offset=1, observation_offset=1, **matrices)
         self._check()
 
     def _check(self) -> None:

@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf._inputs import checked_indices
-from jaxkf.backend import assign, check_signature, explaining, pytree, static
+from jaxkf.backend import assign, check_signature, explaining, private, pytree, static
 from jaxkf.models import _checks as checks
-from jaxkf.models._values import Gaussian, store
+from jaxkf.models._geometry import keys_of
+from jaxkf.models._named import checked_bounds, geometry_of, store_model
+from jaxkf.models._trees import is_tree
+from jaxkf.models._values import Gaussian
 
 _ARGUMENTS = ("x", "u", "params", "k", "w")
 _ABSENT = (
@@ -26,20 +29,24 @@ class NonlinearModel:
         y[k]   = h(x[k], u[k], params, k) + v[k],      v ~ N(0, R)
 
     Args:
-        f: Returns shape (n,). `u[k]` has shape (p,), or is None without inputs. `f` and `h` are
-            pure JAX functions, and may close over traced values.
-        h: Returns shape (m,).
-        Q: Shape (q, q). Like R, it may be singular, a `Diagonal` or a `PerStep`.
-        R: Shape (m, m).
-        prior: The state at y[0], before that reading is used.
+        f: Returns shape (n,), or a pytree like the prior's mean. `u[k]` has shape (p,), or is None
+            without inputs. `f` and `h` are pure JAX functions, and may close over traced values.
+        h: Returns shape (m,), or a pytree of named readings.
+        Q: Shape (q, q). Like R, it may be singular, a `Diagonal` or a `PerStep`, or be given by
+            name. With `additive=False`, w then has those names.
+        R: Shape (m, m), or a function R(x, u, params, k) of the predicted state that returns it.
+        prior: The state at y[0], before that reading is used. If it holds a `Rotation`, noise
+            turns that in the body frame:  R ← f(…)·exp(w).
         params: Any pytree, handed to `f` and `h`.
         G: Shape (n, q), a `PerStep`, or None for the identity.
         additive: If False, x[k+1] = f(x[k], u[k], params, k, w[k]), and there is no G.
-        state_angles: Indices of the states that are angles in radians. Their estimates are
-            wrapped to [−π, π].
-        observation_angles: Indices of the outputs that are angles. Their innovations take the
+        state_angles: Indices or names of the states that are angles in radians. Their estimates
+            are wrapped to [−π, π].
+        observation_angles: Those of the outputs that are angles. Their innovations take the
             short way round.
         cross_cov: As for `LinearModel`.
+        state_bounds: A dict from a name or an index to (low, high), with None for an open side.
+            Each estimate is moved to the most probable point inside them.
 
     Example:
         >>> def swing(x, u, params, k):
@@ -64,24 +71,24 @@ class NonlinearModel:
     state_angles: Any = static(())
     observation_angles: Any = static(())
     cross_cov: Any = None
+    state_bounds: Any = None
+    _noises: Any = private()  # The `Geometry` of a Q that has names of its own,
+    _readings: Any = private()  # and of such an R.
 
     def __post_init__(self) -> None:
         checks.require_prior(self.prior)
-        store(self, prior=0, Q=2, R=2, G=2, cross_cov=2)
+        on_states = bool(self.additive) and self.G is None
+        store_nonlinear(self, "Q", on_states, Q=2, G=2, cross_cov=2)
         self._check()
         for name, count in (("f", 4 if self.additive else 5), ("h", 4)):
             function, hint = getattr(self, name), "Only f takes the noise w, with additive=False."
             hint = hint if callable(function) else "For matrices, use LinearModel."
             check_signature(name, function, *_ARGUMENTS[:count], hint=hint)
-        states, outputs = len(self.prior.mean), checks.size_of(self.R, 0)
-        assign(
-            self,
-            additive=bool(self.additive),
-            state_angles=checked_indices("state_angles", self.state_angles, states),
-            observation_angles=checked_indices(
-                "observation_angles", self.observation_angles, outputs
-            ),
-        )
+        assign(self, additive=bool(self.additive))
+        if not callable(self.R) and str not in map(type, self.observation_angles):
+            outputs = checks.size_of(self.R, 0)
+            angles = checked_indices("observation_angles", self.observation_angles, outputs)
+            assign(self, observation_angles=angles)
 
     def _check(self) -> None:
         if not isinstance(self.prior, Gaussian):
@@ -90,7 +97,10 @@ class NonlinearModel:
                 "Give a wide Gaussian around your best guess."
             )
         n = checks.check_prior(self.prior)
-        checks.check_covariance("R", self.R, checks.size_of(self.R, 0), "as a covariance")
+        if not callable(self.R):
+            checks.check_covariance("R", self.R, checks.size_of(self.R, 0), "as a covariance")
+        elif self.cross_cov is not None:
+            raise ValueError("R is a function, which a cross_cov cannot follow. Drop one of them.")
         if self.additive:
             checks.check_process_noise(self.Q, self.G, n)
         elif self.G is None:
@@ -100,8 +110,22 @@ class NonlinearModel:
         checks.check_cross_covariance(self)
 
 
-def call_checked(name: str, function: Callable[..., Any], size: int, *args: Any) -> jax.Array:
-    """Call f or h, and return a vector of `size` entries in the dtype of the state."""
+def store_nonlinear(model: Any, process: str, on_states: bool, **ranks: int) -> None:
+    """Convert the entries, and turn the names of states into indices."""
+    if callable(model.R):
+        check_signature("R", model.R, *_ARGUMENTS[:4])
+    names = store_model(model, process, on_states, **ranks, **{} if callable(model.R) else {"R": 2})
+    for field, name in (("_noises", process), ("_readings", "R")):
+        own = names.get(name, getattr(model, field, None))  # `dataclasses.replace` passes it on.
+        fits = own and own.size == checks.size_of(getattr(model, name), 0)
+        assign(model, **{field: own if fits else None})
+    states = geometry_of(model.prior).with_angles("state_angles", model.state_angles)
+    assign(model, state_angles=states.angles, observation_angles=keys_of(model.observation_angles))
+    assign(model, state_bounds=checked_bounds(model.state_bounds, states))
+
+
+def call_explained(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call f, h, R or an ode on (x, u, params, …)."""
     try:
         with explaining(name, args[2]):
             result = function(*args)
@@ -109,11 +133,22 @@ def call_checked(name: str, function: Callable[..., Any], size: int, *args: Any)
         absent = [text for text, x in zip(_ABSENT, args[1:3], strict=True) if x is None]
         if absent and "NoneType" in str(error):
             raise ValueError(f"{name} seems to use {', or '.join(absent)}.") from error
-        error.add_note(f"This is in {name}. There, x and u are vectors: one input is u[0].")
+        vectors = "x and u are vectors" if hasattr(args[0], "dtype") else "u is a vector"
+        error.add_note(f"This is in {name}. There, {vectors}: one input is u[0].")
         raise
     if result is None:
-        raise ValueError(f"{name} returned None. Return an array of shape ({size},).")
-    result = jnp.asarray(result, args[0].dtype)
+        raise ValueError(f"{name} returned None. Return an array, or a pytree of them.")
+    return result
+
+
+def as_vector(name: str, result: Any, size: int, dtype: Any) -> jax.Array:
+    """What f or h has returned, in a model with no names."""
+    if is_tree(result):
+        raise ValueError(
+            f"{name} must return shape ({size},), as the prior's mean is a vector, but returns a "
+            f"{type(result).__name__} of parts. Return one flat vector, or name the prior's parts."
+        )
+    result = jnp.asarray(result, dtype)
     if (result.shape or (1,)) != (size,):
         source = f"the prior has {size} states" if name != "h" else f"R has {size} rows"
         raise ValueError(

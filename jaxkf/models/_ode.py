@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from jaxkf._inputs import checked_count
-from jaxkf.backend import assign, check_signature, pytree, static
+from jaxkf.backend import assign, check_signature, private, pytree, static
 from jaxkf.models import _checks as checks
-from jaxkf.models._values import Gaussian, PerStep, store
+from jaxkf.models._nonlinear import store_nonlinear
+from jaxkf.models._values import Gaussian, PerStep
 
 
 @pytree
@@ -22,8 +21,9 @@ class ODEModel:
     its middle, between two Runge–Kutta steps, so the noise is right to second order in s.
 
     Args:
-        ode: Returns shape (n,). t is the time since y[0], whatever the stamps' origin.
-        h: As for `NonlinearModel`, like R, `prior`, `params` and the angles.
+        ode: Returns shape (n,), or a rate for each named part: for a `Rotation`, the body's angular
+            velocity. t is the time since y[0], whatever the stamps' origin.
+        h: As for `NonlinearModel`, like R, `prior`, `params`, the angles and `state_bounds`.
         Q_density: Shape (q, q). It may be None if there is `input_noise`.
         G: Shape (n, q), or None for the identity.
         substeps: Raise it until the longest interval is resolved.
@@ -49,16 +49,14 @@ class ODEModel:
     state_angles: Any = static(())
     observation_angles: Any = static(())
     input_noise: Any = None
+    state_bounds: Any = None
+    _readings: Any = private()
 
     def __post_init__(self) -> None:
         checks.require_prior(self.prior)
-        store(self, prior=0, Q_density=2, R=2, G=2, input_noise=2)
+        store_nonlinear(self, "Q_density", self.G is None, Q_density=2, G=2, input_noise=2)
         check_signature("ode", self.ode, "x", "u", "params", "t")
-        angles = {
-            name: tuple(np.atleast_1d(getattr(self, name)).tolist())
-            for name in ("state_angles", "observation_angles")
-        }
-        assign(self, substeps=checked_count("substeps", self.substeps), **angles)
+        assign(self, substeps=checked_count("substeps", self.substeps))
         self._check()
 
     def _check(self) -> None:

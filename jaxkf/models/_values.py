@@ -15,11 +15,16 @@ from jaxkf.backend import (
     evolve,
     matmul,
     numpy_for,
+    private,
     pytree,
     static,
     symmetric_product,
     to_jax,
 )
+from jaxkf.models._manifolds import is_point
+from jaxkf.models._trees import is_record_of_numbers, is_tree, named_leaves, own_arrays
+
+_MAY_BE_NAMED = {"mean": 1, "cov": 2, "variances": 2}  # With the highest rank of a plain one.
 
 
 @pytree
@@ -27,8 +32,10 @@ class Gaussian:
     """The belief x ~ N(mean, cov).
 
     Args:
-        mean: Shape (n,).
-        cov: Shape (n, n), or a `Diagonal`. It may be singular.
+        mean: Shape (n,), or a pytree of named parts, such as a dict. A part is an array or a
+            `Rotation`, which counts as 3 of the n.
+        cov: Shape (n, n), in the order of the tree's leaves, or a `Diagonal`, or a block for each
+            name. It may be singular.
 
     Example:
         >>> kf.Gaussian(0, 4).cov.shape
@@ -37,8 +44,11 @@ class Gaussian:
 
     mean: Any
     cov: Any
+    _record: Any = private()  # The class of a mean that was given as a NamedTuple of numbers.
 
     def __post_init__(self) -> None:
+        if is_record_of_numbers(self.mean):
+            assign(self, _record=type(self.mean))
         store(self, mean=1, cov=2)
 
 
@@ -103,7 +113,7 @@ class Diagonal:
     It stands wherever a covariance does, and is faster than the full matrix.
 
     Args:
-        variances: Shape (n,). Zeros are allowed.
+        variances: Shape (n,), or a pytree with those of each named part. Zeros are allowed.
 
     Example:
         >>> kf.Gaussian([0, 0], kf.Diagonal([4, 0])).cov.variances.tolist()
@@ -199,9 +209,24 @@ def labels_of(entry: Diagonal | PerStep) -> tuple[Any, Any]:
     return vars(entry).get("_labels", (None, None))
 
 
+def with_arrays(name: str, tree: Any, dtype: Any, rank: int = 1) -> Any:
+    """A tree of named parts, with each converted as by `store`."""
+
+    def converted(key: str, part: Any) -> Any:
+        if not is_point(part):
+            return _convert(f"{name}[{key!r}]", part, 0, dtype)
+        arrays, point = own_arrays(part)
+        return point.unflatten([converted(key, x) for x in arrays])
+
+    parts, structure = named_leaves(tree, rank)
+    return structure.unflatten([converted(*item) for item in parts.items()])
+
+
 def _convert(name: str, value: Any, rank: int, dtype: Any) -> Any:
     if value is None:
         return None
+    if name in _MAY_BE_NAMED and is_tree(value, _MAY_BE_NAMED[name]):
+        return with_arrays(name, value, dtype, _MAY_BE_NAMED[name])
     if not isinstance(value, (Gaussian, Diffuse, Diagonal, PerStep)):
         array = as_floats(name, value, dtype)
         return to_jax(array.reshape((1,) * rank) if array.ndim == 0 else array)

@@ -10,25 +10,31 @@ from jax import lax
 
 from jaxkf._inputs import as_floats, checked_count, working_dtype
 from jaxkf._tables import index_of
-from jaxkf.backend import assign, compiled, evolve, pytree, static
+from jaxkf.backend import assign, compiled, evolve, private, pytree, static
 from jaxkf.data._labels import check_indexes
 from jaxkf.data._record import Record, as_rows
 from jaxkf.diagnostics._consistency import error_squares, innovation_squares
 from jaxkf.inference._arguments import Arguments, prepare
 from jaxkf.inference._filtering import FilterResult, run_filter
 from jaxkf.inference._state_space import StateSpace
-from jaxkf.linalg._belief import wrap
+from jaxkf.linalg._belief import Point
 from jaxkf.methods._kf import Linear
 from jaxkf.models._checks import size_of
+from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import Model
+from jaxkf.models._trees import is_named_record
+from jaxkf.models._values import with_arrays
 from jaxkf.tuning._objectives import Objective, unless_failed
-from jaxkf.tuning._sequences import Sequences, padded, require_lengths
+from jaxkf.tuning._sequences import Sequences, padded_parts, require_lengths
 
 
 class _MeanSquare(Objective):
     weights: Any
+    _weighted: Any  # The name that each weight is for, if they were given by name.
 
     def __post_init__(self) -> None:
+        if isinstance(self.weights, dict):
+            assign(self, _weighted=tuple(self.weights), weights=list(self.weights.values()))
         if self.weights is not None:
             weights = np.atleast_1d(as_floats("weights", self.weights))
             if weights.ndim > 1 or not np.all(weights >= 0) or not weights.any():
@@ -37,8 +43,14 @@ class _MeanSquare(Objective):
                 )
             assign(self, weights=tuple(weights.tolist()))
 
-    def _squares(self, run: FilterResult, errors: jax.Array, scored: jax.Array) -> jax.Array:
+    def _squares(
+        self, run: FilterResult, errors: jax.Array, scored: jax.Array, columns: Geometry
+    ) -> jax.Array:
         weights = np.asarray(self.weights or [1] * errors.shape[1], errors.dtype)
+        if self._weighted:
+            given, weights = weights, np.zeros(columns.size, errors.dtype)
+            for name, weight in zip(self._weighted, given, strict=True):
+                weights[list(columns.indices("weights", name))] = weight
         if len(weights) != errors.shape[1]:
             raise ValueError(
                 f"weights must have {errors.shape[1]} entries, one per column, but has "
@@ -58,9 +70,11 @@ class _WithTruth(Objective):
     def _for(self, y: Any, indexes: list[Any]) -> Any:
         Objective._for(self, y, indexes)
         if isinstance(y, Sequences):
-            x, lengths = padded("x", self.x, working_dtype(y), "constant")
+            x, lengths = padded_parts("x", self.x, working_dtype(y))
             require_lengths("x", lengths, y.lengths)
             truths = self.x if isinstance(self.x, (list, tuple)) else []
+        elif is_named_record(self.x):
+            x, truths = with_arrays("x", self.x, y.dtype, 2), []
         else:
             x, truths = as_rows("x", self.x, y.dtype), [self.x]
         for index, truth in zip(indexes, truths, strict=False):
@@ -73,8 +87,10 @@ class TruthError(_WithTruth, _MeanSquare):
     """The mean over steps of  Σᵢ weights[i] (x[k, i] − mean[k, i])²,  against a known truth.
 
     Args:
-        x: The true states, (T, n), with NaN where not known. For `Sequences`, a list of them.
-        weights: (n,), to pick or scale the states. The default is 1 for each.
+        x: The true states, (T, n) or some of the named ones, with NaN where not known. For
+            `Sequences`, a list of them. A rotation's squared error is that of its angle.
+        weights: (n,), or a dict of a number by name, to pick or scale the states. The default is 1
+            for each.
         burn_in: How many steps are filtered but not scored.
 
     Example:
@@ -86,10 +102,11 @@ class TruthError(_WithTruth, _MeanSquare):
     x: Any
     weights: Any = static(None)
     burn_in: int = static(0)
+    _weighted: Any = private()
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        run = run_filter(prepare(model, method, data))
-        return self._squares(run, run.error(self.x), self._scored(data))
+        run = run_filter(prepare(model, method, data), fields=("mean",))
+        return self._squares(run, run._errors(self.x), self._scored(data), run._geometry)
 
 
 @pytree
@@ -100,7 +117,7 @@ class PredictionError(_MeanSquare):
 
     Args:
         horizon: How many steps ahead to predict.
-        weights: (m,), to pick or scale the outputs. The default is 1 for each.
+        weights: (m,), or by name, to pick or scale the outputs. The default is 1 for each.
         burn_in: The first step that is scored, if it is later than `horizon`.
 
     Example:
@@ -112,6 +129,7 @@ class PredictionError(_MeanSquare):
     horizon: int = static(1)
     weights: Any = static(None)
     burn_in: int = static(0)
+    _weighted: Any = private()
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
         arguments, horizon = prepare(model, method, data), checked_count("horizon", self.horizon)
@@ -123,7 +141,8 @@ class PredictionError(_MeanSquare):
         errors = _errors_ahead(arguments, run, horizon=horizon)
         scored = self._scored(data)[horizon:]
         lost = (scored[:, None] & jnp.isnan(errors) & ~jnp.isnan(y)).any()
-        return jnp.where(lost, jnp.inf, self._squares(run, errors, scored))
+        squares = self._squares(run, errors, scored, arguments.charts.readings.geometry)
+        return jnp.where(lost, jnp.inf, squares)
 
 
 @functools.partial(compiled, static=("horizon",))
@@ -131,18 +150,22 @@ def _errors_ahead(arguments: Arguments, run: FilterResult, *, horizon: int) -> j
     """y[k] less its prediction from step k − horizon, for k ≥ horizon."""
     model = evolve(arguments.model, cross_cov=None)  # No noise is drawn.
     y = jnp.asarray(arguments.data.y)
-    space = StateSpace.of(Arguments(model, Linear(), arguments.data), may_unroll=False)
+    space = StateSpace.of(arguments._replace(model=model, recursion=Linear()), may_unroll=False)
     calm = jnp.zeros(size_of(model.Q, 0), y.dtype)
+    predicted = space.geometries[0].pack("mean", run.predicted_mean, y.dtype, (len(y),))
 
-    def advance(x: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
+    def advance(x: Point, k: jax.Array) -> tuple[Point, None]:
         step = space.step_at(k)
         return step.transition.output(x, step.u, k, calm), None
 
     def error(k: jax.Array) -> jax.Array:
         first, step = k + 1 - horizon, space.step_at(k)
-        x = lax.scan(advance, run.predicted_mean[first], first + jnp.arange(horizon - 1))[0]
-        misfit = jnp.where(step.observed, step.y, 0) - step.observation(x, step.u, k)
-        return jnp.where(step.observed, wrap(misfit, step.observation.angles), jnp.nan)
+        start = jax.tree.map(lambda rows: jnp.asarray(rows)[first], predicted)
+        x = lax.scan(advance, start, first + jnp.arange(horizon - 1))[0]
+        expected = step.observation.output(x, step.u, k, jnp.zeros_like(step.y))
+        reading = Point(step.y, step.y_anchor)
+        misfit = step.observation.chart.difference(reading, expected, step.observed)
+        return jnp.where(step.observed, misfit, jnp.nan)
 
     return jax.vmap(error)(jnp.arange(horizon, len(y)))
 

@@ -110,7 +110,7 @@ def fit(
         hint="It takes all parameters as one pytree, and returns a model.",
         unwrap=False,
     )
-    if isinstance(y, dict):
+    if isinstance(y, dict) and not all(hasattr(x, "__len__") for x in y.values()):
         raise ValueError("y is a dict. The order is fit(build, params, y, u).")
     with outside_mesh() as mesh:
         space = Space.of(params, y, u)

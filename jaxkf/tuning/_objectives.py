@@ -19,6 +19,7 @@ from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._timing import timed_record
 from jaxkf.methods._method import Method
 from jaxkf.models._kinds import AnyModel, Model
+from jaxkf.models._signatures import readings_of
 from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._sweep import sweep
 
@@ -86,7 +87,10 @@ class _Custom(Objective):
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
         if data.intervals is not None:  # The function takes no times.
             model, data = sampled(model, data)
-        loss = jnp.asarray(self.function(model, data.y, data.u))
+        y = data.y
+        if data.named:
+            y = readings_of(model, data.u, y.dtype, named=True).unpack(y, data.anchor)
+        loss = jnp.asarray(self.function(model, y, data.u))
         if loss.size != 1:
             raise ValueError(
                 f"objective must return one number, but returns shape {loss.shape}. Sum it."
@@ -120,7 +124,7 @@ def checked_objective(
             )
     first = y._member(0)
     model = _with_prior(model, first)
-    in_steps(model, checked_record(model, first._record()))
+    in_steps(model, checked_record(model, first._record(model)))
     y._check_against(model)
     return objective._for(y, y._indexes()), y
 
@@ -144,8 +148,8 @@ def total_loss(
 
         def one(member: Any) -> jax.Array:
             objective, record = member
-            rows = evolve(record._record(), lenient=lenient)
-            return objective._sums(_with_prior(model, record), method, rows)
+            own = _with_prior(model, record)
+            return objective._sums(own, method, evolve(record._record(own), lenient=lenient))
 
         members = (
             (objective, data)

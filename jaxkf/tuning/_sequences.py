@@ -9,19 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import checked_budget, checked_devices, common_dtype, working_dtype
-from jaxkf.backend import assign, cast, is_concrete, numpy_for, pytree, to_jax, where_it_lies
+from jaxkf.backend import (
+    assign,
+    cast,
+    evolve,
+    is_concrete,
+    numpy_for,
+    pytree,
+    to_jax,
+    where_it_lies,
+)
 from jaxkf.data._labels import Labels, check_against_model, record_labels
 from jaxkf.data._record import (
     Record,
     as_rows,
+    checked_record,
     may_hold_nan,
     reject_infinite_readings,
     reject_non_finite_inputs,
+    step_count,
 )
 from jaxkf.data._stamps import checked_stamps
 from jaxkf.inference._schedule import warn_of_instant_readings
 from jaxkf.inference._timing import checked_gaps
-from jaxkf.models._values import Gaussian
+from jaxkf.models._geometry import Geometry
+from jaxkf.models._named import with_plain_cov
+from jaxkf.models._trees import is_named_record
+from jaxkf.models._values import Gaussian, with_arrays
 
 
 @pytree
@@ -32,6 +46,7 @@ class Sequences:
 
     Args:
         y: A list of records, each of shape (Tᵢ, m) or (Tᵢ,), or one array with a leading axis.
+            A record may be a pytree of named readings.
         u: Their inputs, likewise.
         priors: A `Gaussian` for each, in place of the model's prior.
         times: For a continuous model, the times of each record, as for `filter`.
@@ -53,13 +68,19 @@ class Sequences:
     _intervals: Any = dataclasses.field(init=False, default=None)  # Padded with zeros.
     devices: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
     memory_budget: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    _anchor: Any = dataclasses.field(init=False, default=None)
+    _readings: Any = dataclasses.field(init=False, default=None, metadata={"static": True})
     _labels = tuple[Labels, ...]()  # Of each record. They are not part of the pytree.
 
     def __post_init__(self, times: Any) -> None:
         assign(self, devices=checked_devices(self.devices))
         assign(self, memory_budget=checked_budget(self.memory_budget))
         dtype = common_dtype([self.y, self.u])
-        y, lengths = padded("y", self.y, working_dtype(self.y, self.u), "constant")
+        y, lengths = padded_parts("y", self.y, working_dtype(self.y, self.u))
+        if is_named_record(y, 3) or isinstance(y, tuple):
+            readings, lead = Geometry.of(y, 2), (len(lengths), max(lengths))
+            y, anchor = to_jax(readings.pack_known("y", y, working_dtype(y), lead))
+            assign(self, _readings=readings, _anchor=anchor)
         u, priors = None, self.priors
         if self.u is not None:
             u, input_lengths = padded("u", self.u, y.dtype, "edge")
@@ -72,7 +93,7 @@ class Sequences:
                 raise ValueError(
                     f"priors must be a list of {len(y)} Gaussians, one for each record."
                 )
-            priors = jax.tree.map(lambda *parts: jnp.stack(parts), *priors)
+            priors = jax.tree.map(lambda *parts: jnp.stack(parts), *map(with_plain_cov, priors))
         if times is not None:
             assign(self, _intervals=_padded_intervals(times, lengths, y.dtype))
         assign(self, _labels=_labels_of_each(self.y, self.u, times))
@@ -84,10 +105,13 @@ class Sequences:
             lambda x: where_it_lies(lambda x: x[index], x) if is_concrete(x) else x[index], self
         )
 
-    def _record(self) -> Record:
+    def _record(self, model: Any) -> Record:
         """Of one member."""
         length = None if self._complete else self.lengths
-        return Record(self.y, self.u, length, self._complete, self._intervals)
+        record = Record(self.y, self.u, length, self._complete, self._intervals)
+        if self._readings is None:
+            return record
+        return checked_record(model, evolve(record, y=self._readings.unpack(self.y, self._anchor)))
 
     def _indexes(self) -> list[Any]:
         return [labels.index for labels in self._labels]
@@ -128,6 +152,23 @@ def _padded_intervals(times: Any, lengths: list[int], dtype: Any) -> jax.Array:
     require_lengths("times", [len(row) for row in rows], lengths)
     numpy = numpy_for(rows)
     return to_jax(numpy.stack([numpy.pad(row, (0, max(lengths) - len(row))) for row in rows]))
+
+
+def padded_parts(name: str, records: Any, dtype: Any) -> tuple[Any, list[int]]:
+    """`padded` with NaN, also for records of named parts, which stay apart."""
+    if is_named_record(records, 3) and not isinstance(records, tuple):  # They are stacked already.
+        stacked = with_arrays(name, records, dtype, 3)
+        count, steps = jax.tree.leaves(stacked)[0].shape[:2]
+        return stacked, [steps] * count
+    if not isinstance(records, Sequence) or not any(map(is_named_record, records)):
+        return padded(name, records, dtype, "constant")
+    lengths = [step_count(f"{name}[{i}]", record) for i, record in enumerate(records)]
+
+    def stack(*arrays: Any) -> jax.Array:
+        rows = padded(name, [x.reshape(len(x), -1) for x in arrays], dtype, "constant")[0]
+        return rows.reshape(*rows.shape[:2], *arrays[0].shape[1:])
+
+    return jax.tree.map(stack, *(with_arrays(name, x, dtype, 2) for x in records)), lengths
 
 
 def padded(name: str, records: Any, dtype: Any, mode: str) -> tuple[jax.Array, list[int]]:

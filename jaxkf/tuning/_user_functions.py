@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.backend import Staged, evolve, explaining, stage
+from jaxkf.backend import SOUND_DERIVATIVES, Options, Staged, evolve, explaining, stage
 from jaxkf.models._kinds import AnyModel
 from jaxkf.tuning._objectives import Likelihood, total_loss
 from jaxkf.tuning._problem import Loss
@@ -83,7 +83,8 @@ def _over_coordinates(
         result = function(params, objective, evolve(data, y=y), lenient, *more)
         return jax.tree.map(lambda x: x.astype(z.dtype), result)
 
-    return Loss(stage(traced, _like(space), data.y, others, np.True_), data.y, others)
+    shapes, options = (_like(space), data.y, others, np.True_), Options(rewrite=SOUND_DERIVATIVES)
+    return Loss(stage(traced, *shapes, options=options), data.y, others)
 
 
 def _like(space: Space) -> np.ndarray:

@@ -1,0 +1,192 @@
+"""Priors, covariances and bounds that are given by name, as the arrays that a filter reads."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from jaxkf._inputs import as_floats, common_dtype, working_dtype
+from jaxkf.backend import assign, cast, evolve, is_concrete, numpy_for, to_jax
+from jaxkf.models._geometry import Geometry
+from jaxkf.models._trees import is_tree, named_leaves
+from jaxkf.models._values import Diagonal, Gaussian, PerStep, full_covariance, over_steps, store
+
+
+def geometry_of(prior: Any) -> Geometry:
+    """Of the states, without their angles."""
+    if getattr(prior, "_record", None) and np.shape(prior.mean) == (len(prior._record._fields),):
+        return Geometry.of(prior._record(*np.zeros(len(prior.mean))))
+    if is_tree(prior.mean):
+        return Geometry.of(prior.mean)
+    return Geometry.vector(max(int(np.prod(np.shape(prior.mean))), 1))
+
+
+def with_plain_cov(prior: Any, name: str = "prior.cov") -> Any:
+    if not isinstance(prior, Gaussian) or not (is_tree(prior.mean) or _is_named(prior.cov)):
+        return prior
+    cov = plain_covariance(name, prior.cov, working_dtype(prior), geometry_of(prior))[0]
+    return evolve(prior, cov=cov)
+
+
+def plain_prior(prior: Any, dtype: Any) -> tuple[Any, Any]:
+    """The prior over the coordinates, and their anchor."""
+    if not is_tree(prior.mean):
+        return prior, None
+    mean, anchor = geometry_of(prior).pack("prior.mean", prior.mean, dtype)
+    return evolve(prior, mean=mean), anchor
+
+
+def store_model(model: Any, process: str, on_states: bool, **ranks: int) -> dict[str, Geometry]:
+    """`store`, for a model. Returns the names of each covariance that has some of its own.
+
+    If the `process` noise lies `on_states`, its parts are put in the order of the states'.
+    """
+    dtype = common_dtype(getattr(model, name) for name in ("prior", *ranks))
+    names: dict[str, Geometry] = {}
+    assign(model, prior=with_plain_cov(model.prior))
+    for name in {process, "R"} & ranks.keys():
+        states = geometry_of(model.prior) if name == process and on_states else None
+        cov, own = plain_covariance(name, getattr(model, name), dtype or working_dtype(), states)
+        assign(model, **{name: cov})
+        names |= {name: own} if own else {}
+    store(model, prior=0, **ranks)
+    assign(model, _own_dtype=dtype)
+    return names
+
+
+def store_linear(model: Any, process: str, **ranks: int) -> None:
+    """A linear model's states may have names. Its other rows are known only by position."""
+    if named := store_model(model, process, model.G is None, **ranks):
+        raise ValueError(
+            f"{min(named)} is given by name, but in a linear model only the states have names. "
+            "Give it as a matrix or a plain Diagonal, or use a NonlinearModel."
+        )
+    if curved := geometry_of(model.prior).curved:
+        raise ValueError(f"prior holds a {curved[0]}, which is not linear. Use a NonlinearModel.")
+
+
+def plain_covariance(
+    name: str, cov: Any, dtype: Any, wanted: Geometry | None = None
+) -> tuple[Any, Geometry | None]:
+    """One covariance from those of the parts, in the order `wanted`, or else with their own."""
+    if wanted and wanted.is_named and isinstance(cov, Diagonal) and not _is_named(cov):
+        by_rows = cov.variances.ndim == 2  # As for a tuple of parts of one size.
+        cov = evolve(cov, variances=tuple(cov.variances)) if by_rows else cov
+    if not _is_named(cov):
+        return cov, None
+    blocks, own = _blocks(name, cov, dtype)
+    if wanted is not None:
+        _check_sizes(name, own, wanted)
+    ordered = [blocks[key] for key in (wanted or own).names]
+    return _block_diagonal(ordered), None if wanted else own
+
+
+def check_names(name: str, own: Geometry, wanted: Geometry) -> None:
+    """For a covariance that has been put together already."""
+    _check_sizes(name, own, wanted)
+    if own.names != wanted.names:
+        raise ValueError(
+            f"{name} has its parts in the order {own.names}, but h returns {wanted.names}. Give "
+            "both in one kind of container."
+        )
+
+
+def _check_sizes(name: str, own: Geometry, wanted: Geometry) -> None:
+    found, sizes = ({part.name: part.size for part in x.parts} for x in (own, wanted))
+    if found != sizes:
+        has = f"those of {sizes}" if wanted.is_named else f"one for a vector of {wanted.size}"
+        raise ValueError(
+            f"{name} must be {has}, but has parts of the sizes {found}. Nothing broadcasts, and a "
+            "rotation counts as 3."
+        )
+
+
+def _is_named(cov: Any) -> bool:
+    cov = cov.values if isinstance(cov, PerStep) else cov
+    if isinstance(cov, Diagonal):
+        return is_tree(cov.variances, 2)
+    return is_tree(cov, 2) and not isinstance(cov, list)
+
+
+def _blocks(name: str, cov: Any, dtype: Any) -> tuple[dict[str, Any], Geometry]:
+    """Each part's covariance, and their shapes."""
+    varies = isinstance(cov, PerStep)
+    if isinstance(diagonal := cov.values if varies else cov, Diagonal):
+        own = Geometry.of(diagonal.variances, varies)
+        parts = named_leaves(diagonal.variances)[0]
+        flat = {k: Diagonal(x.reshape(*x.shape[:varies], -1)) for k, x in parts.items()}
+        return {key: PerStep(x) if varies else x for key, x in flat.items()}, own
+    parts, structure = named_leaves(cov, 2)
+    blocks = {key: _block(f"{name}[{key!r}]", x, dtype) for key, x in parts.items()}
+    shapes = [np.zeros(_size(x) if _size(x) > 1 else ()) for x in blocks.values()]
+    return blocks, Geometry.of(structure.unflatten(shapes))
+
+
+def _block(name: str, cov: Any, dtype: Any) -> Any:
+    varies = isinstance(cov, PerStep)
+    values = cov.values if varies else cov
+    is_diagonal = isinstance(values, Diagonal)
+    array = cast(as_floats(name, values.variances if is_diagonal else values, dtype), dtype)
+    shape = array.shape[varies:]
+    if not shape or (is_diagonal and len(shape) == 1):
+        block = Diagonal(array.reshape(*array.shape[:varies], -1))
+    elif len(shape) == 2 and shape[0] == shape[1] and not is_diagonal:
+        block = to_jax(array)
+    else:
+        raise ValueError(
+            f"{name} must be a number, a square matrix or a Diagonal, but has shape {shape}. For "
+            "variances, write kf.Diagonal around this part, or around all."
+        )
+    return PerStep(block) if varies else block
+
+
+def _size(block: Any) -> int:
+    return jax.tree.leaves(block)[0].shape[-1]
+
+
+def _block_diagonal(blocks: list[Any]) -> Any:
+    diagonal = all(isinstance(getattr(x, "values", x), Diagonal) for x in blocks)
+
+    def joined(*blocks: Any) -> Any:
+        if diagonal:
+            return Diagonal(numpy_for(blocks).concatenate([x.variances for x in blocks]))
+        return block_diag(*map(full_covariance, blocks))
+
+    lengths = {len(jax.tree.leaves(x)[0]) for x in blocks if isinstance(x, PerStep)}
+    if len(lengths) > 1:
+        raise ValueError(f"the parts of a covariance are PerSteps of {sorted(lengths)} entries.")
+    with jax.core.eval_context() if is_concrete(blocks) else contextlib.nullcontext():
+        return over_steps(joined, blocks, max(lengths, default=0))
+
+
+def checked_bounds(bounds: Any, states: Geometry) -> dict[int, Any] | None:
+    """(low, high) for each coordinate that has any. An open side is infinite."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, dict) or not all(
+        isinstance(x, (tuple, list)) and len(x) == 2 for x in bounds.values()
+    ):
+        raise ValueError(
+            "state_bounds must be a dict from a name or an index to (low, high), such as "
+            f'{{"level": (0, None)}}, but is {bounds!r:.60}.'
+        )
+    found: dict[int, Any] = {}
+    for key, pair in bounds.items():
+        indices = states.indices("state_bounds", [key])
+        if set(indices) & {*states.anchored, *states.angles}:
+            raise ValueError(f"state_bounds has {key!r}, but an angle or a rotation has no bounds.")
+        sides = zip(pair, (-np.inf, np.inf), strict=True)
+        low, high = (_each(key, end if x is None else x, len(indices)) for x, end in sides)
+        if is_concrete((low, high)) and not np.all(np.array(low) < np.array(high)):
+            raise ValueError(f"state_bounds must have low < high, but {key!r} has {pair}.")
+        found |= dict(zip(indices, zip(low, high, strict=True), strict=True))
+    return found or None
+
+
+def _each(key: Any, bound: Any, count: int) -> list[Any]:
+    values = as_floats("state_bounds", bound, exact=is_concrete(bound)).ravel()
+    if len(values) not in (1, count):
+        raise ValueError(f"state_bounds has {len(values)} bounds for {key!r}, which has {count}.")
+    return (values.tolist() if is_concrete(values) else list(values)) * (count // len(values))

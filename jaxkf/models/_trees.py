@@ -1,0 +1,64 @@
+"""Tell a pytree of named parts from an array that is written as a list."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxkf.models._manifolds import is_point
+
+
+def is_tree(value: Any, rank: int = 1) -> bool:
+    """For a state or a reading, or with `rank` 2 a record. A tuple of numbers is a vector."""
+    if is_point(value):
+        return True
+    if isinstance(value, tuple) and all(_stacked_shape(x) == () for x in value):
+        return False
+    return not _is_array(value, rank)
+
+
+def is_record_of_numbers(value: Any) -> bool:
+    """Whether it is a NamedTuple that could be a vector just as well."""
+    return hasattr(value, "_fields") and isinstance(value, tuple) and not is_tree(value)
+
+
+def named_leaves(tree: Any, rank: int = 1) -> tuple[dict[str, Any], Any]:
+    """Each array or point of a manifold by its name, such as "imu.bias", and the structure."""
+
+    def is_leaf(value: Any) -> bool:
+        return is_point(value) or (value is not None and _is_array(value, rank))
+
+    found, structure = jax.tree.flatten_with_path(tree, is_leaf=is_leaf)
+    named = {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in found}
+    if len(named) < len(found) or not found:
+        raise ValueError(f"every part needs a name of its own, but these have {list(named)}.")
+    return named, structure
+
+
+def own_arrays(point: Any) -> tuple[list[Any], Any]:
+    """The arrays of a manifold's point, which may be written as lists, and its structure."""
+    return jax.tree.flatten(point, is_leaf=lambda x: type(x) is list and _is_array(x, 2))
+
+
+def _is_array(value: Any, rank: int) -> bool:
+    """Nested lists of numbers are one array. So is a list of arrays, up to that rank."""
+    if type(value) not in (list, tuple):
+        is_ours = type(value).__module__.startswith("jaxkf.")  # Such as a `PerStep`.
+        return value is None or is_ours or jax.tree_util.all_leaves([value])
+    shape = _stacked_shape(value)
+    return shape is not None and (
+        len(shape) <= rank or not any(map(np.ndim, jax.tree.leaves(value)))
+    )
+
+
+def _stacked_shape(value: Any) -> tuple[int, ...] | None:
+    if type(value) not in (list, tuple):
+        return np.shape(value) if _is_array(value, 0) else None
+    shapes = set(map(_stacked_shape, value)) or {()}
+    inner = shapes.pop()
+    return None if shapes or inner is None else (len(value), *inner)
+
+
+def is_named_record(y: Any, rank: int = 2) -> bool:
+    """`is_tree` for data, where a list is always one of rows."""
+    return type(y) is not list and is_tree(y, rank)
