@@ -43,6 +43,7 @@ from jaxkf.methods._parallel import ParallelKF
 from jaxkf.methods._steady_state import SteadyState
 from jaxkf.methods._ukf import CKF, UKF
 from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._delays import with_delays
 from jaxkf.models._discretize import discretize
 from jaxkf.models._integration import rk4
 from jaxkf.models._linear import LinearModel
@@ -157,6 +158,7 @@ __all__ = [
     "ud",
     "update",
     "whiteness",
+    "with_delays",
 ]
 
 _pickles.register_old_modules()

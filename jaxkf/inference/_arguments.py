@@ -14,6 +14,7 @@ from jaxkf.methods._functions import staged_model, with_anchor
 from jaxkf.methods._method import Method
 from jaxkf.methods._outliers import Outliers
 from jaxkf.methods._recursion import Recursion
+from jaxkf.models._delays import LateOutput
 from jaxkf.models._integration import watching_tables
 from jaxkf.models._kinds import AnyModel, Model
 
@@ -38,10 +39,12 @@ def prepare(
         check_state(start, model)
     model, data, start = scheduled(*in_steps(model, data), start)
     first_step = 0 if start is None else start.step
-    named = getattr(start, "_geometry", None) is not None
+    named, h = getattr(start, "_geometry", None) is not None, getattr(model, "h", None)
     with watching_tables() as tables:
         model, charts = staged_model(model, data, needed, is_custom(method), named)
     data = with_anchor(data, charts.readings.geometry)
+    if isinstance(h, LateOutput) and "h" in needed:
+        data = evolve(data, y=h.usable(data.y, first_step), complete=False)
     if tables and len(data.y) > 1:
         steps_before = int(first_step) if is_concrete(first_step) else 0
         warn_of_few_intervals(min(tables), steps_before + len(data.y) - 1)
