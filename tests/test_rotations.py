@@ -275,3 +275,22 @@ def test_a_quaternion_of_zeros_fails_the_run():
             still(Rotation.identity(), np.eye(3), np.eye(3)),
             Rotation(np.eye(4)[[3, 3]] * [[1], [0]]),
         )
+
+
+@pytest.mark.thorough
+def test_stacked_rotations_beside_a_bounded_state_go_online_on_a_clock_in_float32():
+    def ode(x, *_):
+        return {"links": x["speed"] * jnp.eye(2, 3, dtype=np.float32), "speed": -x["speed"]}
+
+    start = {"links": Rotation(np.eye(4, dtype=np.float32)[2:]), "speed": 0.1}
+    noises = kf.Diagonal([0.01] * 7), kf.Diagonal([0.01] * 6)
+    prior, bounds = kf.Gaussian(start, noises[0]), {"speed": (0, None)}
+    arm = kf.ODEModel(ode, lambda x, *_: x["links"], *noises, prior, state_bounds=bounds)
+    times = [0, 0.5, 0.6]
+    y = kf.simulate(jax.random.key(3), arm, times=times).y
+    run, state = kf.filter(arm, y, times=times, method=kf.UKF()), kf.initial_state(arm)
+    for k, time in enumerate(times):
+        state, _ = kf.update(arm, state, Rotation(y.quat[k]), times=time, method=kf.UKF())
+    assert run.status.ok and run.cov.dtype == np.float32 and run.mean["speed"].min() >= 0
+    assert_allclose(state.mean["links"].quat, run.mean["links"].quat[-1], atol=1e-6)
+    assert_allclose(state.cov, run.cov[-1], atol=1e-7)

@@ -30,6 +30,7 @@ from jaxkf.methods._kf import Linear
 from jaxkf.methods._method import Method
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._discretize import discretize
+from jaxkf.models._integration import dtype_of
 from jaxkf.models._kinds import (
     AnyModel,
     Continuous,
@@ -226,7 +227,7 @@ def _at_reading(
         state = _moved_to(times, model, method, state, held)
     clock = state._clock
     unset = cast(clock.kind, np.int32) == Kind.NONE.value
-    unread = cast(clock.unread, record.y.dtype)
+    unread = cast(clock.unread, dtype_of(record.y))
     if is_concrete(unset) and unset:
         raise ValueError("times is missing, and the state has no time yet. Pass times=.")
     intervals = numpy_for((unset, unread)).where(unset, np.nan, unread)[None]

@@ -30,6 +30,7 @@ from jaxkf.models._linear import LinearModel
 from jaxkf.models._named import check_names, geometry_of, plain_prior
 from jaxkf.models._nonlinear import as_vector, call_explained
 from jaxkf.models._signatures import argument_shapes, readings_in, states_of
+from jaxkf.models._trees import is_tree
 from jaxkf.models._values import Diagonal
 
 
@@ -44,13 +45,11 @@ def staged_model(
     dtype, outputs = data.y.dtype, data.y.shape[1]
     prior, anchor = plain_prior(model.prior, dtype)
     if isinstance(model, LinearModel):
-        states = (
-            Geometry.vector(len(prior.mean)) if prior is model.prior else geometry_of(model.prior)
-        )
+        size = len(prior.mean)
+        states = geometry_of(model.prior) if is_tree(model.prior.mean) else Geometry.vector(size)
         return evolve(model, prior=prior), Charts(Chart(states), Chart(Geometry.vector(outputs)))
-    states = states_of(model, data.u, dtype, named or data.named).with_angles(
-        "", model.state_angles
-    )
+    states = states_of(model, data.u, dtype, named or data.named)
+    states = states.with_angles("state_angles", model.state_angles)
     tracer = _Tracer(model, data, states, function_options(reverse_mode))
     chart = Chart.of(states, dtype, tracer.options, **_bounds(model, dtype))
     f = h = None
@@ -112,7 +111,7 @@ class _Tracer:
         return jax.tree.map(jnp.asarray, geometry.pack(f"the result of {name}", result, self.dtype))
 
     def _staged(self, name: str, finish: Callable[[Any], Any], *noise: Any) -> Staged:
-        """It takes a `Point`, or its values if there is no anchor."""
+        """It takes a `Point`, or just its values if it has no anchor, as their leaves are equal."""
         # Inside a trace, f and h get `params` as they are. Outside, they get them traced.
         tree: Any
         leaves, tree = jax.tree.flatten((getattr(self.model, name), self.model.params))

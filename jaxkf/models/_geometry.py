@@ -16,7 +16,7 @@ from jaxkf._inputs import as_floats, checked_indices
 from jaxkf.backend import cast, numpy_for
 from jaxkf.linalg._belief import Point
 from jaxkf.models._manifolds import MANIFOLDS, is_point
-from jaxkf.models._trees import named_leaves, own_arrays
+from jaxkf.models._trees import name_of, named_leaves, own_arrays
 
 
 class Part(NamedTuple):
@@ -115,19 +115,14 @@ class Geometry:
     @property
     def labels(self) -> list[str]:
         """Of each coordinate, such as "bias[0]"."""
-        return [label for part in self.parts for label in labels_of(part.name, part.shape)]
+        return [x for part in self.parts for x in _labels_of(part.name or "x", part.shape)]
 
     @property
     def entry_labels(self) -> list[str]:
         """Of each number in the tree, such as "attitude.quat[3]"."""
         blank = self.unpack(np.zeros(self.size), np.zeros(self.anchor_size))
-        return [
-            label
-            for path, array in jax.tree.leaves_with_path(blank)
-            for label in labels_of(
-                jax.tree_util.keystr(path, simple=True, separator="."), array.shape
-            )
-        ]
+        found = jax.tree.leaves_with_path(blank)
+        return [label for path, x in found for label in _labels_of(name_of(path), x.shape)]
 
     def with_angles(self, argument: str, angles: Any) -> "Geometry":
         indices = self.indices(argument, angles)
@@ -241,7 +236,7 @@ def keys_of(keys: Any) -> tuple[Any, ...]:
     return tuple(np.asarray(key).tolist() for key in each)
 
 
-def labels_of(name: str, shape: tuple[int, ...]) -> list[str]:
+def _labels_of(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
 
 

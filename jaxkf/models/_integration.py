@@ -50,7 +50,7 @@ class Integrator(abc.ABC):
 
 
 def dtype_of(x: Any) -> Any:
-    """Of a state."""
+    """Of a state or a reading, which may have parts."""
     return jax.tree.leaves(x)[0].dtype
 
 

@@ -29,10 +29,14 @@ def named_leaves(tree: Any, rank: int = 1) -> tuple[dict[str, Any], Any]:
         return is_point(value) or (value is not None and _is_array(value, rank))
 
     found, structure = jax.tree.flatten_with_path(tree, is_leaf=is_leaf)
-    named = {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in found}
+    named = {name_of(path): x for path, x in found}
     if len(named) < len(found) or not found:
         raise ValueError(f"every part needs a name of its own, but these have {list(named)}.")
     return named, structure
+
+
+def name_of(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def own_arrays(point: Any) -> tuple[list[Any], Any]:
