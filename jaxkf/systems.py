@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkf._orientation import OrientationSettings, orientation
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._discretize import discretize
 from jaxkf.models._integration import rk4
@@ -15,6 +16,7 @@ from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._values import Diagonal, Gaussian
 
 __all__ = [
+    "OrientationSettings",
     "constant_acceleration",
     "constant_velocity",
     "dc_motor",
@@ -22,6 +24,7 @@ __all__ = [
     "encoder",
     "encoder_variance",
     "growth",
+    "orientation",
     "pendulum",
     "random_walk",
     "rotation",
