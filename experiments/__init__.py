@@ -19,4 +19,7 @@ NAMES = (
     "co2",
     "fusion",
     "control_loop",
+    "attitude",
+    "navigation",
 )
+ON_REQUEST = ("attitude_tuning",)  # They run only when they are named.

@@ -6,14 +6,16 @@ import os
 import sys
 from pathlib import Path
 
-from experiments import NAMES
+from experiments import NAMES, ON_REQUEST
 from experiments._report import write_report
 from experiments._runner import run_all, set_up_jax
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help="what to run (default: all)")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help="what to run (default: all but the longest)"
+    )
     parser.add_argument("--list", action="store_true", help="list the experiments and exit")
     parser.add_argument(
         "--out", type=Path, default=Path("results"), help="where to write (default: results)"
@@ -23,7 +25,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         "--data",
         type=Path,
         default=os.environ.get("JAXKF_DATA") or None,
-        help="where the robot and pendulum files are (default: $JAXKF_DATA, else download)",
+        help="where the hosted files are (default: $JAXKF_DATA, else download)",
     )
     parser.add_argument(
         "--jobs",
@@ -32,9 +34,10 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         help="how many run at once (default: up to 4)",
     )
     options = parser.parse_intermixed_args(argv)
-    if unknown := [name for name in options.names if name not in NAMES]:
+    known = NAMES + ON_REQUEST
+    if unknown := [name for name in options.names if name not in known]:
         parser.error(
-            f"no experiment is called {', '.join(unknown)}. Choose from: {', '.join(NAMES)}"
+            f"no experiment is called {', '.join(unknown)}. Choose from: {', '.join(known)}"
         )
     if not options.list:
         try:
@@ -47,7 +50,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
 def main(argv: list[str] | None = None) -> int:
     options = parse(argv)
     if options.list:
-        for name in NAMES:
+        for name in NAMES + ON_REQUEST:
             summary = (importlib.import_module(f"experiments.{name}").__doc__ or "").splitlines()[0]
             print(f"{name:18} {summary}")
         return 0

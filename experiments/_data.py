@@ -1,4 +1,4 @@
-"""The experiments' data: small tables that ship here, and two files that their authors host."""
+"""The experiments' data: small tables that ship here, and files that their authors host."""
 
 import hashlib
 from pathlib import Path
@@ -36,11 +36,36 @@ PENDULUM = Hosted(
     "SinglePendulumDataForParameterEstimation.mat",
     "f3b8cdda4a6e86405ec37ff32b98be76fd37806a609cba7870628c1e40377a98",
 )
+_DRIVE = (
+    "https://raw.githubusercontent.com/rtklibexplorer/GNSS_IMU/"
+    "8235ee6c5f349db529bf43ad556a3769b346b5a1/data/drive_0708/"
+)
+DRIVE_FIXES = Hosted(
+    "drive",
+    _DRIVE + "gnss_1934_sf.pos",
+    "618fba5c7193e8eb448faf95c79c0d198233d5f4e5ad8ffec652893911ff7133",
+)
+DRIVE_IMU = Hosted(
+    "drive",
+    _DRIVE + "imu_1934.csv",
+    "f1126bf3b36efc4bef2dd2c7d93bb2a0e1b4ce714005cbea00a9218ad0b3b7a9",
+)
 
 
-def table(name: str) -> np.ndarray:
+def broad_trial(name: str, sha256: str) -> Hosted:
+    return Hosted(
+        "broad",
+        "https://raw.githubusercontent.com/dlaidig/broad/"
+        f"7e2f8189bb4a3ac91eae32c69b6bc87f08a6e2ad/data_mat/{name}.mat",
+        sha256,
+    )
+
+
+def table(name: str, dtype: Any = float) -> np.ndarray:
     """A CSV file of experiments/data, with columns by name and NaN for blanks."""
-    return np.genfromtxt(Path(__file__).parent / "data" / f"{name}.csv", delimiter=",", names=True)
+    return np.genfromtxt(
+        Path(__file__).parent / "data" / f"{name}.csv", delimiter=",", names=True, dtype=dtype
+    )
 
 
 def matlab(file: Hosted, folder: Path | None) -> dict[str, Any]:

@@ -15,7 +15,7 @@ import jaxkf as kf
 from experiments._data import MissingDataError
 from experiments._page import Page
 
-_SLOWEST = ("robot", "coverage", "neural")  # Started first, so that no core waits at the end.
+_SLOWEST = ("navigation", "attitude", "robot", "coverage", "neural")  # First, so no core waits.
 
 
 def set_up_jax(devices: int | None = None) -> None:

@@ -23,15 +23,18 @@ from tests.oracles import exact_filter
 REFERENCES = {
     "nile": 3, "motor": 19, "motor_tuning": 11, "tank": 2, "trackers": 9, "drift": 10, "co2": 1,
     "kalman_bucy": 2, "lqg": 3, "sinusoid": 1, "coverage": 4, "robot": 5, "pendulum": 4,
+    "attitude": 2, "navigation": 2,
 }  # fmt: skip
-LONG_RUNS = dict.fromkeys(("robot", "coverage", "neural", "co2"), pytest.mark.optimized)
+HOSTED = "robot", "pendulum", "attitude", "navigation"
+LONG = "robot", "coverage", "neural", "co2", "attitude", "navigation"
+LONG_RUNS = dict.fromkeys(LONG, pytest.mark.optimized)
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", [pytest.param(x, marks=LONG_RUNS.get(x, ())) for x in NAMES])
 def test_experiment(name, tmp_path):
     data = os.environ.get("JAXKF_DATA")
-    if name in ("robot", "pendulum") and not data:
+    if name in HOSTED and not data:
         pytest.skip("JAXKF_DATA does not name a folder with the hosted files")
     page = run_one(name, tmp_path, data=data and Path(data))
     assert not page.problems, "".join(page.printed)
