@@ -68,6 +68,8 @@ nav:
   - Gallery: experiments.md
   - Manual:
       - Models: models.md
+      - Named states and sensors: names.md
+      - Rotations: rotations.md
       - Filters: filters.md
       - Writing your own filter: extending.md
       - Time stamps: clocks.md
