@@ -37,6 +37,7 @@ from jaxkf.inference._steady_state import SteadyStateResult, steady_state
 from jaxkf.methods._ekf import EKF
 from jaxkf.methods._gauss_hermite import GaussHermite
 from jaxkf.methods._kf import KF
+from jaxkf.methods._laplace import Laplace
 from jaxkf.methods._method import Method
 from jaxkf.methods._outliers import Gate, StudentT
 from jaxkf.methods._parallel import ParallelKF
@@ -45,6 +46,14 @@ from jaxkf.methods._ukf import CKF, UKF
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._delays import with_delays
 from jaxkf.models._discretize import discretize
+from jaxkf.models._distributions import (
+    Binomial,
+    Distribution,
+    LogDensity,
+    NegativeBinomial,
+    Poisson,
+    StudentTNoise,
+)
 from jaxkf.models._integration import rk4
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._manifolds import boxminus, boxplus, register_manifold
@@ -72,6 +81,7 @@ __all__ = [
     "KF",
     "UKF",
     "Best",
+    "Binomial",
     "Bounded",
     "ClosedLoopRun",
     "Consistency",
@@ -80,6 +90,7 @@ __all__ = [
     "Covariance",
     "Diagonal",
     "Diffuse",
+    "Distribution",
     "FilterResult",
     "FilterState",
     "Fit",
@@ -92,15 +103,19 @@ __all__ = [
     "History",
     "KalmanBucyResult",
     "LabelWarning",
+    "Laplace",
     "Likelihood",
     "LinearModel",
+    "LogDensity",
     "Method",
     "NEESConsistency",
     "NISConsistency",
+    "NegativeBinomial",
     "NonlinearModel",
     "ODEModel",
     "ParallelKF",
     "PerStep",
+    "Poisson",
     "Positive",
     "PrecisionWarning",
     "PredictionError",
@@ -115,6 +130,7 @@ __all__ = [
     "SteadyState",
     "SteadyStateResult",
     "StudentT",
+    "StudentTNoise",
     "TruthError",
     "Whiteness",
     "boxminus",

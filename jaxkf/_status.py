@@ -104,6 +104,10 @@ class Cause(enum.IntEnum):
         "digits were lost in the filter at these estimates, so they cannot be trusted. Call filter "
         "on the fit's model, and read its status."
     )
+    NO_MODE = (
+        "Laplace() found no mode. There is none if the readings leave a Diffuse state open, as "
+        "counts that are all 0 do, or if one of them is impossible. Else raise its max_steps."
+    )
 
 
 Fault = tuple[Any, Any]  # A `Cause`, and where it applies: one flag, or one for each step.

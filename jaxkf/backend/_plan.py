@@ -62,6 +62,7 @@ class Workload(NamedTuple):
     noise_inputs: int = 0
     joined_noises: int = 0  # Measurement noises that an update adds to the state.
     diffuse_states: int = 0
+    solves_at_end: bool = False  # For them: once, and not at every step.
     transition_entries: int = 0  # Of F, those that may not be 0.
     gaps: int = 0  # Steps that are known to lack a reading.
     runs: float = math.inf  # How often the compiled loop will run, if that is known.
@@ -167,5 +168,7 @@ def _products_in_a_step(work: Workload, density: float = 1) -> float:
     n, m = work.states, work.outputs
     prediction = n * n * (n + work.noise_inputs)
     update = m * (n + work.joined_noises) ** 2
+    if work.solves_at_end:
+        return density * (prediction + update + (n + m) * n * work.diffuse_states) + 20 * m
     least_squares = 8 * m * n * n * work.diffuse_states  # They take their scalars as arrays.
     return density * (prediction + update) + 20 * m + least_squares

@@ -70,7 +70,7 @@ def _readable(node: Any) -> str:
     """The public fields that are set, with large arrays as their shapes."""
 
     def shown(value: Any) -> str:
-        if type(value) is dict:
+        if isinstance(value, dict):
             return "{" + ", ".join(f"{key!r}: {shown(x)}" for key, x in value.items()) + "}"
         if isinstance(value, tuple) and hasattr(value, "_fields"):
             entries = (f"{key}={shown(x)}" for key, x in zip(value._fields, value, strict=True))

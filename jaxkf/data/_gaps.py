@@ -14,6 +14,7 @@ from jaxkf._inputs import first_index
 from jaxkf.backend import evolve, is_concrete, numpy_for
 from jaxkf.data._record import Record, may_hold_nan, reject_non_finite_inputs
 from jaxkf.models._checks import check_covariance
+from jaxkf.models._distributions import is_covariance
 from jaxkf.models._kinds import Model
 from jaxkf.models._values import Diagonal, PerStep
 
@@ -41,7 +42,7 @@ def with_stand_ins(model: Model, data: Record) -> tuple[Model, Record]:
         name
         for name in ("H", "D", "observation_offset", "R")
         if _may_hold_gaps(getattr(model, name, None), len(data.y))
-        and not (name == "R" and model.cross_cov is not None)
+        and not (name == "R" and (model.cross_cov is not None or not is_covariance(model.R)))
     ]
     inputs = getattr(model, "D", None) is not None and data.u is not None and may_hold_nan(data.u)
     if data.complete or not (names or inputs):

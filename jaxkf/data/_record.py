@@ -23,6 +23,7 @@ from jaxkf.models._kinds import (
     TRANSITION_FIELDS,
     AnyModel,
     check_model,
+    counts_no_outputs,
     dtype_for,
     known_input_count,
     output_count,
@@ -62,7 +63,10 @@ def checked_record(model: AnyModel, data: Record, start: Any = None) -> Record:
     dtype = dtype_for(model, y, u, start)
     if is_named_record(y):
         data = _packed(model, data, dtype)
-    given, y = data.y, readings(data.y, None if callable(model.R) else output_count(model), dtype)
+    given, y = (
+        data.y,
+        readings(data.y, None if counts_no_outputs(model) else output_count(model), dtype),
+    )
     rounded = _warn_of_lost_digits(given, y) or data.rounded
     u = inputs(model, u, dtype, len(y))
     check_steps(model, len(y))

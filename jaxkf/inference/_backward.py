@@ -13,12 +13,14 @@ from jaxkf.backend import Tensor, compiled, ops, scan, traced_once
 from jaxkf.inference import _loop as loop
 from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._estimates import has_rows
+from jaxkf.inference._joint_mode import joint_mode
 from jaxkf.inference._state_space import Row, StateSpace
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Sensor, condition
 from jaxkf.linalg._diffuse import DiffusePart
+from jaxkf.linalg._doubling import product
 from jaxkf.linalg._ud import UD
 
 
@@ -27,6 +29,7 @@ class Smoothed(NamedTuple):
     cov: jax.Array
     log_likelihood: jax.Array
     status: Status
+    lag_cov: Any = None
 
 
 class _Filtered(NamedTuple):
@@ -43,16 +46,47 @@ class _Links(NamedTuple):
     gain: jax.Array
     cov: UD
     loading: jax.Array
+    lag_cov: jax.Array  # Of the next state with this one, given δ.
 
 
-@compiled
-def run_smoother(arguments: Arguments) -> Smoothed:
-    result = _both_passes(arguments)[0]
-    return result._replace(mean=arguments.charts.states.geometry.unpack(*result.mean))
+@functools.partial(compiled, static=("lags",))
+def run_smoother(arguments: Arguments, *, lags: bool) -> Smoothed:
+    lag_cov: Any
+    if arguments.recursion.newton_steps:
+        mode = joint_mode(arguments)
+        mean, (cov, lag_cov) = Point(mode.mean), mode.covariances()
+        result = Smoothed(mean, cov, mode.log_likelihood, mode.status)
+    else:
+        result, links, last = _both_passes(arguments)
+        lag_cov = _lag_covariances(links, last, result.cov) if lags else None
+    rows = result.mean, result.cov, lag_cov[:-1] if lags else None
+    mean, cov, lag_cov = jax.tree.map(
+        lambda x: jnp.where(has_rows(result.status), x, jnp.nan), rows
+    )
+    return result._replace(
+        mean=arguments.charts.states.geometry.unpack(*mean), cov=cov, lag_cov=lag_cov
+    )
+
+
+def _lag_covariances(links: _Links, last: DiffusePart | None, cov: jax.Array) -> jax.Array:
+    """NaN beside a state that the record leaves open."""
+    found, n = links.lag_cov, cov.shape[1]
+    if last is not None:
+        of_delta = ud.matrix(_with_loading(last, ops.eye(last.loading.shape[1], cov)).cov)
+        later = jnp.roll(links.loading, -1, 0)
+        found += jax.vmap(lambda a, b: product(a, of_delta, b.T))(later, links.loading)
+    known = jnp.isfinite(jnp.diagonal(cov, axis1=1, axis2=2))
+    return jnp.where(
+        jnp.roll(known, -1, 0)[:, :, None] & known[:, None, :], found[:, :n, :n], jnp.nan
+    )
 
 
 @functools.partial(compiled, static=("count",))
 def run_sampler(key: jax.Array, arguments: Arguments, *, count: int) -> tuple[Any, Status]:
+    if arguments.recursion.newton_steps:
+        mode, chart = joint_mode(arguments), arguments.charts.states
+        paths = chart.wrap(mode.mean[None] + mode.deviations(key, count))
+        return chart.geometry.unpack(jnp.where(mode.status.ok, paths, jnp.nan)), mode.status
     result, links, last = _both_passes(arguments)
 
     def retreat(later: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
@@ -84,7 +118,6 @@ def _both_passes(arguments: Arguments) -> tuple[Smoothed, _Links, DiffusePart | 
     space = StateSpace.of(arguments, room=len(arguments.model.prior.mean))
     last = ops.dense(forward.last.diffuse)
     mean, cov, links = _backward(space, history=forward.history, last=last)
-    mean, cov = jax.tree.map(lambda x: jnp.where(has_rows(forward.status), x, jnp.nan), (mean, cov))
     return Smoothed(mean, cov, forward.log_likelihood, forward.status), links, last
 
 
@@ -143,7 +176,7 @@ def _backward(
         if last is not None:
             loading = loading + ops.dense(change[:, :-1])
             whole = smoothed.dense()._replace(diffuse=_with_loading(last, loading))
-        links = _Links(J, ud.dense(cov_given_next), loading)
+        links = _Links(J, ud.dense(cov_given_next), loading, ops.matmul(ud.matrix(after.cov), J.T))
         mean = Point(whole.estimate[:n], whole.anchor)
         outputs = ops.dense((mean, whole.matrix()[:n, :n], links))
         return (change + layout.tensor(stored.corrections), smoothed), outputs

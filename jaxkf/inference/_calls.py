@@ -14,6 +14,7 @@ from jaxkf.inference._timing import check_clock, timed_record
 from jaxkf.models._kinds import (
     OBSERVATION_FIELDS,
     AnyModel,
+    counts_no_outputs,
     dtype_for,
     output_count,
     per_step_lengths,
@@ -47,5 +48,9 @@ def unread_record(model: AnyModel, u: Any, steps: Any, times: Any, start: Any = 
     if steps is None:
         raise ValueError("steps is missing, and there is no u to give it. Pass steps=T.")
     check_steps(model, steps)
-    outputs = readings_of(model, u, dtype, False).size if callable(model.R) else output_count(model)
+    outputs = (
+        readings_of(model, u, dtype, False).size
+        if counts_no_outputs(model)
+        else output_count(model)
+    )
     return Record(np.full((steps, outputs), np.nan, dtype), u)

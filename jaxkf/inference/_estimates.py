@@ -84,12 +84,6 @@ class Estimates:
         quaternion, and three standard deviations in the body frame. The index defaults to that of a
         pandas y, or else to `times`. A result that has passed through a trace knows neither.
         """
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError(
-                'to_frame needs pandas. Install the "pandas" extra: pip install ".[pandas]"'
-            ) from error
         if len(self._lead) != 1:
             shape = (*self._lead, self._geometry.size)
             raise ValueError(
@@ -100,10 +94,21 @@ class Estimates:
         std = np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))
         values = np.concatenate([as_columns(self.mean), std], 1)
         columns = [*entries, *(f"{name}_std" for name in names)]
-        index = self._index if index is None else index
-        if index is None and self._times is not None:
-            index = times_as_index(self._times)
-        return pandas.DataFrame(values, index, columns)
+        return frame_of(self, values, columns, index)
+
+
+def frame_of(run: Estimates | None, values: Any, columns: list[Any], index: Any = None) -> Any:
+    """A pandas frame, by default on the labels of the run's rows."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            'to_frame needs pandas. Install the "pandas" extra: pip install ".[pandas]"'
+        ) from error
+    if index is None and run is not None:
+        no_index = run._index is None and run._times is not None
+        index = times_as_index(run._times) if no_index else run._index
+    return pandas.DataFrame(values, index, columns)
 
 
 @jax.jit

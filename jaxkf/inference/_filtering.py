@@ -23,6 +23,7 @@ from jaxkf.inference._estimates import (
     warn_of_failure,
 )
 from jaxkf.inference._fields import NAMES, Fields, blank_undefined, checked_fields
+from jaxkf.inference._joint_mode import joint_mode
 from jaxkf.inference._schedule import with_time_fault
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._state_space import StateSpace
@@ -101,8 +102,8 @@ def filter(
             If h returns named parts, y has the same, each with T rows.
         u: Shape (T, p), or (T,) for one input.
         method: `KF()`, the default for a linear model, `EKF()`, the default for a nonlinear one,
-            `UKF()`, `CKF()`, `GaussHermite()`, `SteadyState()`, `ParallelKF()`, or a `Method` of
-            your own.
+            `UKF()`, `CKF()`, `GaussHermite()`, `SteadyState()`, `ParallelKF()`, `Laplace()`, the
+            default if R is a distribution, or a `Method` of your own.
         start: The `state` of an earlier run, in place of the prior. The k of f and h counts on,
             while a `PerStep` and `status.step` refer to the rows of this y.
         times: Shape (T,), in order: the time of each row. They are numbers, or dates or durations,
@@ -186,7 +187,11 @@ class _Likelihood(NamedTuple):
 @with_fallback_on_demand
 @compiled
 def run_likelihood(arguments: Arguments) -> _Likelihood:
-    outcome = loop.run(StateSpace.of(arguments))
+    outcome: Any
+    if arguments.recursion.newton_steps:
+        outcome = joint_mode(arguments)
+    else:
+        outcome = loop.run(StateSpace.of(arguments, keeps_rows=False))
     return _Likelihood(outcome.log_likelihood, with_time_fault(outcome.status, arguments.data))
 
 

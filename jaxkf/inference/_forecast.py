@@ -7,19 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import normal_margin
+from jaxkf._inputs import checked_level, normal_margin
 from jaxkf._status import Status, warn
-from jaxkf.backend import is_concrete, pytree, static
+from jaxkf.backend import evolve, is_concrete, pytree, static
 from jaxkf.data._labels import checked_labels, forecast_index, has_uneven_steps
 from jaxkf.data._stamps import several
 from jaxkf.inference._arguments import prepare
 from jaxkf.inference._calls import unread_record
 from jaxkf.inference._estimates import Estimates, as_columns, column_labels, finished
 from jaxkf.inference._filtering import FilterResult, run_filter
+from jaxkf.inference._mixtures import Mixture
 from jaxkf.inference._prediction import predicted, without_outputs
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._timing import check_clock, timed_record
 from jaxkf.methods._method import Method
+from jaxkf.models._distributions import Distribution
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import AnyModel, check_model
 
@@ -46,6 +48,7 @@ class Forecast(Estimates):
     _angles: tuple[int, ...] = static(())
     _states: Any = static(None)
     _readings: Any = static(None)
+    _mixture: Any = None  # Of readings that are not Gaussian.
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The central interval (low, high) of each state. Both are like `mean`.
@@ -55,9 +58,17 @@ class Forecast(Estimates):
         return _by_name(self._geometry, _interval(self._geometry, self.mean, self.cov, level))
 
     def output_interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The central interval (low, high) of each reading. Both are like `output_mean`."""
-        readings = self._output_geometry
-        return _by_name(readings, _interval(readings, self.output_mean, self.output_cov, level))
+        """The central interval (low, high) of each reading. Both are like `output_mean`.
+
+        If R is a distribution, they are quantiles of its mixture over the signal. For counts they
+        are whole numbers, and so hold at least the share `level`.
+        """
+        return _by_name(self._output_geometry, self._output_ends(level))
+
+    def _output_ends(self, level: float) -> Any:
+        if self._mixture is None:
+            return _interval(self._output_geometry, self.output_mean, self.output_cov, level)
+        return self._mixture.quantiles((1 - checked_level(level)) / 2, (1 + level) / 2)
 
     @property
     def _output_geometry(self) -> Geometry:
@@ -86,7 +97,7 @@ class Forecast(Estimates):
             for labels in column_labels("outputs", outputs, "y", readings, "reading")
         )
         std = np.sqrt(np.diagonal(self.output_cov, axis1=1, axis2=2))
-        ends = _interval(readings, self.output_mean, self.output_cov, level)
+        ends = self._output_ends(level)
         values = np.concatenate([frame, as_columns(self.output_mean), std, *ends], 1)
         parts = [f"{name}_{part}" for part in ("std", "low", "high") for name in outputs]
         return type(frame)(values, frame.index, [*frame, *entries, *parts])
@@ -142,7 +153,22 @@ def forecast(
     labels = checked_labels(model, None, u, times, earlier)
     labels = labels._replace(index=forecast_index(labels, earlier, len(data.y)))
     parts = result.mean, result.cov, result.predicted_output, result.innovation_cov, result.status
-    return finished(Forecast(*parts, result._angles, result._states, result._readings), labels)
+    return finished(
+        _with_distribution(
+            Forecast(*parts, result._angles, result._states, result._readings), model.R
+        ),
+        labels,
+    )
+
+
+def _with_distribution(ahead: Forecast, R: Any) -> Forecast:
+    """If R is a distribution, the outputs so far are those of its signal."""
+    if not isinstance(R, Distribution):
+        return ahead
+    readings = ahead._output_geometry
+    mixture = Mixture(R, readings.columns(ahead.output_mean), ahead.output_cov)
+    mean, cov = mixture.moments()
+    return evolve(ahead, output_mean=readings.unpack(mean), output_cov=cov, _mixture=mixture)
 
 
 def _after_its_reading(model: Any, method: Any, state: FilterState, rows: Any) -> FilterState:

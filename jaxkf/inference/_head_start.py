@@ -10,6 +10,7 @@ from jax import lax
 from jaxkf.backend import cast, ops, own_jit
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
+from jaxkf.methods._density import Density
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._values import Diagonal, PerStep
 
@@ -26,7 +27,8 @@ def with_head_start(belief: Belief, model: LinearModel, layout: ops.Layout) -> B
     """
     part = belief.diffuse
     assert part is not None
-    entries = ops.dense(part.loading), model.F, model.H, model.G, model.Q, model.R
+    R = Diagonal(np.ones(model.R.shape[0])) if isinstance(model.R, Density) else model.R
+    entries = ops.dense(part.loading), model.F, model.H, model.G, model.Q, R
     variances = _head_start(*ops.frozen(jax.tree.map(lambda x: cast(x, layout.dtype), entries)))
     variances = jnp.where(part.primed | (part.information.rounding > 0), 0, variances)
     cov = ud.add(belief.cov, ud.transform(part.loading, layout.tensor(variances)))

@@ -55,7 +55,9 @@ def _run(space: StateSpace, keep: Keep, given_diffuse: bool) -> Outcome:
     if start.diffuse is None:
         last, total, history = _steps(space, start, keep, with_gain)
     else:
-        at_end = given_diffuse and space.recursion.outliers is None
+        at_end = (
+            given_diffuse and space.recursion.outliers is None and not space.equations[1].density
+        )
         last, total, history, lost_digits = _diffuse_steps(space, start, keep, with_gain, at_end)
     # This does without the status, so that a loop whose status is not read need not keep one.
     precise = ~(total.imprecise | jnp.any(lost_digits))

@@ -25,7 +25,7 @@ from jaxkf.inference._state import FilterState, floats_of
 from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._timing import check_clock, checked_gaps, moved
 from jaxkf.inference._update import update_belief
-from jaxkf.methods._functions import staged_model
+from jaxkf.methods._functions import staged_model, with_density
 from jaxkf.methods._kf import Linear
 from jaxkf.methods._method import Method
 from jaxkf.models._continuous import ContinuousModel
@@ -66,7 +66,7 @@ def initial_state(model: AnyModel, *, times: Any = None) -> FilterState:
     y = np.full((1, output_count(model)), np.nan, dtype)
     data = Record(y, None)
     stepped, charts = staged_model(stepped, data, "", False)
-    state = _initial(Arguments(stepped, Linear(), data, charts))
+    state = _initial(Arguments(with_density(stepped, data, 0, ""), Linear(), data, charts))
     if not continuous:
         return state
     clock = Clock.unset(dtype) if times is None else Clock.at(_one_stamp(times), 0, dtype)

@@ -57,7 +57,8 @@ def simulate(
         steps: T. It may be left out if u, `times` or a `PerStep` in the output equation gives it.
         times: As for `filter`.
         noise: If False, x[0] is the prior's mean, w and v are zero, and `key` may be None. This
-            free run shows what the model explains from u alone.
+            free run shows what the model explains from u alone. If R is a distribution, y is then
+            the signal.
 
     Example:
         >>> model = kf.LinearModel(F=2, H=1, Q=0, R=1, prior=kf.Gaussian(1, 0))
@@ -72,7 +73,9 @@ def simulate(
     require_drawable(model)
     data, _ = timed_record(model, None, unread_record(model, u, steps, times), times)
     checked_labels(model, None, u, times)
-    return _simulate(key if noise else None, prepare(model, None, data))
+    return _simulate(
+        key if noise else None, prepare(model, None, data, needed="fhs" if noise else "fh")
+    )
 
 
 def require_drawable(*models: Any) -> None:
@@ -94,6 +97,9 @@ def _simulate(key: jax.Array | None, arguments: Arguments) -> Simulation:
     else:
         first, w, v = map(jax.random.normal, jax.random.split(key, 3), shapes, [dtype] * 3)
     x, y = _path(space, key is not None, first=first, w=w, v=v)
+    if (density := space.equations[1].density) and density.sample and key is not None:
+        keys = jax.random.key_data(jax.random.split(jax.random.fold_in(key, 1), steps))
+        y = Point(jax.vmap(density.sample)(keys, y.values, space.rows.k))
     if (undefined := arguments.data.undefined) is not None:
         noisy = False if key is None else undefined.variance | undefined.unbounded
         y = y._replace(values=jnp.where(undefined.mean | noisy, jnp.nan, y.values))

@@ -9,6 +9,7 @@ from jaxkf._status import Status, warn_if_failed
 from jaxkf.backend import pytree, static
 from jaxkf.inference._backward import run_sampler, run_smoother
 from jaxkf.inference._calls import checked_call
+from jaxkf.inference._disturbances import disturbances
 from jaxkf.inference._estimates import Estimates, finished, names_for
 from jaxkf.inference._schedule import with_time_fault
 from jaxkf.methods._method import Method
@@ -24,6 +25,14 @@ class SmoothResult(Estimates):
         cov: (T, n, n).
         log_likelihood: As for `filter`.
         status: A `Status`.
+        lag_cov: (T − 1, n, n), Cov(x[k+1], x[k]). From here on they are None without `details`.
+        output_mean: (T, m), the reading without its noise, also at a gap. If R is a distribution,
+            it is the signal.
+        output_cov: (T, m, m), of that.
+        observation_disturbance: (T, m), the mean of v[k], and NaN at a gap. Its covariance is
+            `output_cov`.
+        state_disturbance: (T − 1, n), the mean of G w[k], which takes state k to k + 1.
+        state_disturbance_cov: (T − 1, n, n). It is rounded at the scale of `cov`.
     """
 
     mean: Any
@@ -32,10 +41,22 @@ class SmoothResult(Estimates):
     status: Status
     _angles: tuple[int, ...] = static(())
     _states: Any = static(None)
+    lag_cov: Any = None
+    output_mean: Any = None
+    output_cov: Any = None
+    observation_disturbance: Any = None
+    state_disturbance: Any = None
+    state_disturbance_cov: Any = None
 
 
 def smooth(
-    model: AnyModel, y: Any, u: Any = None, *, method: Method | None = None, times: Any = None
+    model: AnyModel,
+    y: Any,
+    u: Any = None,
+    *,
+    method: Method | None = None,
+    times: Any = None,
+    details: bool = False,
 ) -> SmoothResult:
     """Estimate each state from the whole record:  p(x[k] | y[0] … y[T−1]).
 
@@ -44,7 +65,8 @@ def smooth(
         P_smooth[k] = Cov(x[k] | x[k+1], y[0] … y[k]) + J[k] P_smooth[k+1] J[k]ᵀ
 
     Both terms are factors, and predicted covariances may be singular. It takes the arguments
-    of `filter`: y has shape (T, m), and u (T, p).
+    of `filter`: y has shape (T, m), and u (T, p). With `details`, the result also has lag-one
+    covariances, smoothed readings and disturbances.
 
     Example:
         >>> model = kf.LinearModel(F=1, H=1, Q=1, R=0, prior=kf.Diffuse(1))
@@ -52,9 +74,15 @@ def smooth(
         [0.0, 2.0, 4.0]
     """
     arguments, labels = checked_call(model, method, y, u, times)
-    mean, cov, total, status = run_smoother(arguments)
+    states, readings, _ = arguments.charts
+    if details and not (states.is_free and readings.is_free):
+        raise ValueError("details=True takes no manifold or bounds. Use kf.sample_paths for them.")
+    mean, cov, total, status, lag_cov = run_smoother(arguments, lags=bool(details))
+    more = disturbances(arguments, states.geometry.columns(mean), cov, lag_cov) if details else {}
     status = with_time_fault(status, arguments.data)
-    result = SmoothResult(mean, cov, total, status, **names_for(arguments.charts.states.geometry))
+    result = SmoothResult(
+        mean, cov, total, status, **names_for(states.geometry), lag_cov=lag_cov, **more
+    )
     return finished(result, labels, arguments.data.rounded)
 
 

@@ -24,6 +24,7 @@ from jaxkf.inference._state import FilterState
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, with_noise
 from jaxkf.linalg._diffuse import DiffusePart
+from jaxkf.methods._density import Density
 from jaxkf.methods._equation import Equation, Step, equations_of
 from jaxkf.methods._kf import Linear
 from jaxkf.methods._moments import has_moments
@@ -69,14 +70,17 @@ class StateSpace:
     layout: ops.Layout = static()
 
     @classmethod
-    def of(cls, arguments: Arguments, room: int = 0, may_unroll: bool = True) -> "StateSpace":
-        """`room` is for states that a later pass adds."""
+    def of(
+        cls, arguments: Arguments, room: int = 0, may_unroll: bool = True, keeps_rows: bool = True
+    ) -> "StateSpace":
+        """`room` is for states that a later pass adds. The other two only guide the plan."""
         given, recursion, data, charts, start = arguments
         steps, dtype, first_step = len(data.y), data.y.dtype, 0 if start is None else start.step
         model, first_noise = decorrelated(given, steps, dtype, first_step)
         model = with_exact_turns(model) if _runs_diffuse(arguments) else model
         extra = recursion.extra_states + (0 if first_noise is None else len(first_noise))
-        plan = choose_plan(_workload(arguments, model, extra + room, may_unroll))
+        work = _workload(arguments, model, extra + room, may_unroll)
+        plan = choose_plan(work._replace(solves_at_end=not keeps_rows))
         layout = ops.Layout(dtype, steps, plan.unrolled)
 
         prior, prior_faults = _prior(arguments, model, first_noise, layout)
@@ -194,12 +198,12 @@ def _workload(arguments: Arguments, model: Any, extra_states: int, may_unroll: b
     """`model` is the arguments' own, decorrelated."""
     recursion, y, outputs = arguments.recursion, arguments.data.y, output_count(model)
     charts = arguments.charts
-    needs_arrays = recursion.outliers is not None or charts.states.bounded
+    reweights = recursion.outliers is not None or isinstance(model.R, Density)
     is_plain = not _is_diffuse(arguments) and arguments.model.cross_cov is None
     may_settle = (
         isinstance(model, LinearModel)
         and type(recursion) is Linear
-        and recursion.outliers is None
+        and not reweights
         and is_plain
         and per_step_lengths(model).keys().isdisjoint(COVARIANCE_FIELDS)
     )
@@ -216,7 +220,7 @@ def _workload(arguments: Arguments, model: Any, extra_states: int, may_unroll: b
         diffuse_states=len(model.prior.only) if isinstance(model.prior, Diffuse) else 0,
         transition_entries=int(entries),
         gaps=int(np.isnan(y).any(1).sum()) if may_settle and is_concrete(y) else 0,
-        may_unroll=may_unroll and recursion.may_unroll and not needs_arrays,
+        may_unroll=may_unroll and recursion.may_unroll and not (reweights or charts.states.bounded),
         may_settle=may_settle,
         may_use_matrices=is_plain
         and y.dtype == np.float64

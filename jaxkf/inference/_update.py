@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+
 from jaxkf.backend import Tensor, ops
 from jaxkf.inference._exact import contradicted, rounding_of
 from jaxkf.linalg import _ud as ud
@@ -9,6 +11,7 @@ from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Conditioned, Sensor
 from jaxkf.linalg._diffuse import Rows, absorb
 from jaxkf.linalg._ud import UD, Noise
+from jaxkf.methods._density import stand_in_for
 from jaxkf.methods._equation import Step
 from jaxkf.methods._recursion import Recursion
 
@@ -48,12 +51,16 @@ def update_belief(recursion: Recursion, step: Step, belief: Belief, with_gain: b
     """
     step, states = step.with_noise_at(belief.point), step.transition.chart
     expected, H, R = recursion.observe(step, belief)
+    log_ratio: Any = 0.0
+    if step.observation.density is not None:
+        step, R, log_ratio = _as_gaussian(
+            step, belief.of_output(expected.values, _observed_rows(step, H), R), R
+        )
     innovation = _innovation(step, expected)
     sensor = Sensor(_observed_rows(step, H), R, step.observed, step.observation.exact)
 
-    outlier_term = 0.0
     if recursion.outliers is not None:
-        sensor, outlier_term = recursion.outliers._screen(belief, sensor, innovation)
+        sensor, log_ratio = recursion.outliers._screen(belief, sensor, innovation)
     sensor, iterated = _relinearized(recursion, step, belief, sensor, innovation)
 
     columns = _columns(belief, sensor, iterated, with_gain)
@@ -71,13 +78,30 @@ def update_belief(recursion: Recursion, step: Step, belief: Belief, with_gain: b
         H=H,
         R=R,
         conditioned=conditioned,
-        log_likelihood=conditioned.log_peak + outlier_term,
+        log_likelihood=conditioned.log_peak + log_ratio,
         contradicted=contradicted(belief, filtered, sensor, step.y, conditioned),
     )
     if belief.diffuse is not None:
         return _with_diffuse_part(update, belief.diffuse.read(sensor.H).drift)
     nis = conditioned.squares().sum(0)
     return update._replace(log_likelihood=update.log_likelihood - 0.5 * nis)
+
+
+def _as_gaussian(step: Step, signal: Belief, error: Noise) -> tuple[Step, Noise, Tensor]:
+    """The step with a stand-in for a reading that is not Gaussian, its R, and its `log_ratio`."""
+    density, seen = step.observation.density, step.observed
+    assert density is not None
+    mean, cov, known = signal.estimate, ud.matrix(signal.collapsed().cov), seen
+    if signal.diffuse is not None:
+        known = seen & ~signal.is_infinite()
+    rough = density.rough_signal(jnp.where(seen, step.y, density.stand_in), step.k)
+    mean, cov = (
+        jnp.where(known, mean, rough),
+        jnp.where(ops.outer(known, known), cov, ops.eye(len(cov), cov)),
+    )
+    y, own, log_ratio = stand_in_for(density.given(step.y, seen, step.k), mean, cov, seen)
+    R = ud.compress(ud.add(error, own)) if isinstance(error, UD) else error + own
+    return step._replace(y=y), R, log_ratio
 
 
 def _innovation(step: Step, expected: Point) -> Tensor:

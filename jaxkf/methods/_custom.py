@@ -21,6 +21,7 @@ from jaxkf.methods._ekf import EKF
 from jaxkf.methods._equation import Equation
 from jaxkf.methods._functions import function_options
 from jaxkf.methods._kf import KF
+from jaxkf.methods._laplace import Laplace
 from jaxkf.methods._method import Method
 from jaxkf.methods._noise import from_arrays
 from jaxkf.methods._recursion import Linearization, Recursion
@@ -60,7 +61,7 @@ class Custom(Recursion):
 def is_custom(method: Any) -> bool:
     """Whether it has a `linearize` other than the library's own."""
     function = getattr(getattr(method, "linearize", None), "__func__", None)
-    owners = KF, EKF, SigmaPointMethod
+    owners = KF, EKF, Laplace, SigmaPointMethod
     return not any(isinstance(method, kind) and function is kind.linearize for kind in owners)
 
 

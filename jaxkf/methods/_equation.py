@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxkf._status import Cause, Fault
 from jaxkf.backend import Tensor, assign, evolve, lift, ops, pytree, static
@@ -11,6 +12,7 @@ from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Point
 from jaxkf.linalg._ud import UD, Noise
 from jaxkf.methods._chart import Anchored, BetweenCharts, Chart, Charts
+from jaxkf.methods._density import Density
 from jaxkf.methods._noise import StateNoise, factored_noise, may_be_singular
 from jaxkf.models._kinds import Model
 from jaxkf.models._linear import LinearModel
@@ -35,6 +37,7 @@ class Equation:
     function: Any = None
     between: BetweenCharts | None = None  # The model's own function, if that takes anchors.
     state_noise: StateNoise | None = None  # It gives `noise` at each step.
+    density: Density | None = None  # It stands in place of `noise`, which is then 0.
     may_be_exact: bool = static(False)  # The noise is singular, or traced.
     is_transition: bool = static(False)
     additive: bool = static(True)
@@ -136,6 +139,9 @@ def equations_of(
     )
     if isinstance(model.R, StateNoise):
         observation = evolve(observation, state_noise=model.R)
+    elif isinstance(model.R, Density):
+        silent = layout.tensor(np.zeros(model.R.shape[0]))
+        observation = evolve(observation, noise=silent, density=model.R)
     else:
         R, bad_R = factored_noise(model.R, layout, Cause.BAD_R)
         observation, faults = evolve(observation, noise=R), faults + bad_R

@@ -22,15 +22,16 @@ from jaxkf.backend import (
 from jaxkf.data._record import Record
 from jaxkf.linalg._belief import Point
 from jaxkf.methods._chart import BetweenCharts, Chart, Charts
+from jaxkf.methods._density import Density
 from jaxkf.methods._noise import StateNoise, checked_noise
 from jaxkf.models import _checks as checks
+from jaxkf.models._distributions import Distribution
 from jaxkf.models._geometry import Geometry
-from jaxkf.models._kinds import Model
+from jaxkf.models._kinds import Model, counts_no_outputs
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._named import check_names, geometry_of, plain_prior
 from jaxkf.models._nonlinear import as_vector, call_explained
 from jaxkf.models._signatures import argument_shapes, readings_in, states_of
-from jaxkf.models._trees import is_tree
 from jaxkf.models._values import Diagonal
 
 
@@ -45,8 +46,8 @@ def staged_model(
     dtype, outputs = data.y.dtype, data.y.shape[1]
     prior, anchor = plain_prior(model.prior, dtype)
     if isinstance(model, LinearModel):
-        size = len(prior.mean)
-        states = geometry_of(model.prior) if is_tree(model.prior.mean) else Geometry.vector(size)
+        is_record = getattr(prior, "_record", None)
+        states = Geometry.vector(len(prior.mean)) if is_record else geometry_of(model.prior)
         return evolve(model, prior=prior), Charts(Chart(states), Chart(Geometry.vector(outputs)))
     states = states_of(model, data.u, dtype, named or data.named)
     states = states.with_angles("state_angles", model.state_angles)
@@ -89,8 +90,8 @@ class _Tracer:
             geometry = readings_in(result, self.data.named or own is not None)
             if own is not None:
                 check_names("R", own, geometry)
-            if geometry.size != size and (geometry.is_named or callable(self.model.R)):
-                source = "y has {} columns" if callable(self.model.R) else "R has {} rows"
+            if geometry.size != size and (geometry.is_named or counts_no_outputs(self.model)):
+                source = "y has {} columns" if counts_no_outputs(self.model) else "R has {} rows"
                 raise ValueError(f"h returns {geometry.size} readings, but {source.format(size)}.")
             found.append(geometry if geometry.is_named else Geometry.vector(size))
             point = self._point("h", result, found[0])
@@ -133,6 +134,16 @@ def _bounds(model: Any, dtype: Any) -> dict[str, Any]:
         return {}
     indices, pairs = zip(*sorted(model.state_bounds.items()), strict=True)
     return {"bounded": indices, "bounds": numpy_for(pairs).asarray(pairs, dtype).T}
+
+
+def with_density(model: Model, data: Record, first_step: Any, needed: str) -> Model:
+    """With an R that is a distribution traced too. "s" in `needed` asks for its samples."""
+    if not isinstance(model.R, Distribution):
+        return model
+    if "h" not in needed:
+        return evolve(model, R=Diagonal(np.ones(data.y.shape[1], data.y.dtype)))
+    options = function_options(reverse_mode=False)
+    return evolve(model, R=Density.of(model.R, data, first_step, options, "s" in needed))
 
 
 def with_anchor(data: Record, readings: Geometry) -> Record:

@@ -11,6 +11,7 @@ from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._ldl import ldl
 from jaxkf.methods._chart import Charts
+from jaxkf.methods._density import Density
 from jaxkf.methods._ekf import Extended
 from jaxkf.methods._equation import Equation
 from jaxkf.methods._kf import Linear
@@ -34,7 +35,9 @@ def has_moments(recursion: Recursion, model: Model, charts: Charts) -> bool:
     """Whether `moments` gives what this recursion would."""
     if recursion.outliers is not None or recursion.iterations > 1:
         return False
-    if not (charts.states.is_free and charts.readings.is_free) or isinstance(model.R, StateNoise):
+    if not (charts.states.is_free and charts.readings.is_free) or isinstance(
+        model.R, (StateNoise, Density)
+    ):
         return False
     if type(recursion) is SigmaPoints:
         plain: Any = model

@@ -11,6 +11,7 @@ from jaxkf.backend import Staged, Tensor, cast, evolve, is_concrete, lift, ops, 
 from jaxkf.linalg._belief import Point
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._ud import UD, Noise
+from jaxkf.methods._density import Density
 from jaxkf.models._checks import check_covariance
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._named import plain_covariance
@@ -71,6 +72,8 @@ def joins_the_state(R: Any) -> bool:
     """Whether an update must add this noise to the state, as it cannot decorrelate it."""
     if isinstance(R, StateNoise):
         return R.function.result.num_leaves > 1
+    if isinstance(R, Density):
+        return False
     R = R.values if isinstance(R, PerStep) else R
     return _independent_variances(R) is None and may_be_singular(R)
 
@@ -89,6 +92,8 @@ def _independent_variances(cov: Any) -> Any:
 
 def may_be_singular(cov: Any) -> bool:
     cov = cov.values if isinstance(cov, PerStep) else cov
+    if isinstance(cov, Density):
+        return False
     if isinstance(cov, StateNoise) or not is_concrete(cov):
         return True
     pivots = cov.variances if isinstance(cov, Diagonal) else factorize(cov, cov.dtype)[1]

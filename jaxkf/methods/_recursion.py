@@ -30,6 +30,7 @@ class Recursion(abc.ABC):
     outliers: Any = None
     faults: list[Fault] = dataclasses.field(default_factory=list)  # Of settings that are traced.
     iterations: int = static(1)  # How often an update linearises h.
+    newton_steps: int = static(0)  # If not 0, a smoother and a likelihood seek the joint mode.
     extra_states: int = static(0)  # That it appends to the belief. `Step.next_u` is then given.
     may_unroll: bool = static(True)
     shifts_mean = True  # Its predicted mean may differ from f at the last one.

@@ -11,6 +11,7 @@ from jaxkf._inputs import as_floats, first_index
 from jaxkf._status import warn
 from jaxkf.backend import cast, is_concrete
 from jaxkf.linalg._factorize import factorize
+from jaxkf.models._distributions import is_covariance
 from jaxkf.models._named import geometry_of
 from jaxkf.models._trees import is_tree, named_leaves
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep, joint_noise
@@ -129,6 +130,8 @@ def check_process_noise(Q: Any, G: Any, states: int, name: str = "Q") -> None:
 def check_cross_covariance(model: Any) -> None:
     if model.cross_cov is None:
         return
+    if not is_covariance(model.R):
+        raise ValueError("R is a function or a distribution, which a cross_cov cannot follow.")
     entries, q, m = (model.Q, model.R, model.cross_cov), size_of(model.Q, 0), size_of(model.R, 0)
     check_array("cross_cov", model.cross_cov, (q, m), f"as Q has {q} rows and R has {m}")
     if is_concrete(entries):
@@ -141,13 +144,17 @@ def check_cross_covariance(model: Any) -> None:
 def check_linear(model: Any, dynamics: str, output: str, noise: str) -> tuple[int, int]:
     """Check all but the process noise, under the given names. Return the states and the inputs."""
     n, H, R = check_prior(model.prior), getattr(model, output), getattr(model, noise)
-    m, p = size_of(H if step_shape(H)[1:] == (n,) else R, 0), input_count(model)
+    m, p = (
+        size_of(H if step_shape(H)[1:] == (n,) or not is_covariance(R) else R, 0),
+        input_count(model),
+    )
     states, outputs = f"as the prior has {n} states", f"as {output} has {m} rows"
     check_array(dynamics, getattr(model, dynamics), (n, n), states, required=True)
     check_array(output, H, (m, n), f"{states} and {noise} {m} outputs", required=True)
     if m > 1 and size_of(R, 0) == 1 and not isinstance(H, PerStep):
         outputs += f" (if they are steps, write {output}=kf.PerStep(jnp.array({output})[:, None]))"
-    check_covariance(noise, R, m, outputs)
+    if is_covariance(R):
+        check_covariance(noise, R, m, outputs)
     if len(B := step_shape(model.B)) == 2 and B[0] != n == B[1]:  # Transposed.
         p = B[0]
     check_array("B", model.B, (n, p), states)

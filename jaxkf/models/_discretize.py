@@ -12,6 +12,7 @@ from jaxkf.backend import assign, cast, evolve, is_concrete, matmul, numpy_for
 from jaxkf.linalg._exponential import diffused, held_step
 from jaxkf.models._checks import checked_intervals
 from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._distributions import is_covariance
 from jaxkf.models._integration import integrated
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._ode import ODEModel
@@ -99,7 +100,7 @@ def at_intervals(model: ContinuousModel | ODEModel, intervals: Any) -> Any:
 
 def in_dtype(model: Any, dtype: Any) -> Any:
     """A continuous model in the dtype that a run has chosen, which sampling it then keeps."""
-    names = ["ode", "h", "params", "state_bounds", *["R"] * callable(model.R)]
+    names = ["ode", "h", "params", "state_bounds", *["R"] * (not is_covariance(model.R))]
     given = {name: getattr(model, name) for name in names if hasattr(model, name)}
     arrays = jax.tree.map(lambda x: cast(x, dtype), evolve(model, **dict.fromkeys(given)))
     return evolve(arrays, **given)

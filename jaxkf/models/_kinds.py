@@ -8,6 +8,7 @@ import numpy as np
 from jaxkf._inputs import working_dtype
 from jaxkf.models._checks import input_count, size_of
 from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._distributions import is_covariance
 from jaxkf.models._integration import SampledODE
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._nonlinear import NonlinearModel
@@ -55,8 +56,15 @@ def check_kind(model: Any, timed: bool) -> None:
 
 
 def output_count(model: Any) -> int:
-    """1 for an R that is a function, until it has been traced."""
+    """1 for a nonlinear model that `counts_no_outputs`, until it has been traced."""
+    if isinstance(model, (LinearModel, ContinuousModel)) and not is_covariance(model.R):
+        return size_of(model.H if isinstance(model, LinearModel) else model.C, 0)
     return size_of(model.R_density if model.R is None else model.R, 0)
+
+
+def counts_no_outputs(model: Any) -> bool:
+    """Whether only a call of h can tell how many there are."""
+    return hasattr(model, "h") and not is_covariance(model.R)
 
 
 def known_input_count(model: Any) -> int:

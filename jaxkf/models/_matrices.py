@@ -9,6 +9,7 @@ from jaxkf._inputs import as_floats, working_dtype
 from jaxkf.backend import cast
 from jaxkf.models import _checks as checks
 from jaxkf.models._continuous import ContinuousModel
+from jaxkf.models._distributions import is_covariance
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._values import Diagonal, PerStep, full_covariance
 
@@ -36,6 +37,8 @@ def require_constant(model: Any, caller: str, names: tuple[str, ...] | None = No
             f"{type(model).__name__}. Linearise it with jax.jacfwd at an operating point."
         )
     model._check()
+    if not is_covariance(model.R):
+        raise ValueError(f"{caller} needs Gaussian readings, but R is {model.R}.")
     if getattr(model, "cross_cov", None) is not None and (names is None or "Q" in names):
         raise ValueError(f"{caller} takes no cross_cov. Run kf.filter until its gain settles.")
     for name, value in vars(model).items():

@@ -9,6 +9,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxkf._inputs import as_floats, common_dtype, working_dtype
 from jaxkf.backend import assign, cast, evolve, is_concrete, numpy_for, to_jax
+from jaxkf.models._distributions import is_covariance
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._trees import is_tree, named_leaves
 from jaxkf.models._values import Diagonal, Gaussian, PerStep, full_covariance, over_steps, store
@@ -16,6 +17,8 @@ from jaxkf.models._values import Diagonal, Gaussian, PerStep, full_covariance, o
 
 def geometry_of(prior: Any) -> Geometry:
     """Of the states, without their angles."""
+    if getattr(prior, "_states", None):
+        return prior._states
     if getattr(prior, "_record", None) and np.shape(prior.mean) == (len(prior._record._fields),):
         return Geometry.of(prior._record(*np.zeros(len(prior.mean))))
     if is_tree(prior.mean):
@@ -43,6 +46,8 @@ def store_model(model: Any, process: str, on_states: bool, **ranks: int) -> dict
 
     If the `process` noise lies `on_states`, its parts are put in the order of the states'.
     """
+    if not is_covariance(model.R):
+        del ranks["R"]
     dtype = common_dtype(getattr(model, name) for name in ("prior", *ranks))
     names: dict[str, Geometry] = {}
     assign(model, prior=with_plain_cov(model.prior))
@@ -58,6 +63,8 @@ def store_model(model: Any, process: str, on_states: bool, **ranks: int) -> dict
 
 def store_linear(model: Any, process: str, **ranks: int) -> None:
     """A linear model's states may have names. Its other rows are known only by position."""
+    if callable(model.R):
+        raise ValueError("R is a function, which makes a model nonlinear. Use a NonlinearModel.")
     if named := store_model(model, process, model.G is None, **ranks):
         raise ValueError(
             f"{min(named)} is given by name, but in a linear model only the states have names. "
@@ -80,7 +87,7 @@ def plain_covariance(
     if wanted is not None:
         _check_sizes(name, own, wanted)
     ordered = [blocks[key] for key in (wanted or own).names]
-    return _block_diagonal(ordered), None if wanted else own
+    return block_diagonal(ordered), None if wanted else own
 
 
 def check_names(name: str, own: Geometry, wanted: Geometry) -> None:
@@ -146,7 +153,8 @@ def _size(block: Any) -> int:
     return jax.tree.leaves(block)[0].shape[-1]
 
 
-def _block_diagonal(blocks: list[Any]) -> Any:
+def block_diagonal(blocks: list[Any]) -> Any:
+    """Of covariances."""
     diagonal = all(isinstance(getattr(x, "values", x), Diagonal) for x in blocks)
 
     def joined(*blocks: Any) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxkf._inputs import checked_indices
 from jaxkf.backend import assign, check_signature, explaining, private, pytree, static
 from jaxkf.models import _checks as checks
+from jaxkf.models._distributions import is_covariance
 from jaxkf.models._geometry import keys_of
 from jaxkf.models._named import checked_bounds, geometry_of, store_model
 from jaxkf.models._trees import is_tree
@@ -34,7 +35,8 @@ class NonlinearModel:
         h: Returns shape (m,), or a pytree of named readings.
         Q: Shape (q, q). Like R, it may be singular, a `Diagonal` or a `PerStep`, or be given by
             name. With `additive=False`, w then has those names.
-        R: Shape (m, m), or a function R(x, u, params, k) of the predicted state that returns it.
+        R: Shape (m, m), or a function R(x, u, params, k) of the predicted state that returns it, or
+            a `Distribution` with h for its signal.
         prior: The state at y[0], before that reading is used. If it holds a `Rotation`, noise
             turns that in the body frame:  R ← f(…)·exp(w).
         params: Any pytree, handed to `f` and `h`.
@@ -85,7 +87,7 @@ class NonlinearModel:
             hint = hint if callable(function) else "For matrices, use LinearModel."
             check_signature(name, function, *_ARGUMENTS[:count], hint=hint)
         assign(self, additive=bool(self.additive))
-        if not callable(self.R) and str not in map(type, self.observation_angles):
+        if is_covariance(self.R) and str not in map(type, self.observation_angles):
             outputs = checks.size_of(self.R, 0)
             angles = checked_indices("observation_angles", self.observation_angles, outputs)
             assign(self, observation_angles=angles)
@@ -97,10 +99,8 @@ class NonlinearModel:
                 "Give a wide Gaussian around your best guess."
             )
         n = checks.check_prior(self.prior)
-        if not callable(self.R):
+        if is_covariance(self.R):
             checks.check_covariance("R", self.R, checks.size_of(self.R, 0), "as a covariance")
-        elif self.cross_cov is not None:
-            raise ValueError("R is a function, which a cross_cov cannot follow. Drop one of them.")
         if self.additive:
             checks.check_process_noise(self.Q, self.G, n)
         elif self.G is None:
@@ -114,7 +114,7 @@ def store_nonlinear(model: Any, process: str, on_states: bool, **ranks: int) -> 
     """Convert the entries, and turn the names of states into indices."""
     if callable(model.R):
         check_signature("R", model.R, *_ARGUMENTS[:4])
-    names = store_model(model, process, on_states, **ranks, **{} if callable(model.R) else {"R": 2})
+    names = store_model(model, process, on_states, R=2, **ranks)
     for field, name in (("_noises", process), ("_readings", "R")):
         own = names.get(name, getattr(model, field, None))  # `dataclasses.replace` passes it on.
         fits = own and own.size == checks.size_of(getattr(model, name), 0)

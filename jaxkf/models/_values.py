@@ -75,6 +75,7 @@ class Diffuse:
     n: int = static()
     only: Any = static(None)
     rest: Gaussian | None = None
+    _states: Any = private()  # Their `Geometry`, if they have names.
 
     def __post_init__(self) -> None:
         n = checked_count("n", self.n)

@@ -1,0 +1,163 @@
+"""The most probable path, and Laplace's approximation about it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxkf._status import Cause, Status, first_fault
+from jaxkf.backend import matmul, ops
+from jaxkf.inference import _loop as loop
+from jaxkf.inference._arguments import Arguments
+from jaxkf.inference._path_cost import Newton, Path, PathCost, root_of
+from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._update import Update
+from jaxkf.linalg._doubling import product, symmetrized
+from jaxkf.methods._ekf import Extended
+from jaxkf.models._values import Diffuse
+
+_HALVINGS = 60
+
+
+class Mode(NamedTuple):
+    mean: jax.Array
+    log_likelihood: jax.Array
+    status: Status
+    first_spread: jax.Array  # A factor of the covariance of x[0].
+    newton: Newton
+
+    def covariances(self) -> tuple[jax.Array, jax.Array]:
+        """Of each state, and of the next with it."""
+
+        def advance(cov: jax.Array, links: Any) -> tuple[jax.Array, Any]:
+            A, B = links
+            return symmetrized(product(A, cov, A.T) + matmul(B, B.T)), (cov, matmul(A, cov))
+
+        first = matmul(self.first_spread, self.first_spread.T)
+        return lax.scan(advance, first, (self.newton.closed_loop, self.newton.spread))[1]
+
+    def deviations(self, key: jax.Array, count: int) -> jax.Array:
+        """Draws of (count, T, n) about the mean."""
+
+        def advance(away: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+            A, B, standard = row
+            return matmul(A, away) + matmul(B, standard), away
+
+        (steps, _, q), keys = self.newton.spread.shape, jax.random.split(key)
+        shapes = (self.first_spread.shape[1], count), (steps, q, count)
+        first, noises = (
+            jax.random.normal(*x, self.mean.dtype) for x in zip(keys, shapes, strict=True)
+        )
+        rows = self.newton.closed_loop, self.newton.spread, noises
+        return jnp.moveaxis(lax.scan(advance, matmul(self.first_spread, first), rows)[1], 2, 0)
+
+
+def joint_mode(arguments: Arguments) -> Mode:
+    """The search is not differentiated. Two exact steps after it give the mode its derivatives."""
+    problem = _problem(arguments)
+    path = _searched(ops.frozen(problem), arguments.recursion.newton_steps)
+
+    def polish(path: Path, _: None) -> tuple[Path, Any]:
+        newton = problem.newton(path, False)
+        return problem.followed(path, newton, 1)[0], newton.total("log_det")
+
+    path, log_dets = lax.scan(jax.checkpoint(polish), path, length=2)
+    newton = problem.newton(path, False)
+    value = -problem.followed(path, newton, 0)[1] - newton.total("log_det") / 2
+
+    space, eps = problem.space, float(jnp.finfo(value.dtype).eps)
+    found = (newton.total("fall") < _enough(value) + 1e-8) & jnp.isfinite(value)
+    # A path that runs off to infinity also stops gaining, but each step flattens its Hessian.
+    found &= abs(newton.total("log_det") - log_dets[-1]) < 0.1 + _enough(log_dets[-1])
+    lost = newton.steps.amplification.at[0].max(newton.first.amplification) * eps > eps**0.375
+    failed = first_fault([*space.faults, *_faults(space)])
+    doubted = first_fault([(Cause.NO_MODE, ~found), (Cause.LOST_DIGITS, lost & found)])
+    status = ops.choose(failed.ok, doubted, failed)
+    sound = failed.ok & found & (status.ok | space.lenient)
+    first_spread = matmul(problem.root, newton.first.root)
+    return Mode(path.x, jnp.where(sound, value, -jnp.inf), status, first_spread, newton)
+
+
+def _problem(arguments: Arguments) -> PathCost:
+    model, _, _, charts, start = arguments
+    if not (charts.states.is_free and charts.readings.is_free) or model.cross_cov is not None:
+        raise ValueError(
+            "Laplace() cannot smooth a model with a manifold, bounds or a cross_cov. Use "
+            "method=kf.EKF(), or kf.EKF(iterations=...) for Gaussian readings."
+        )
+    space = StateSpace.of(arguments._replace(recursion=Extended()), may_unroll=False)
+    root = root_of(space.prior.cov)
+    weights = np.ones(len(root), root.dtype)
+    if isinstance(model.prior, Diffuse) and start is None:
+        weights[list(model.prior.only)] = 0  # Their columns of the root are empty.
+        root += np.diag(1 - weights)
+    return PathCost(space, root, jnp.asarray(weights))
+
+
+def _faults(space: StateSpace) -> list[Any]:
+    faults = [(Cause.INFINITE_Y, jnp.isinf(space.rows.y).any(1))]
+    if space.rows.u is not None:
+        faults.append((Cause.BAD_U, ~jnp.isfinite(space.rows.u).all(1)))
+    output = space.equations[1]
+    if output.may_be_exact and output.state_noise is None:
+        exact: Any = jax.vmap(lambda row: space.step(row).observation.exact)(space.rows)
+        faults.append((Cause.NOISELESS, (exact & ~jnp.isnan(space.rows.y)).any(1)))
+    return faults
+
+
+def _enough(cost: jax.Array) -> jax.Array:
+    """A fall in the cost that is too small to matter, or to be seen."""
+    eps = jnp.finfo(cost.dtype).eps
+    return 1e-2 * eps**0.5 + 16 * eps * abs(cost)
+
+
+def _searched(problem: PathCost, max_steps: int) -> Path:
+    """Newton's method. Where the Hessian is not positive definite, it takes the safe step."""
+
+    class Search(NamedTuple):
+        path: Path
+        cost: jax.Array
+        safe: jax.Array
+        steps: jax.Array
+        is_open: jax.Array
+
+    def improve(state: Search) -> Search:
+        newton = problem.newton(state.path, state.safe)
+        fall = newton.total("fall")
+
+        def is_worse(trial: Any) -> jax.Array:
+            share, _, cost = trial
+            return ~(cost <= state.cost - 1e-4 * share * fall) & (share > 0.5**_HALVINGS)
+
+        def halved(trial: Any) -> Any:
+            return trial[0] / 2, *problem.followed(state.path, newton, trial[0] / 2)
+
+        moves = fall > _enough(jnp.where(jnp.isfinite(state.cost), state.cost, 0))
+        start = jnp.where(moves, 2, 0).astype(fall.dtype), state.path, jnp.full_like(fall, jnp.nan)
+        _, path, cost = lax.while_loop(is_worse, halved, start)
+        better = cost < state.cost
+        path, cost = ops.choose(better, (path, cost), (state.path, state.cost))
+        is_open = better | (~state.safe & (moves | jnp.isnan(fall)))
+        return Search(path, cost, ~better, state.steps + 1, is_open)
+
+    path, cost = _first_path(problem)
+    start = Search(path, cost, jnp.asarray(True), jnp.int32(0), jnp.asarray(True))
+    return lax.while_loop(lambda s: s.is_open & (s.steps < max_steps), improve, start).path
+
+
+def _first_path(problem: PathCost) -> tuple[Path, jax.Array]:
+    """The free run, or for a nonlinear model a step from the filter's path, if that is better."""
+    blank, still = problem.blank()
+    path, cost = problem.followed(blank, still, 0)
+    cost = jnp.where(jnp.isnan(cost), jnp.inf, cost)
+    if problem.space.equations[0].function is None:
+        return path, cost
+    filtered = blank._replace(x=loop.run(problem.space, _mean_of).history)
+    other = problem.followed(filtered, problem.newton(filtered, True), 1)
+    return ops.choose(other[1] < cost, other, (path, cost))
+
+
+def _mean_of(update: Update) -> jax.Array:
+    return update.filtered.mean

@@ -1,0 +1,172 @@
+"""A `Distribution`, traced for a compiled loop, and the Gaussian reading that stands in for it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxkf.backend import (
+    Options,
+    Staged,
+    explaining,
+    is_concrete,
+    matmul,
+    ops,
+    pytree,
+    stage,
+    static,
+)
+from jaxkf.data._record import Record
+from jaxkf.models._distributions import Distribution
+from jaxkf.models._values import PerStep
+
+_NEWTON_STEPS, _HALVINGS = 100, 60
+
+
+@pytree
+class Density:
+    """Each function also takes the step k."""
+
+    log_density: Staged  # (y, signal, k)
+    rough_signal: Staged  # (y, k)
+    sample: Staged | None  # (the data of a key, signal, k)
+    stand_in: Any  # For a gap: a reading that the density can take.
+    shape: tuple[int, int] = static()
+
+    @classmethod
+    def of(
+        cls, given: Distribution, data: Record, first_step: Any, options: Options, draws: bool
+    ) -> "Density":
+        (steps, outputs), dtype = data.y.shape, data.y.dtype
+        if is_concrete(data.y):
+            given._check(np.asarray(data.y))
+        for entry in jax.tree.leaves(given, is_leaf=_varies):
+            if _varies(entry) and len(entry.values) != steps:
+                raise ValueError(
+                    f"R holds a PerStep of {len(entry.values)} entries, but the record has {steps}."
+                )
+
+        def staged(name: str, *shapes: Any) -> Staged:
+            def call(*args: Any) -> jax.Array:
+                now = at_row(given, args[-1] - first_step, dtype)
+                first = jax.random.wrap_key_data(args[0]) if name == "sample" else args[0]
+                with explaining(f"R.{name}"), jax.numpy_rank_promotion("allow"):
+                    result = jnp.asarray(getattr(now, name)(first, *args[1:-1]), dtype)
+                if result.shape != (outputs,):
+                    raise ValueError(
+                        f"R.{name} must return one value for each of the {outputs} readings, but "
+                        f"returns shape {result.shape}."
+                    )
+                return result
+
+            k = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
+            return stage(call, *shapes, k, options=options)
+
+        row = jax.ShapeDtypeStruct((outputs,), dtype)
+        key = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0))) if draws else None
+        sample = staged("sample", key, row) if draws else None
+        functions = staged("log_density", row, row), staged("rough_signal", row), sample
+        return cls(*functions, _first_readings(data.y), (outputs, outputs))
+
+    def given(self, y: jax.Array, observed: jax.Array, k: Any) -> Callable[[jax.Array], jax.Array]:
+        """signal -> log p(y | signal) of each component, and 0 for a gap."""
+        y = jnp.where(observed, y, self.stand_in)
+
+        def log_density(signal: jax.Array) -> jax.Array:
+            safe = jnp.where(observed, signal, self.rough_signal(y, k))
+            return jnp.where(observed, self.log_density(y, safe, k), 0)
+
+        return log_density
+
+
+def at_row(distribution: Distribution, row: Any, dtype: Any) -> Distribution:
+    """With each `PerStep` at that row, and all numbers in `dtype`."""
+
+    def entry(x: Any) -> Any:
+        x = jnp.asarray(x.values)[row] if _varies(x) else x
+        return x.astype(dtype) if hasattr(x, "dtype") and x.dtype.kind == "f" else x
+
+    return jax.tree.map(entry, distribution, is_leaf=_varies)
+
+
+def slopes(log_density: Callable[[jax.Array], jax.Array], signal: jax.Array) -> tuple[Any, Any]:
+    """Its first derivative, and minus its second, entry by entry."""
+
+    def first(signal: jax.Array) -> jax.Array:
+        return jax.jvp(log_density, (signal,), (jnp.ones_like(signal),))[1]
+
+    slope, bend = jax.jvp(first, (signal,), (jnp.ones_like(signal),))
+    return slope, -bend
+
+
+class StandIn(NamedTuple):
+    """A Gaussian reading of the signal, whose update moves it to the mode."""
+
+    y: jax.Array
+    variances: jax.Array
+    log_ratio: jax.Array  # Of the true density to this one, at the mode.
+
+
+def stand_in_for(
+    log_density: Callable[[jax.Array], jax.Array], mean: jax.Array, cov: jax.Array, seen: jax.Array
+) -> StandIn:
+    """For a signal that is N(mean, cov) beforehand. It is NaN if no mode is found.
+
+    With g and −w the derivatives of the density at the mode θ, it reads θ + g / w with the variance
+    1 / w. Where w is not positive, as at an outlier, the reading moves the mean but adds next to
+    no certainty.
+    """
+    signal = mean + matmul(cov, _mode(log_density, mean, cov))
+    slope, weights = slopes(log_density, signal)
+    least = 1e-4 * slope**2 + jnp.finfo(cov.dtype).tiny ** 0.25
+    variances = 1 / jnp.where(seen, jnp.maximum(weights, least), 1)
+    gaussian = -(jnp.log(2 * math.pi * variances) + slope**2 * variances) / 2
+    log_ratio = log_density(signal).sum() - jnp.where(seen, gaussian, 0).sum()
+    return StandIn(signal + slope * variances, jnp.where(seen, variances, 0), log_ratio)
+
+
+def _mode(log_density: Callable[[Any], Any], mean: jax.Array, cov: jax.Array) -> jax.Array:
+    """The a for which mean + cov·a is the mode, by Newton's method."""
+    eps = jnp.finfo(cov.dtype).eps
+
+    def cost(a: jax.Array) -> jax.Array:
+        shift = matmul(cov, a)
+        return matmul(a, shift) / 2 - log_density(mean + shift).sum()
+
+    def step(a: jax.Array, safe: bool) -> tuple[jax.Array, jax.Array]:
+        """And twice the fall in cost that it expects."""
+        slope, weights = slopes(log_density, mean + matmul(cov, a))
+        matrix = ops.eye(len(a), a) + (abs(weights) if safe else weights)[:, None] * cov
+        change = (slope - a) / matrix[0] if len(a) == 1 else jnp.linalg.solve(matrix, slope - a)
+        return change, matmul(slope - a, matmul(cov, change))
+
+    def improve(carry: Any) -> Any:
+        count, a, _ = carry
+        (change, fall), before = ops.frozen((step(a, True), cost(a)))
+
+        def is_worse(share: jax.Array) -> jax.Array:
+            return ~(ops.frozen(cost(a + share * change)) <= before) & (share > 0.5**_HALVINGS)
+
+        share = lax.while_loop(is_worse, lambda share: share / 2, jnp.ones((), a.dtype))
+        return count + 1, a + share * change, fall > eps**0.5 * 1e-2 + 16 * eps * abs(before)
+
+    start = 0, jnp.zeros_like(mean), jnp.asarray(True)
+    _, a, is_open = lax.while_loop(lambda c: c[2] & (c[0] < _NEWTON_STEPS), improve, start)
+    # Two exact steps give the mode its first and second derivatives.
+    a = lax.scan(lambda a, _: (a + step(a, False)[0], None), a, length=2)[0]
+    return jnp.where(is_open, jnp.nan, a)
+
+
+def _varies(entry: Any) -> bool:
+    return isinstance(entry, PerStep)
+
+
+def _first_readings(y: Any) -> Any:
+    xp = np if is_concrete(y) else jnp
+    y = xp.asarray(y)
+    first = xp.take_along_axis(y, xp.argmin(xp.isnan(y), 0)[None], 0)[0]
+    return xp.where(xp.isfinite(first), first, 1)
