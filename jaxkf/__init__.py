@@ -59,6 +59,7 @@ from jaxkf.models._linear import LinearModel
 from jaxkf.models._manifolds import boxminus, boxplus, register_manifold
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
+from jaxkf.models._stationary import stationary_prior
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep
 from jaxkf.tuning._constraints import Bounded, Covariance, Positive
 from jaxkf.tuning._error_objectives import (
@@ -73,6 +74,7 @@ from jaxkf.tuning._objectives import Likelihood
 from jaxkf.tuning._profile import Profile, profile
 from jaxkf.tuning._result import Fit, FitStatus, History
 from jaxkf.tuning._sequences import Sequences
+from jaxkf.tuning._stable import Invertible, Stable, Stationary
 from jaxkf.tuning._sweep import Best, sweep
 
 __all__ = [
@@ -101,6 +103,7 @@ __all__ = [
     "Gaussian",
     "Grid",
     "History",
+    "Invertible",
     "KalmanBucyResult",
     "LabelWarning",
     "Laplace",
@@ -125,6 +128,8 @@ __all__ = [
     "Sequences",
     "Simulation",
     "SmoothResult",
+    "Stable",
+    "Stationary",
     "Status",
     "StatusWarning",
     "SteadyState",
@@ -168,6 +173,7 @@ __all__ = [
     "solve_continuous_lyapunov",
     "solve_dare",
     "solve_discrete_lyapunov",
+    "stationary_prior",
     "steady_state",
     "sweep",
     "systems",

@@ -164,8 +164,15 @@ class Bounded(Free):
         return self._decode(z - dz), self._decode(z + dz)
 
 
+class Joint(Free):
+    """A value whose entries are constrained together, and reach their bound together."""
+
+    def _has_ends(self) -> Any:
+        return np.ones(self._size(), bool)
+
+
 @pytree
-class Covariance(Free):
+class Covariance(Joint):
     """A symmetric, positive definite matrix.
 
     It is fitted as log variances and a correlation matrix, so units do not matter.
@@ -220,9 +227,6 @@ class Covariance(Free):
         rows = jnp.sinh(jnp.where(below, z, 0)) + jnp.eye(size, dtype=z.dtype)
         root = rows * (jnp.exp(jnp.diagonal(z) / 2) / jnp.linalg.norm(rows, axis=1))[:, None]
         return ops.symmetric_product(root, root)
-
-    def _has_ends(self) -> Any:
-        return np.ones(self._size(), bool)
 
     def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
         identity = np.eye(len(value), dtype=bool)

@@ -72,6 +72,11 @@ class Likelihood(Objective):
 
 @compiled
 def step_terms(arguments: Arguments) -> tuple[jax.Array, jax.Array]:
+    if arguments.recursion.newton_steps:
+        raise ValueError(
+            "the Laplace likelihood is no sum over steps, which a burn_in and a sandwich need. Use "
+            "method=kf.EKF() for that of one pass."
+        )
     outcome = loop.run(StateSpace.of(arguments), loop.keep_term)
     return outcome.log_likelihood, outcome.history
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxkf._inputs import working_dtype
 from jaxkf.backend import evolve, numpy_for, pytree, static
-from jaxkf.tuning._constraints import Covariance, Free
+from jaxkf.tuning._constraints import Covariance, Free, Joint
 
 _DECADES = 60  # How far a constrained value may move from its start.
 
@@ -106,13 +106,13 @@ class Space:
         return _joined(low), _joined(high)
 
     def in_matrices(self) -> np.ndarray:
-        return np.repeat([isinstance(leaf, Covariance) for leaf in self.leaves], self.sizes)
+        return np.repeat([isinstance(leaf, Joint) for leaf in self.leaves], self.sizes)
 
     def limits(self) -> tuple[jax.Array, jax.Array]:
         """The range of each coordinate. It also keeps a value, or a slant's square, finite."""
         start, decade, xp = self.start(), math.log(10), numpy_for(self.leaves)
         slants = [
-            isinstance(leaf, Covariance) and index[0] != index[1]
+            index[0] != index[1] if isinstance(leaf, Covariance) else isinstance(leaf, Joint)
             for leaf in self.leaves
             for index in leaf._indices()
         ]
@@ -125,9 +125,9 @@ class Space:
         return xp.where(ends, start - low, -np.inf), xp.where(ends, start + high, np.inf)
 
     def spread_over_matrices(self, flags: jax.Array) -> jax.Array:
-        """A `Covariance` is singular, or not, as a whole."""
+        """A `Joint` value is on its bound, or not, as a whole."""
         parts = self._split(flags)
-        return _joined([x | x.any() if isinstance(leaf, Covariance) else x for leaf, x in parts])
+        return _joined([x | x.any() if isinstance(leaf, Joint) else x for leaf, x in parts])
 
     def _split(self, vector: jax.Array) -> Any:
         split = np.split if isinstance(vector, np.ndarray) else jnp.split
