@@ -24,6 +24,7 @@ from jaxkf.control._solvers import (
     solve_discrete_lyapunov,
 )
 from jaxkf.data._streams import intervals, merge_streams
+from jaxkf.diagnostics._backtest import Backtest, backtest
 from jaxkf.diagnostics._consistency import Consistency, Whiteness, nees, nis, whiteness
 from jaxkf.diagnostics._observability import RankTest, controllability, observability
 from jaxkf.inference._filtering import FilterResult, filter, log_likelihood
@@ -82,6 +83,7 @@ __all__ = [
     "EKF",
     "KF",
     "UKF",
+    "Backtest",
     "Best",
     "Binomial",
     "Bounded",
@@ -138,6 +140,7 @@ __all__ = [
     "StudentTNoise",
     "TruthError",
     "Whiteness",
+    "backtest",
     "boxminus",
     "boxplus",
     "closed_loop_matrix",

@@ -1,0 +1,137 @@
+"""How well would the model have forecast its own record?"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.stats import norm
+
+from jaxkf._inputs import checked_count, normal_margin
+from jaxkf._status import Status, warn_if_failed
+from jaxkf.backend import compiled, ops, pytree
+from jaxkf.diagnostics._consistency import check_burn_in
+from jaxkf.inference import _loop as loop
+from jaxkf.inference._arguments import Arguments
+from jaxkf.inference._calls import checked_call
+from jaxkf.inference._schedule import with_time_fault
+from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._update import Update
+from jaxkf.linalg._belief import Belief, Point
+from jaxkf.methods._method import Method
+from jaxkf.models._distributions import Distribution
+from jaxkf.models._kinds import AnyModel
+
+
+@pytree
+class Backtest:
+    """What `backtest` returns. Row j of a score is for forecasts j + 1 steps ahead.
+
+    Attributes:
+        errors: (T, horizon, m). Entry [k, j] is y[k + j] less its forecast from y[0] … y[k−1]. It
+            is NaN where it is not scored.
+        std: (T, horizon, m), the standard deviation of that forecast.
+        count: (horizon, m), how many forecasts are scored.
+        rmse: (horizon, m), the root of the mean squared error.
+        mae: (horizon, m), the mean absolute error.
+        crps: (horizon, m), the mean continuous ranked probability score. Lower is better.
+        log_score: (horizon, m), the mean log-density of the reading. Higher is better.
+        coverage: (horizon, m), the share of readings inside the interval at `level`.
+        status: A `Status`.
+    """
+
+    errors: jax.Array
+    std: jax.Array
+    count: jax.Array
+    rmse: jax.Array
+    mae: jax.Array
+    crps: jax.Array
+    log_score: jax.Array
+    coverage: jax.Array
+    status: Status
+
+
+def backtest(
+    model: AnyModel,
+    y: Any,
+    u: Any = None,
+    *,
+    horizon: int,
+    burn_in: int = 0,
+    level: float = 0.95,
+    method: Method | None = None,
+    times: Any = None,
+) -> Backtest:
+    """Forecast from every origin of a record, from one pass of the filter, and score the forecasts.
+
+    The model is not fitted again, so fit it to the rows before `burn_in` for an honest score. Gaps,
+    and forecasts that a `Diffuse` prior leaves open, are not scored.
+
+    Args:
+        model: As for `filter`, like y, u, `method` and `times`. Its readings must be Gaussian.
+        horizon: The most steps ahead.
+        burn_in: How many rows the first origin has seen.
+        level: Of the intervals whose coverage is counted.
+
+    Example:
+        >>> walk = kf.LinearModel(F=1, H=1, Q=1, R=0, prior=kf.Diffuse(1))
+        >>> kf.backtest(walk, [0, 1, 2, 3], horizon=2).rmse.round(6).tolist()
+        [[1.0], [2.0]]
+    """
+    if isinstance(getattr(model, "R", None), Distribution):
+        raise ValueError("backtest needs Gaussian readings. Call kf.forecast from each origin.")
+    arguments, _ = checked_call(model, method, y, u, times)
+    check_burn_in(burn_in, len(arguments.data.y))
+    horizon = checked_count("horizon", horizon)
+    result = _backtest(arguments, burn_in, normal_margin(level), horizon=horizon)
+    warn_if_failed(result.status)
+    return result
+
+
+def _predicted(update: Update) -> Belief:
+    return update.predicted.dense()
+
+
+@functools.partial(compiled, static=("horizon",))
+def _backtest(arguments: Arguments, burn_in: Any, margin: Any, *, horizon: int) -> Backtest:
+    space, steps = StateSpace.of(arguments, may_unroll=False), len(arguments.data.y)
+    outcome = loop.run(space, _predicted)
+
+    def advance(belief: Belief, k: jax.Array) -> tuple[Belief, Any]:
+        step = space.step_at(jnp.minimum(k, steps - 1)).with_noise_at(belief.point)
+        expected, H, R = space.recursion.observe(step, belief)
+        output = belief.of_output(expected.values, H, R)
+        reading, forecast = Point(step.y, step.y_anchor), Point(output.estimate, expected.anchor)
+        error = step.observation.chart.difference(reading, forecast, step.observed)
+        std = jnp.sqrt(jnp.diagonal(output.matrix()))
+        scored = step.observed & (k < steps) & (std < jnp.inf)
+        return space.recursion.predict(step, belief), (error, std, scored)
+
+    def from_origin(belief: Belief, k: jax.Array) -> Any:
+        error, std, scored = lax.scan(advance, belief, k + jnp.arange(horizon))[1]
+        return error, std, scored & (k >= burn_in)
+
+    errors, std, scored = jax.vmap(from_origin)(outcome.history, jnp.arange(steps))
+    status, count = with_time_fault(outcome.status, arguments.data), scored.sum(0)
+    error, spread = jnp.where(scored, errors, 0), jnp.where(scored, std, 1)
+    z = error / spread
+
+    def mean(values: jax.Array) -> jax.Array:
+        total = jnp.where(scored, values, 0).astype(z.dtype).sum(0)
+        return jnp.where(status.ok, total / count.astype(z.dtype), jnp.nan)
+
+    crps = spread * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / math.sqrt(math.pi))
+    errors, std = ops.choose(scored & status.ok, (errors, std), (jnp.nan, jnp.nan))
+    return Backtest(
+        errors=errors,
+        std=std,
+        count=count,
+        rmse=jnp.sqrt(mean(error**2)),
+        mae=mean(abs(error)),
+        crps=mean(crps),
+        log_score=mean(norm.logpdf(z) - jnp.log(spread)),
+        coverage=mean(abs(z) <= margin),
+        status=status,
+    )
