@@ -1,12 +1,12 @@
 """Kalman filtering in JAX: filter, sweep and fit.
 
-The public interface is what this module exports, with `systems`, `ud` and `plot` in it.
+The public interface is what this module exports, with `series`, `systems`, `ud` and `plot` in it.
 """
 
 import importlib as _importlib
 from typing import Any as _Any
 
-from jaxkf import _pickles, _serialization, systems, ud
+from jaxkf import _pickles, _serialization, series, systems, ud
 from jaxkf._setup import configure_cpu
 from jaxkf._status import PrecisionWarning, Status, StatusWarning
 from jaxkf._tables import LabelWarning
@@ -169,6 +169,7 @@ __all__ = [
     "rk4",
     "sample_paths",
     "score",
+    "series",
     "simulate",
     "simulate_closed_loop",
     "smooth",

@@ -25,6 +25,7 @@ except ImportError as error:
     ) from error
 
 __all__ = [
+    "components",
     "consistency",
     "diagnostics",
     "ellipses",
@@ -113,6 +114,31 @@ def estimate(
     )
     ax.legend()
     return ax
+
+
+def components(
+    parts: Any, *, t: Any = None, sigmas: float = 2, axes: Any = None, **style: Any
+) -> Any:
+    """Each part of a `series.decompose`, in a band, on one of `axes`, which it returns.
+
+    Example:
+        >>> model = kf.series.trend(1, 0.1) + kf.series.noise(1)
+        >>> len(kf.plot.components(kf.series.decompose(model, kf.smooth(model, [1, 2, 4]))))
+        2
+    """
+    if axes is None:
+        size = 8, 0.5 + 1.8 * len(parts.names)
+        axes = plt.subplots(len(parts.names), sharex=True, figsize=size, layout="constrained")[1]
+    axes = np.ravel(axes)
+    times = _times(axes[-1], t, len(parts.mean[parts.names[0]]))
+    for ax, name in zip(axes, parts.names, strict=True):
+        columns = (np.reshape(x[name], (len(times), -1)).T for x in (parts.mean, parts.std))
+        for mean, std in zip(*columns, strict=True):
+            (line,) = ax.plot(times, mean, **style)
+            band = mean - sigmas * std, mean + sigmas * std
+            ax.fill_between(times, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+        ax.set_ylabel(name)
+    return axes
 
 
 def ellipses(

@@ -19,6 +19,8 @@ LAYERS = [
     "diagnostics",
     "control",
     "tuning",
+    "series",
+    "storage",
 ]
 
 

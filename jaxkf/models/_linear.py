@@ -5,6 +5,7 @@ from typing import Any
 from jaxkf.backend import pytree
 from jaxkf.models import _checks as checks
 from jaxkf.models._named import store_linear
+from jaxkf.models._sums import sum_of
 from jaxkf.models._values import Diffuse, Gaussian
 
 
@@ -16,13 +17,14 @@ class LinearModel:
         y[k]   = H x[k] + D u[k] + observation_offset + v[k],    v ~ N(0, R)
 
     A scalar stands for a 1×1 matrix or a 1-vector, and nothing else broadcasts. Any entry but
-    the prior may be a `PerStep`. Any covariance may be singular, or a `Diagonal`.
+    the prior may be a `PerStep`. Any covariance may be singular, or a `Diagonal`. The sum of two
+    models, `a + b`, has the states of both, and the sum of their readings.
 
     Args:
         F: Shape (n, n).
         H: Shape (m, n).
         Q: Shape (q, q).
-        R: Shape (m, m).
+        R: Shape (m, m), or a `Distribution` such as `Poisson()`.
         prior: The state at y[0], before that reading is used: a `Gaussian` or `Diffuse`. If its
             mean is a pytree, so are the results', and the matrices follow the order of its leaves.
         B: Shape (n, p), or None.
@@ -59,6 +61,9 @@ class LinearModel:
         checks.require_prior(self.prior)
         store_linear(self, "Q", state_offset=1, observation_offset=1, **matrices)
         self._check()
+
+    def __add__(self, other: Any) -> "LinearModel":
+        return sum_of(self, other) if isinstance(other, LinearModel) else NotImplemented
 
     def _check(self) -> None:
         states, _ = checks.check_linear(self, "F", "H", "R")

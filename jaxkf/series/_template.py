@@ -1,0 +1,144 @@
+"""A sum of components with numbers still to be found."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxkf._inputs import working_dtype
+from jaxkf.backend import numpy_for
+from jaxkf.data._record import as_rows
+from jaxkf.methods._density import at_row
+from jaxkf.models._distributions import Distribution
+from jaxkf.models._linear import LinearModel
+from jaxkf.models._sums import free_name
+from jaxkf.tuning import _fit
+from jaxkf.tuning._constraints import Free
+from jaxkf.tuning._result import Fit
+
+Guess = Callable[[Any], Any]  # From the signal's rough values, of shape (T, m), to a start.
+
+
+class _Piece(NamedTuple):
+    name: str
+    build: Callable[..., Any]
+    known: dict[str, Any]
+    guesses: dict[str, Guess]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Template:
+    """A model with unknown numbers. Call it on their values, as `fit` does with its `build`.
+
+    The values are a dict by component, and within that by argument.
+
+    Example:
+        >>> template = kf.series.level() + kf.series.noise(2)
+        >>> template({"level": {"variance": 0.5}}).Q.variances.tolist()
+        [0.5]
+    """
+
+    _pieces: tuple[_Piece, ...]
+
+    def __call__(self, params: dict[str, dict[str, Any]]) -> LinearModel:
+        parts = [x.build(**x.known, **(params[x.name] if x.guesses else {})) for x in self._pieces]
+        model = functools.reduce(operator.add, parts)
+        if not isinstance(model, LinearModel):
+            raise ValueError("the model has no states. For white noise, use kf.series.arima().")
+        return model
+
+    def __add__(self, other: Any) -> "Template":
+        pieces = list(self._pieces)
+        for piece in _as_template(other)._pieces:
+            pieces.append(piece._replace(name=free_name(piece.name, [x.name for x in pieces])))
+        return Template(tuple(pieces))
+
+    def __radd__(self, other: Any) -> "Template":
+        return _as_template(other) + self
+
+    def __repr__(self) -> str:
+        unknown = [f"{x.name}.{name}" for x in self._pieces for name in x.guesses]
+        return f"Template(unknown: {', '.join(unknown)})"
+
+    def start(self, y: Any) -> dict[str, dict[str, Any]]:
+        """Starting values with their constraints, in the scale of the readings y, (T, m)."""
+        y = as_rows("y", y, working_dtype(y))
+        for piece in self._pieces:
+            if isinstance(R := getattr(piece.known.get("part"), "R", None), Distribution):
+                y = _rough_signal(R, y)
+        unknown = [x for x in self._pieces if x.guesses]
+        return {x.name: {key: guess(y) for key, guess in x.guesses.items()} for x in unknown}
+
+
+def fit(template: Template, y: Any, **options: Any) -> Fit:
+    """`kf.fit(template, template.start(y), y, **options)`, for readings y of shape (T,) or (T, m).
+
+    Example:
+        >>> found = kf.series.fit(kf.series.level(0) + kf.series.noise(), [1, 3, 1, 3])
+        >>> round(found.params["noise"]["variance"].item(), 3)
+        1.333
+    """
+    if not isinstance(template, Template):
+        raise ValueError(
+            f"template has nothing to fit: it is a {type(template).__name__}. Leave some of the "
+            "components' numbers as None."
+        )
+    return _fit.fit(template, template.start(y), y, **options)
+
+
+def component(name: str, build: Callable[..., Any], **arguments: tuple[Any, Guess]) -> Any:
+    """build(**values), or a `Template` if any value is None or is a start with a constraint."""
+    known: dict[str, Any] = {}
+    guesses: dict[str, Guess] = {}
+    for key, (value, guess) in arguments.items():
+        entries = value if isinstance(value, (list, tuple)) else [value]
+        if isinstance(value, Free):
+            guesses[key] = functools.partial(lambda start, _: start, value)
+        elif not any(x is None for x in entries):
+            known[key] = value
+        elif all(x is None for x in entries):
+            guesses[key] = guess
+        else:
+            raise ValueError(
+                f"{key} must be all numbers or all None, but is {value}. To fit only some, call "
+                "this inside a build function of your own."
+            )
+    return Template((_Piece(name, build, known, guesses),)) if guesses else build(**known)
+
+
+def variance_of(rows: Any) -> Any:
+    """Of each column, over what is not missing, or 1 if that says nothing."""
+    xp, known = numpy_for(rows), rows == rows
+    count = xp.maximum(known.sum(0), 1).astype(rows.dtype)
+    away = xp.where(known, rows - mean_of(rows)[None], 0)
+    found = (away * away).sum(0) / count
+    return xp.where(found > 0, found, 1)
+
+
+def mean_of(rows: Any) -> Any:
+    xp, known = numpy_for(rows), rows == rows
+    return xp.where(known, rows, 0).sum(0) / xp.maximum(known.sum(0), 1).astype(rows.dtype)
+
+
+def change_variance(y: Any) -> Any:
+    """For each column: of its change from one reading to the next, across any gaps."""
+    xp = numpy_for(y)
+    readings_first = xp.take_along_axis(y, xp.argsort(xp.isnan(y), axis=0, stable=True), 0)
+    return variance_of(xp.diff(readings_first, axis=0))
+
+
+def _rough_signal(R: Distribution, y: Any) -> jax.Array:
+    with jax.numpy_rank_promotion("allow"):
+        return jax.vmap(lambda k, row: at_row(R, k, y.dtype).rough_signal(row))(
+            jnp.arange(len(y)), y
+        )
+
+
+def _as_template(part: Any) -> Template:
+    if isinstance(part, Template):
+        return part
+    return Template((_Piece("known", lambda part: part, {"part": part}, {}),))
