@@ -62,6 +62,7 @@ from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._stationary import stationary_prior
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep
+from jaxkf.storage._files import load, save
 from jaxkf.tuning._constraints import Bounded, Covariance, Positive
 from jaxkf.tuning._error_objectives import (
     NEESConsistency,
@@ -155,6 +156,7 @@ __all__ = [
     "initial_state",
     "intervals",
     "kalman_bucy",
+    "load",
     "log_likelihood",
     "lqg",
     "lqg_cost",
@@ -168,6 +170,7 @@ __all__ = [
     "register_manifold",
     "rk4",
     "sample_paths",
+    "save",
     "score",
     "series",
     "simulate",
