@@ -21,5 +21,7 @@ NAMES = (
     "control_loop",
     "attitude",
     "navigation",
+    "polio",
+    "volatility",
 )
 ON_REQUEST = ("attitude_tuning",)  # They run only when they are named.

@@ -50,6 +50,20 @@ DRIVE_IMU = Hosted(
     _DRIVE + "imu_1934.csv",
     "f1126bf3b36efc4bef2dd2c7d93bb2a0e1b4ce714005cbea00a9218ad0b3b7a9",
 )
+_ADMB = (
+    "https://raw.githubusercontent.com/admb-project/admb-examples/"
+    "30c797d326413db6368004630528b6b8a4ecba53/state-space-models/"
+)
+POLIO = Hosted(
+    "series",
+    _ADMB + "a-discrete-valued-time-series-model/polio.dat",
+    "e53c2327c42fa72b891af9dc78c79f07468e8d23352640ac914baf07a4163c9a",
+)
+RETURNS = Hosted(
+    "series",
+    _ADMB + "stochastic-volatility-models-for-financial-time-series/sdv.dat",
+    "7ca62a7d9a0e14d08ada13600151d81e1411628aa44883b6bd0930d1e658ca13",
+)
 
 
 def broad_trial(name: str, sha256: str) -> Hosted:
@@ -66,6 +80,12 @@ def table(name: str, dtype: Any = float) -> np.ndarray:
     return np.genfromtxt(
         Path(__file__).parent / "data" / f"{name}.csv", delimiter=",", names=True, dtype=dtype
     )
+
+
+def numbers(file: Hosted, folder: Path | None) -> np.ndarray:
+    """All those of a text file, in order, without its comments."""
+    lines = locate(file, folder).read_text(encoding="ascii").splitlines()
+    return np.array([x for line in lines for x in line.partition("#")[0].split()], float)
 
 
 def matlab(file: Hosted, folder: Path | None) -> dict[str, Any]:

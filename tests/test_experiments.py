@@ -23,9 +23,9 @@ from tests.oracles import exact_filter
 REFERENCES = {
     "nile": 3, "motor": 19, "motor_tuning": 11, "tank": 2, "trackers": 9, "drift": 10, "co2": 1,
     "kalman_bucy": 2, "lqg": 3, "sinusoid": 1, "coverage": 4, "robot": 5, "pendulum": 4,
-    "attitude": 2, "navigation": 2,
+    "attitude": 2, "navigation": 2, "polio": 4, "volatility": 4,
 }  # fmt: skip
-HOSTED = "robot", "pendulum", "attitude", "navigation"
+HOSTED = "robot", "pendulum", "attitude", "navigation", "polio", "volatility"
 LONG = "robot", "coverage", "neural", "co2", "attitude", "navigation"
 LONG_RUNS = dict.fromkeys(LONG, pytest.mark.optimized)
 
@@ -69,7 +69,9 @@ def test_the_co2_fit_is_at_least_as_good_as_statsmodels():
 
     # statsmodels never leaves its diffuse phase on this model, which costs it the third decimal.
     # So the likelihood itself is checked against a very wide prior at 60 digits.
-    model = co2.build(dict(zip(("noise", "level", "slope", "season"), peer.params, strict=True)))
+    noise, level, slope, season = peer.params
+    trend, seasonal = {"level_variance": level, "slope_variance": slope}, {"variance": season}
+    model = co2.MODEL({"trend": trend, "seasonal": seasonal, "noise": {"variance": noise}})
     matrices = model.F, model.H, np.diag(model.Q.variances), model.R
     wide = exact_filter(*matrices, np.zeros(6), 1e25 * np.eye(6), y[:400, None])[2]
     assert_allclose(kf.log_likelihood(model, y[:400]), wide + 3 * np.log(1e25), rtol=1e-9)
