@@ -75,7 +75,10 @@ nav:
       - Time stamps: clocks.md
       - Frames and labels: labels.md
       - Diffuse priors: diffuse.md
+      - Time series: series.md
+      - Readings that are not Gaussian: distributions.md
       - Tuning: tuning.md
+      - Saving: saving.md
       - Sweeps: sweeps.md
       - GPUs, clusters and deployment: devices.md
       - Control: control.md
@@ -91,6 +94,7 @@ nav:
       - Tuning and sweeps: reference/tuning.md
       - Diagnostics and status: reference/diagnostics.md
       - Control: reference/control.md
+      - Time series: reference/series.md
       - Ready-made models: reference/systems.md
       - Plots: reference/plot.md
   - Project:

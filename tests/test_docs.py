@@ -47,7 +47,7 @@ def test_every_figure_is_shown_and_small():
 
 def test_the_reference_has_every_public_name():
     listed = set(re.findall(r"^::: (\S+)", "\n".join(PAGES.values()), re.M))
-    modules = (kf, kf.systems, kf.plot, kf.ud)
+    modules = (kf, kf.series, kf.systems, kf.plot, kf.ud)
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert public - listed <= {module.__name__ for module in modules}
     assert [name for name in listed if "._" in name] == []
