@@ -185,3 +185,10 @@ def test_a_frame_in_another_order_than_the_readings_is_told():
 def test_mistakes_are_told_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_tuple_of_parts_of_one_size_takes_a_tuple_of_variances():
+    variances = kf.Diagonal(([1, 2, 3], [4, 5, 6]))
+    prior = kf.Gaussian((Rotation.identity(), np.zeros(3)), variances)
+    model = kf.NonlinearModel(lambda x, *_: x, lambda x, *_: x[1], variances, np.eye(3), prior)
+    assert_allclose(np.diag(kf.predict(model, kf.initial_state(model)).cov), np.arange(2, 13, 2))

@@ -78,9 +78,8 @@ def plain_covariance(
     name: str, cov: Any, dtype: Any, wanted: Geometry | None = None
 ) -> tuple[Any, Geometry | None]:
     """One covariance from those of the parts, in the order `wanted`, or else with their own."""
-    if wanted and wanted.is_named and isinstance(cov, Diagonal) and not _is_named(cov):
-        by_rows = cov.variances.ndim == 2  # As for a tuple of parts of one size.
-        cov = evolve(cov, variances=tuple(cov.variances)) if by_rows else cov
+    if wanted and isinstance(cov, Diagonal) and _is_rows_of(wanted, cov.variances):
+        return evolve(cov, variances=cov.variances.reshape(-1)), None
     if not _is_named(cov):
         return cov, None
     blocks, own = _blocks(name, cov, dtype)
@@ -108,6 +107,13 @@ def _check_sizes(name: str, own: Geometry, wanted: Geometry) -> None:
             f"{name} must be {has}, but has parts of the sizes {found}. Nothing broadcasts, and a "
             "rotation counts as 3."
         )
+
+
+def _is_rows_of(states: Geometry, variances: Any) -> bool:
+    """A tuple of parts of one size has been taken for a matrix."""
+    shape = getattr(variances, "shape", ())
+    in_order = states.names == [str(i) for i in range(len(states.parts))]
+    return in_order and len(shape) == 2 and [x.size for x in states.parts] == [shape[1]] * shape[0]
 
 
 def _is_named(cov: Any) -> bool:
