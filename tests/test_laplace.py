@@ -222,3 +222,17 @@ def test_the_gradient_of_one_pass_equals_finite_differences():
         return kf.log_likelihood(linear(kf.Poisson(), q=q), COUNTS, method=kf.EKF())
 
     assert_allclose(loss(0.5)[1], (loss(0.5 + 1e-5)[0] - loss(0.5 - 1e-5)[0]) / 2e-5, rtol=1e-6)
+
+
+@pytest.mark.thorough
+def test_the_gradient_is_right_at_singular_covariances():
+    @jax.jit
+    @jax.value_and_grad
+    def loss(p):
+        direction = jnp.array([p[2], 1])
+        prior = kf.Gaussian([1, 0], jnp.outer(direction, direction) + p[1] * jnp.eye(2))
+        return kf.log_likelihood(linear(kf.Poisson(), prior, p[0]), COUNTS)
+
+    value, slope = loss(np.zeros(3))
+    forward = [(4 * loss(d)[0] - loss(2 * d)[0] - 3 * value) / 2e-6 for d in 1e-6 * np.eye(3)]
+    assert_allclose(slope, forward, rtol=1e-5)

@@ -89,11 +89,10 @@ def _problem(arguments: Arguments) -> PathCost:
         )
     space = StateSpace.of(arguments._replace(recursion=Extended()), may_unroll=False)
     root = root_of(space.prior.cov)
-    weights = np.ones(len(root), root.dtype)
-    if isinstance(model.prior, Diffuse) and start is None:
-        weights[list(model.prior.only)] = 0  # Their columns of the root are empty.
-        root += np.diag(1 - weights)
-    return PathCost(space, root, jnp.asarray(weights))
+    only = model.prior.only if isinstance(model.prior, Diffuse) and start is None else ()
+    loading = np.eye(len(root), dtype=root.dtype)[:, list(only)]
+    weights = jnp.repeat(jnp.array([1, 0], root.dtype), np.array([root.shape[1], len(only)]))
+    return PathCost(space, jnp.concatenate([root, loading], 1), weights)
 
 
 def _faults(space: StateSpace) -> list[Any]:

@@ -58,7 +58,7 @@ class PathCost(NamedTuple):
     def blank(self) -> tuple[Path, Newton]:
         """A path of zeros, and a step that stays on it with no feedback."""
         (n, r), steps = self.root.shape, len(self.space.rows.k)
-        q = ud.factored(self.space.step_at(0).transition.noise).size
+        q = root_of(self.space.step_at(0).transition.noise).shape[1]
         path = Path(*(jnp.zeros(x, self.root.dtype) for x in (r, (steps, n), (steps, q))))
         shapes = jax.eval_shape(self.newton, path, True)
         return path, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
@@ -133,10 +133,18 @@ def _moved(step: Step, x: jax.Array, w: jax.Array) -> jax.Array:
     )
 
 
-def root_of(noise: Any) -> jax.Array:
-    if isinstance(noise, ud.UD):
-        return ud.cholesky(noise)
-    return jnp.diag(jnp.where(noise == 0, 0, jnp.sqrt(jnp.where(noise == 0, 1, noise))))
+def root_of(noise: ud.Noise) -> jax.Array:
+    """An S with S Sᵀ = the covariance, and with its derivative even where that is singular.
+
+    A root has none at 0, so each direction gains a variance that is far below any rounding error.
+    """
+    if not isinstance(noise, ud.UD):
+        least = float(jnp.finfo(noise.dtype).tiny) ** 0.75
+        return jnp.diag(jnp.sqrt(noise + jnp.where(noise == 0, least, 0).astype(noise.dtype)))
+    lower, _, remainder = ud.axes(ud.triangularize(noise))
+    least = float(jnp.finfo(lower.dtype).tiny) ** 0.375
+    rest = least * ops.eye(len(lower), lower) + remainder / (2 * least)
+    return jnp.concatenate([ud.cholesky(noise), matmul(lower, rest)], 1)
 
 
 def _signal(step: Step, x: jax.Array) -> jax.Array:
