@@ -9,7 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from jaxkf.backend import matmul
 from jaxkf.methods._density import at_row
-from jaxkf.models._distributions import Distribution, _Counts
+from jaxkf.models._distributions import Counts, Distribution
 
 _REACH, _POINTS = 12, 1201  # The signal's grid, in its standard deviations.
 
@@ -60,7 +60,7 @@ class Mixture(NamedTuple):
 
             centre = jnp.nan_to_num(given.moments(mean)[0])
             ends = jax.vmap(lambda p: _inverse(cdf, p, centre))(jnp.array(shares, mean.dtype))
-            return jnp.round(ends) + 0 if isinstance(given, _Counts) else ends
+            return jnp.round(ends) + 0 if isinstance(given, Counts) else ends
 
         return tuple(self._each_row(of_row).swapaxes(0, 1))
 

@@ -63,7 +63,7 @@ class Distribution(abc.ABC):
         """Refuse readings that it cannot give."""
 
 
-class _Counts(Distribution):
+class Counts(Distribution):
     def rough_signal(self, y: jax.Array) -> jax.Array:
         return jnp.log(y + 0.5)
 
@@ -75,7 +75,7 @@ class _Counts(Distribution):
             )
 
 
-class Poisson(_Counts):
+class Poisson(Counts):
     """Counts with the mean exp(signal). Give an exposure as its log, in `observation_offset`.
 
     Example:
@@ -97,7 +97,7 @@ class Poisson(_Counts):
         return jax.random.poisson(key, jnp.exp(signal))
 
 
-class NegativeBinomial(_Counts):
+class NegativeBinomial(Counts):
     """Counts with the mean μ = exp(signal) and the variance μ + μ² / size.
 
     Args:
@@ -130,7 +130,7 @@ class NegativeBinomial(_Counts):
         return jax.random.poisson(second, spread * jnp.exp(signal))
 
 
-class Binomial(_Counts):
+class Binomial(Counts):
     """Successes in some trials, each with the chance 1 / (1 + exp(−signal)).
 
     Args:

@@ -1,6 +1,5 @@
 """Priors, covariances and bounds that are given by name, as the arrays that a filter reads."""
 
-import contextlib
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jaxkf.backend import assign, cast, evolve, is_concrete, numpy_for, to_jax
 from jaxkf.models._distributions import is_covariance
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._trees import is_tree, named_leaves
-from jaxkf.models._values import Diagonal, Gaussian, PerStep, full_covariance, over_steps, store
+from jaxkf.models._values import Diagonal, Gaussian, PerStep, combined, full_covariance, store
 
 
 def geometry_of(prior: Any) -> Geometry:
@@ -168,11 +167,7 @@ def block_diagonal(blocks: list[Any]) -> Any:
             return Diagonal(numpy_for(blocks).concatenate([x.variances for x in blocks]))
         return block_diag(*map(full_covariance, blocks))
 
-    lengths = {len(jax.tree.leaves(x)[0]) for x in blocks if isinstance(x, PerStep)}
-    if len(lengths) > 1:
-        raise ValueError(f"the parts of a covariance are PerSteps of {sorted(lengths)} entries.")
-    with jax.core.eval_context() if is_concrete(blocks) else contextlib.nullcontext():
-        return over_steps(joined, blocks, max(lengths, default=0))
+    return combined(joined, blocks)
 
 
 def checked_bounds(bounds: Any, states: Geometry) -> dict[int, Any] | None:

@@ -1,6 +1,5 @@
 """The sum of independent linear models: their states side by side, and their readings added."""
 
-import contextlib
 from collections import OrderedDict
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxkf.models._checks import input_count, size_of
 from jaxkf.models._distributions import is_covariance
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._named import block_diagonal, geometry_of, plain_prior
-from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep, full_covariance, over_steps
+from jaxkf.models._values import Diagonal, Diffuse, Gaussian, combined, full_covariance
 
 
 def sum_of(first: Any, second: Any) -> Any:
@@ -35,7 +34,7 @@ def sum_of(first: Any, second: Any) -> Any:
         if all(x is None for x in given):
             return None
         filled = [b if a is None else a for a, b in zip(given, blanks, strict=True)]
-        return combined(function, filled, dtype)
+        return combined(function, _in(filled, dtype))
 
     def stacked(*parts: Any) -> Any:
         return numpy_for(parts).concatenate(parts)
@@ -58,19 +57,10 @@ def sum_of(first: Any, second: Any) -> Any:
     return total
 
 
-def combined(function: Any, entries: list[Any], dtype: Any) -> Any:
-    """A function of entries of which some may be a `PerStep`. Known ones stay known."""
-    lengths = [len(jax.tree.leaves(x)[0]) for x in entries if isinstance(x, PerStep)]
-    if len(set(lengths)) > 1:
-        raise ValueError(f"the parts vary over {lengths} steps. Give them all the same rows.")
-    with jax.core.eval_context() if is_concrete(entries) else contextlib.nullcontext():
-        return over_steps(function, _in(entries, dtype), max(lengths, default=0))
-
-
 def sum_of_entries(a: Any, b: Any, dtype: Any) -> Any:
     if a is None or b is None:
         return b if a is None else a
-    return combined(lambda a, b: a + b, [a, b], dtype)
+    return combined(lambda a, b: a + b, _in([a, b], dtype))
 
 
 def sum_of_noises(a: Any, b: Any, dtype: Any) -> Any:
@@ -92,7 +82,7 @@ def sum_of_noises(a: Any, b: Any, dtype: Any) -> Any:
             return Diagonal(a.variances + b.variances)
         return full_covariance(a) + full_covariance(b)
 
-    return combined(added, [a, b], dtype)
+    return combined(added, _in([a, b], dtype))
 
 
 def named(prior: Any, parts: dict[str, tuple[int, ...]]) -> Any:

@@ -1,5 +1,6 @@
 """What a model's entries can be besides plain arrays."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxkf.backend import (
     assign,
     cast,
     evolve,
+    is_concrete,
     matmul,
     numpy_for,
     private,
@@ -168,6 +170,15 @@ def over_steps(function: Callable[..., jax.Array], entries: Sequence[Any], steps
     arguments = [jax.tree.map(filled, x.values) if isinstance(x, PerStep) else x for x in entries]
     values = jax.vmap(function, [0 if flag else None for flag in varies])(*arguments)
     return evolve(entries[varies.index(True)], values=values)
+
+
+def combined(function: Callable[..., Any], entries: Sequence[Any]) -> Any:
+    """`over_steps` for entries of one length. If they are concrete, so is the result."""
+    lengths = [len(jax.tree.leaves(x)[0]) for x in entries if isinstance(x, PerStep)]
+    if len(set(lengths)) > 1:
+        raise ValueError(f"the parts vary over {lengths} steps. Give them all the same rows.")
+    with jax.core.eval_context() if is_concrete(entries) else contextlib.nullcontext():
+        return over_steps(function, entries, max(lengths, default=0))
 
 
 def joint_noise(Q: Any, R: Any, cross_cov: Any, steps: int) -> Any:
