@@ -110,7 +110,7 @@ def _check_sizes(name: str, own: Geometry, wanted: Geometry) -> None:
 
 def _is_rows_of(states: Geometry, variances: Any) -> bool:
     """A tuple of parts of one size has been taken for a matrix."""
-    shape = getattr(variances, "shape", ())
+    shape: Any = getattr(variances, "shape", ())
     in_order = states.names == [str(i) for i in range(len(states.parts))]
     return in_order and len(shape) == 2 and [x.size for x in states.parts] == [shape[1]] * shape[0]
 
