@@ -202,6 +202,7 @@ def test_forecasts_have_the_moments_and_quantiles_of_simulated_readings(name):
     ("call", "message"),
     [
         (lambda: kf.smooth(level(kf.Poisson()), [1, 2.5]), "must hold counts"),
+        (lambda: kf.fit(lambda q: level(kf.Poisson(), q=q), 1.0, [1, 2.5]), "must hold counts"),
         (lambda: kf.NegativeBinomial(0), "size must be above 0"),
         (lambda: kf.filter(level(kf.Poisson()), [1], method=kf.SteadyState()), "Use kf.Laplace"),
         (lambda: kf.steady_state(level(kf.Poisson())), "needs Gaussian readings"),

@@ -19,6 +19,7 @@ from jaxkf.backend import (
     where_it_lies,
 )
 from jaxkf.models._checks import input_count
+from jaxkf.models._distributions import Distribution
 from jaxkf.models._kinds import (
     TRANSITION_FIELDS,
     AnyModel,
@@ -68,6 +69,8 @@ def checked_record(model: AnyModel, data: Record, start: Any = None) -> Record:
         readings(data.y, None if counts_no_outputs(model) else output_count(model), dtype),
     )
     rounded = _warn_of_lost_digits(given, y) or data.rounded
+    if isinstance(model.R, Distribution) and is_concrete(y):
+        model.R._check(np.asarray(y))
     u = inputs(model, u, dtype, len(y))
     check_steps(model, len(y))
     return evolve(data, y=y, u=u, rounded=rounded)

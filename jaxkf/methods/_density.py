@@ -42,8 +42,6 @@ class Density:
         cls, given: Distribution, data: Record, first_step: Any, options: Options, draws: bool
     ) -> "Density":
         (steps, outputs), dtype = data.y.shape, data.y.dtype
-        if is_concrete(data.y):
-            given._check(np.asarray(data.y))
         for entry in jax.tree.leaves(given, is_leaf=_varies):
             if _varies(entry) and len(entry.values) != steps:
                 raise ValueError(
