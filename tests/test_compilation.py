@@ -139,7 +139,8 @@ def test_a_large_model_uses_dense_algebra_at_full_precision_in_its_own_dtype():
     assert "geqrf" in text
     assert products
     assert all("HIGHEST" in line for line in products)
-    assert "xf64>" not in text
+    # Only the QR factorisation itself is widened, and its result is narrowed again.
+    assert not re.search(r"(multiply|add|subtract|divide|dot_general|while).*xf64>", text)
 
 
 def test_float32_stays_float32_in_the_ukf():
