@@ -14,7 +14,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from experiments import NAMES, _data, co2, motor
+from experiments import NAMES, ON_REQUEST, _data, co2, motor
 from experiments.__main__ import main
 from experiments._page import Check, Figure, Table
 from experiments._runner import run_one
@@ -72,14 +72,17 @@ def test_the_co2_fit_is_at_least_as_good_as_statsmodels():
     noise, level, slope, season = peer.params
     trend, seasonal = {"level_variance": level, "slope_variance": slope}, {"variance": season}
     model = co2.MODEL({"trend": trend, "seasonal": seasonal, "noise": {"variance": noise}})
-    matrices = model.F, model.H, np.diag(model.Q.variances), model.R
+    matrices = model.F, model.H, np.diag(model.Q.variances), np.diag(model.R.variances)
     wide = exact_filter(*matrices, np.zeros(6), 1e25 * np.eye(6), y[:400, None])[2]
     assert_allclose(kf.log_likelihood(model, y[:400]), wide + 3 * np.log(1e25), rtol=1e-9)
 
 
 def test_the_command_line(tmp_path, capsys):
     assert main(["--list"]) == 0
-    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(NAMES)
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == [
+        *NAMES,
+        *ON_REQUEST,
+    ]
     with pytest.raises(SystemExit):
         main(["nil"])
     assert "Choose from: nile" in capsys.readouterr().err
