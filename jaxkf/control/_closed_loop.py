@@ -13,8 +13,8 @@ from jaxkf.backend import evolve, is_concrete, matmul, pytree
 from jaxkf.control._design import Controller
 from jaxkf.control._solvers import check_weights
 from jaxkf.inference._simulation import require_drawable, simulate
-from jaxkf.linalg._doubling import identity_like, product
 from jaxkf.linalg._lyapunov import checked_stationary
+from jaxkf.linalg._plain import identity_like, product
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._discretize import discretize
 from jaxkf.models._linear import LinearModel

@@ -20,7 +20,7 @@ from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Sensor, condition
 from jaxkf.linalg._diffuse import DiffusePart
-from jaxkf.linalg._doubling import product
+from jaxkf.linalg._plain import product
 from jaxkf.linalg._ud import UD
 
 

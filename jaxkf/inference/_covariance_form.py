@@ -34,6 +34,7 @@ from jaxkf.inference._state_space import Row, StateSpace
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._ldl import ldl
+from jaxkf.linalg._plain import symmetrized
 from jaxkf.linalg._ud import UD
 from jaxkf.methods._equation import Equation, Step
 from jaxkf.methods._moments import moments
@@ -198,12 +199,12 @@ def _update(
     standardized = residuals / jnp.sqrt(factors.pivots)
     fields = {
         "mean": Point(mean),
-        "cov": _symmetric(cov),
+        "cov": symmetrized(cov),
         "predicted_mean": Point(x),
         "predicted_cov": P,
         "predicted_output": Point(equation.chart.wrap(output.mean)),
         "innovation": jnp.where(observed, innovation, np.nan),
-        "innovation_cov": _symmetric(S),
+        "innovation_cov": symmetrized(S),
         "gain": matmul(gains, whitener),
         "standardized_innovation": jnp.where(observed, standardized, np.nan),
         "rejected": jnp.zeros_like(observed),
@@ -220,7 +221,7 @@ def _predict(recursion: Recursion, step: Step, belief: _Belief, noise: _Noise | 
     if equation.additive:
         Q, precisions = noise or _Noise.of(equation)
         cov, sizes = cov + Q, sizes + ops.diagonal(Q)
-    cov = _symmetric(cov)
+    cov = symmetrized(cov)
 
     # P is at least Q. Only where that says too little is P itself inverted.
     is_enough = (sizes * precisions).sum() < MAX_AMPLIFICATION / 30
@@ -229,7 +230,3 @@ def _predict(recursion: Recursion, step: Step, belief: _Belief, noise: _Noise | 
     precisions = lax.cond(needed, lambda: ldl(P).precisions(), lambda: precisions)
     accurate = belief.accurate & ((sizes * precisions).sum() < MAX_AMPLIFICATION)
     return _Belief(equation.chart.wrap(mean), cov, precisions, accurate)
-
-
-def _symmetric(matrix: jax.Array) -> jax.Array:
-    return 0.5 * (matrix + matrix.T)

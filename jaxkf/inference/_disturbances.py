@@ -10,7 +10,7 @@ from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._state_space import Row, StateSpace
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Point
-from jaxkf.linalg._doubling import product, symmetrized
+from jaxkf.linalg._plain import product, symmetrized
 from jaxkf.methods._ekf import Extended
 
 

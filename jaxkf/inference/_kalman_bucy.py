@@ -15,9 +15,10 @@ from jaxkf.data._labels import checked_labels
 from jaxkf.data._record import inputs, readings, reject_non_finite_inputs
 from jaxkf.inference._estimates import Estimates, blank_failed, finished
 from jaxkf.inference._steady_state import noise_faults
-from jaxkf.linalg._doubling import Flow, identity_like, product, symmetrized
+from jaxkf.linalg._doubling import Flow
 from jaxkf.linalg._exponential import riccati_flow
 from jaxkf.linalg._factorize import factorize
+from jaxkf.linalg._plain import identity_like, product, symmetrized
 from jaxkf.linalg._riccati import riccati
 from jaxkf.models._checks import checked_intervals, size_of
 from jaxkf.models._continuous import ContinuousModel

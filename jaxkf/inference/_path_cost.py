@@ -17,8 +17,8 @@ from jaxkf.backend import matmul, ops
 from jaxkf.inference._state_space import Row, StateSpace
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Point
-from jaxkf.linalg._doubling import product, symmetrized
 from jaxkf.linalg._ldl import ldl
+from jaxkf.linalg._plain import product, symmetrized
 from jaxkf.methods._density import slopes
 from jaxkf.methods._equation import Step
 

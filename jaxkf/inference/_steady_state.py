@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxkf._inputs import working_dtype
 from jaxkf._status import Cause, Fault, Status, first_fault, warn_if_failed
 from jaxkf.backend import ops, pytree
-from jaxkf.linalg._doubling import identity_like, product, symmetrized
 from jaxkf.linalg._factorize import factorize
+from jaxkf.linalg._plain import identity_like, product, symmetrized
 from jaxkf.linalg._riccati import riccati
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._linear import LinearModel

@@ -15,8 +15,8 @@ from jaxkf.backend import Tensor, ops
 from jaxkf.linalg import _least_squares as least_squares
 from jaxkf.linalg import _recursive as recursive
 from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._doubling import product
 from jaxkf.linalg._least_squares import Information, Solution, resolution
+from jaxkf.linalg._plain import product
 from jaxkf.linalg._ud import UD
 
 

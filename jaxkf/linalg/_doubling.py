@@ -4,7 +4,6 @@ They need only products and linear solves. `schur` and `eig` have no derivative 
 are not on every back end.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,18 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.backend import matmul
-
-
-def product(*matrices: jax.Array) -> jax.Array:
-    return functools.reduce(matmul, matrices)
-
-
-def symmetrized(matrix: jax.Array) -> jax.Array:
-    return 0.5 * (matrix + matrix.T)
-
-
-def identity_like(matrix: jax.Array) -> jax.Array:
-    return jnp.eye(len(matrix), dtype=matrix.dtype)
+from jaxkf.linalg._plain import identity_like, product, symmetrized
 
 
 def max_squarings(dtype: jnp.dtype) -> int:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.backend import Workload, choose_plan, matmul, scan
-from jaxkf.linalg._doubling import Flow, identity_like, product, symmetrized
+from jaxkf.linalg._doubling import Flow
 from jaxkf.linalg._lyapunov import drift
+from jaxkf.linalg._plain import identity_like, product, symmetrized
 
 T = TypeVar("T")
 

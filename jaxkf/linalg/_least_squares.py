@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf.backend import attach, ops, own_jit, with_value
-from jaxkf.linalg._doubling import product
+from jaxkf.linalg._plain import product
 
 # A direction is resolved at this many times its rounding error, which leaves it about two digits.
 _MARGIN = 32

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.backend import matmul
-from jaxkf.linalg._doubling import cayley, identity_like, is_stable, max_squarings, product
+from jaxkf.linalg._doubling import cayley, is_stable, max_squarings
+from jaxkf.linalg._plain import identity_like, product
 
 
 def drift(A: jax.Array, X: jax.Array, continuous: bool) -> jax.Array:

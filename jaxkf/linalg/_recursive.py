@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.backend import in_any_member, ops, with_value
-from jaxkf.linalg._doubling import product
 from jaxkf.linalg._least_squares import (
     Information,
     Solution,
@@ -15,6 +14,7 @@ from jaxkf.linalg._least_squares import (
     resolution,
     with_leftovers,
 )
+from jaxkf.linalg._plain import product
 
 _MAX_LEVERAGE = 16.0
 

@@ -14,8 +14,9 @@ from jax import lax
 
 from jaxkf.backend import attach, matmul, outer
 from jaxkf.linalg import _doubling as doubling
-from jaxkf.linalg._doubling import Flow, identity_like, product, symmetrized
+from jaxkf.linalg._doubling import Flow
 from jaxkf.linalg._lyapunov import drift, stationary
+from jaxkf.linalg._plain import identity_like, product, symmetrized
 
 _MAX_PASSES = 8
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.backend import matmul
-from jaxkf.linalg._doubling import identity_like, product, rate_bound
+from jaxkf.linalg._doubling import rate_bound
+from jaxkf.linalg._plain import identity_like, product
 
 
 @jax.jit

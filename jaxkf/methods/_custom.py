@@ -14,7 +14,7 @@ from jaxkf.backend import Staged, Tensor, explaining, lift, ops, pytree, stage
 from jaxkf.data._record import Record
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, wrap
-from jaxkf.linalg._doubling import symmetrized
+from jaxkf.linalg._plain import symmetrized
 from jaxkf.linalg._ud import UD
 from jaxkf.methods._chart import Anchored, BetweenCharts, Charts
 from jaxkf.methods._ekf import EKF

@@ -11,8 +11,8 @@ from jaxkf._status import Cause
 from jaxkf.backend import evolve, matmul, ops, pytree
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
-from jaxkf.linalg._doubling import identity_like, product, symmetrized
 from jaxkf.linalg._factorize import factorize
+from jaxkf.linalg._plain import identity_like, product, symmetrized
 from jaxkf.linalg._ud import UD
 from jaxkf.methods._equation import Equation, Step
 from jaxkf.methods._kf import KF, Linear, require_linear

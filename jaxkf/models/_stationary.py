@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxkf._inputs import checked_indices, own_dtype, working_dtype
 from jaxkf.backend import assign, is_concrete, matmul
-from jaxkf.linalg._doubling import symmetrized
 from jaxkf.linalg._lyapunov import checked_stationary
+from jaxkf.linalg._plain import symmetrized
 from jaxkf.models._checks import size_of
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep, full_covariance

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxkf.backend import flow_for
-from jaxkf.linalg._doubling import symmetrized
+from jaxkf.linalg._plain import symmetrized
 from jaxkf.tuning._examination import Directions, Kind
 from jaxkf.tuning._problem import Array
 from jaxkf.tuning._sandwich import Sandwich
