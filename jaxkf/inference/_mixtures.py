@@ -34,12 +34,12 @@ class Mixture(NamedTuple):
             def with_signal(loading: jax.Array) -> jax.Array:
                 """The mean of all of y at each node of one signal."""
                 left = jnp.sqrt(jnp.maximum(spread**2 - loading**2, 0))
-                grid = jax.vmap(
-                    lambda a: jax.vmap(lambda b: given.moments(mean + loading * a + left * b)[0])(
-                        nodes
-                    )
-                )
-                return jax.vmap(matmul, (None, 0))(weights, grid(nodes))
+
+                def at_node(a: jax.Array) -> jax.Array:
+                    each = jax.vmap(lambda b: given.moments(mean + loading * a + left * b)[0])
+                    return matmul(weights, each(nodes))
+
+                return jax.vmap(at_node)(nodes)
 
             inner = jax.vmap(with_signal)(cov / jnp.where(spread > 0, spread, 1)[:, None])
             own = (means - total[None]).T * weights[None]

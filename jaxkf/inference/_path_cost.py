@@ -180,10 +180,8 @@ def _of_reading(step: Step, x: jax.Array, safe: Any) -> tuple[jax.Array, jax.Arr
         return _misfit(step, x, signal(x))
 
     if (density := step.observation.density) is None:
-        H, weights = (
-            jax.jacfwd(lambda z: _whitened(step, x, signal(z))[0])(x),
-            1 / _whitened(step, x, signal(x))[1],
-        )
+        H = jax.jacfwd(lambda z: _whitened(step, x, signal(z))[0])(x)
+        weights = 1 / _whitened(step, x, signal(x))[1]
     else:
         H = jax.jacfwd(signal)(x)
         slope, weights = slopes(density.given(step.y, step.observed, step.k), signal(x))

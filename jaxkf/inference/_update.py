@@ -95,10 +95,8 @@ def _as_gaussian(step: Step, signal: Belief, error: Noise) -> tuple[Step, Noise,
     if signal.diffuse is not None:
         known = seen & ~signal.is_infinite()
     rough = density.rough_signal(jnp.where(seen, step.y, density.stand_in), step.k)
-    mean, cov = (
-        jnp.where(known, mean, rough),
-        jnp.where(ops.outer(known, known), cov, ops.eye(len(cov), cov)),
-    )
+    mean = jnp.where(known, mean, rough)
+    cov = jnp.where(ops.outer(known, known), cov, ops.eye(len(cov), cov))
     y, own, log_ratio = stand_in_for(density.given(step.y, seen, step.k), mean, cov, seen)
     R = ud.compress(ud.add(error, own)) if isinstance(error, UD) else error + own
     return step._replace(y=y), R, log_ratio

@@ -76,10 +76,8 @@ class Recursion(abc.ABC):
     def predict(self, step: Step, belief: Belief) -> Belief:
         """x ← f(x),    P ← F P Fᵀ + Q"""
         (mean, anchor), F, Q = self.advance(step, belief)
-        cov, diffuse = (
-            ud.add(ud.transform(F, belief.cov), Q),
-            belief.diffuse and belief.diffuse.moved(F),
-        )
+        cov = ud.add(ud.transform(F, belief.cov), Q)
+        diffuse = belief.diffuse and belief.diffuse.moved(F)
         chart = step.transition.chart
         moved = chart.confined(Belief(mean, cov, diffuse, anchor))
         if self.shifts_mean or chart.bounded or len(mean) > chart.geometry.size:

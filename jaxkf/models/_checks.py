@@ -144,10 +144,8 @@ def check_cross_covariance(model: Any) -> None:
 def check_linear(model: Any, dynamics: str, output: str, noise: str) -> tuple[int, int]:
     """Check all but the process noise, under the given names. Return the states and the inputs."""
     n, H, R = check_prior(model.prior), getattr(model, output), getattr(model, noise)
-    m, p = (
-        size_of(H if step_shape(H)[1:] == (n,) or not is_covariance(R) else R, 0),
-        input_count(model),
-    )
+    m = size_of(H if step_shape(H)[1:] == (n,) or not is_covariance(R) else R, 0)
+    p = input_count(model)
     states, outputs = f"as the prior has {n} states", f"as {output} has {m} rows"
     check_array(dynamics, getattr(model, dynamics), (n, n), states, required=True)
     check_array(output, H, (m, n), f"{states} and {noise} {m} outputs", required=True)

@@ -56,11 +56,8 @@ def with_delays(
         )
     if not isinstance(delays, dict) or not delays:
         raise ValueError(f'delays must be a dict such as {{"gps": 9.5}}, but is {delays!r:.60}.')
-    longest, every, dtype = (
-        checked_count("longest", longest),
-        checked_count("every", every),
-        dtype_for(model),
-    )
+    longest, every = checked_count("longest", longest), checked_count("every", every)
+    dtype = dtype_for(model)
     u = None if u is None else np.zeros((1, math.prod(np.shape(u)[1:])), dtype)
     states = states_of(model, u, dtype, named=False)
     readings = readings_of(model, u, dtype, named=False)

@@ -64,12 +64,11 @@ def sum_of_entries(a: Any, b: Any, dtype: Any) -> Any:
 
 
 def sum_of_noises(a: Any, b: Any, dtype: Any) -> Any:
+    if a is None or b is None:
+        return b if a is None else a
     for one, other in ((a, b), (b, a)):
-        if (
-            is_covariance(one)
-            and is_concrete(one)
-            and not np.asarray(jax.tree.leaves(one)[0]).any()
-        ):
+        is_known = is_covariance(one) and is_concrete(one)
+        if is_known and not np.asarray(jax.tree.leaves(one)[0]).any():
             return other
     if not (is_covariance(a) and is_covariance(b)):
         raise ValueError(

@@ -28,13 +28,7 @@ class Term:
         if not isinstance(other, (Term, LinearModel)):
             return NotImplemented
         own, dtype = common_dtype([self, other]), working_dtype(self, other)
-        R = (
-            other.R
-            if self.R is None
-            else self.R
-            if other.R is None
-            else sum_of_noises(other.R, self.R, dtype)
-        )
+        R = sum_of_noises(other.R, self.R, dtype)
         offset = sum_of_entries(other.observation_offset, self.observation_offset, dtype)
         total = dataclasses.replace(other, R=R, observation_offset=offset)
         assign(total, _own_dtype=own)
