@@ -1,5 +1,6 @@
 """The Laplace approximation, and the iterated smoother."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -36,15 +37,18 @@ class Laplace(Method):
     """
 
     max_steps: int = static(200)
+    outliers: dataclasses.InitVar[Any] = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self, outliers: Any) -> None:
+        if outliers is not None:
+            raise ValueError("Laplace() takes no outliers. Use R=kf.StudentTNoise(dof, scale).")
 
     def linearize(self, fn: Any, mean: jax.Array, cov: Any) -> tuple[jax.Array, jax.Array, None]:
         """The value (m,) and the Jacobian (m, n) at the mean, as in the EKF."""
         return KF().linearize(fn, mean, cov)
 
     def _recursion(self, model: Model, dtype: Any) -> Recursion:
-        steps, recursion = (
-            checked_count("max_steps", self.max_steps),
-            EKF()._recursion(model, dtype),
-        )
+        steps = checked_count("max_steps", self.max_steps)
+        recursion = EKF()._recursion(model, dtype)
         is_exact = isinstance(model, LinearModel) and not isinstance(model.R, Density)
         return recursion if is_exact else evolve(recursion, newton_steps=steps)

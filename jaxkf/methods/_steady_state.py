@@ -11,7 +11,7 @@ from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import Conditioned, Sensor, condition
 from jaxkf.linalg._riccati import riccati
 from jaxkf.methods._equation import Equation, Step
-from jaxkf.methods._kf import KF, Linear
+from jaxkf.methods._kf import KF, Linear, require_linear
 from jaxkf.methods._noise import factored_noise
 from jaxkf.methods._recursion import Recursion
 from jaxkf.models._kinds import Model
@@ -34,6 +34,7 @@ class SteadyState(KF):
     """
 
     def _recursion(self, model: Model, dtype: Any) -> Recursion:
+        require_linear(self, model)
         require_constant(model, "method SteadyState()", COVARIANCE_FIELDS)
         return FixedGain(outliers=self.outliers)
 
