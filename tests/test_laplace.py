@@ -69,7 +69,7 @@ def test_densities_moments_and_cdfs_equal_scipys(name):
     (R, peer), y, signal = CASES[name], jnp.array([0.0, 3, 17]), jnp.array([-2, 1.0, 2.5])
     peer = peer(np.array(signal))
     assert_allclose(
-        R.log_density(y, signal), (peer.logpdf if name == "student" else peer.logpmf)(y), 1e-7
+        R.log_density(y, signal), (peer.logpdf if name == "student" else peer.logpmf)(y), 1e-13
     )
     assert_allclose(R.cdf(y, signal), peer.cdf(y))
     assert_allclose(R.moments(signal), peer.stats())

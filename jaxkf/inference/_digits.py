@@ -43,6 +43,8 @@ def assessed(recursion: Recursion, step: Step, update: Update, following: Noise)
     """The update with its `rounding`. `following` is the next step's covariance, or part of it."""
     differentiable = update
     update, following, y = ops.frozen((update, ud.factored(following), step.y))
+    if step.observation.density is not None:  # What was used is a reading of the signal.
+        y = update.expected.values + update.innovation
     readings = step.observation.chart.magnitudes(Point(y, update.expected.anchor))
     sizes = readings, step.transition.chart.magnitudes(update.filtered.point)
     (added, allowed), loading_loss = _coarseness(update, *sizes, step.k), None

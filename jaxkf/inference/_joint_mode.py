@@ -14,11 +14,11 @@ from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._path_cost import Newton, Path, PathCost, root_of
 from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._update import Update
-from jaxkf.linalg._doubling import product, symmetrized
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._plain import product, symmetrized
+from jaxkf.methods._density import SHORTEST_STEP, negligible_fall
 from jaxkf.methods._ekf import Extended
 from jaxkf.models._values import Diffuse
-
-_HALVINGS = 60
 
 
 class Mode(NamedTuple):
@@ -68,9 +68,9 @@ def joint_mode(arguments: Arguments) -> Mode:
     value = -problem.followed(path, newton, 0)[1] - newton.total("log_det") / 2
 
     space, eps = problem.space, float(jnp.finfo(value.dtype).eps)
-    found = (newton.total("fall") < _enough(value) + 1e-8) & jnp.isfinite(value)
+    found = (newton.total("fall") < negligible_fall(value) + 1e-8) & jnp.isfinite(value)
     # A path that runs off to infinity also stops gaining, but each step flattens its Hessian.
-    found &= abs(newton.total("log_det") - log_dets[-1]) < 0.1 + _enough(log_dets[-1])
+    found &= abs(newton.total("log_det") - log_dets[-1]) < 0.1 + negligible_fall(log_dets[-1])
     lost = newton.steps.amplification.at[0].max(newton.first.amplification) * eps > eps**0.375
     failed = first_fault([*space.faults, *_faults(space)])
     doubted = first_fault([(Cause.NO_MODE, ~found), (Cause.LOST_DIGITS, lost & found)])
@@ -88,7 +88,7 @@ def _problem(arguments: Arguments) -> PathCost:
             "method=kf.EKF(), or kf.EKF(iterations=...) for Gaussian readings."
         )
     space = StateSpace.of(arguments._replace(recursion=Extended()), may_unroll=False)
-    root = root_of(space.prior.cov)
+    root = root_of(ud.factored(space.prior.cov))
     only = model.prior.only if isinstance(model.prior, Diffuse) and start is None else ()
     loading = np.eye(len(root), dtype=root.dtype)[:, list(only)]
     weights = jnp.repeat(jnp.array([1, 0], root.dtype), np.array([root.shape[1], len(only)]))
@@ -104,12 +104,6 @@ def _faults(space: StateSpace) -> list[Any]:
         exact: Any = jax.vmap(lambda row: space.step(row).observation.exact)(space.rows)
         faults.append((Cause.NOISELESS, (exact & ~jnp.isnan(space.rows.y)).any(1)))
     return faults
-
-
-def _enough(cost: jax.Array) -> jax.Array:
-    """A fall in the cost that is too small to matter, or to be seen."""
-    eps = jnp.finfo(cost.dtype).eps
-    return 1e-2 * eps**0.5 + 16 * eps * abs(cost)
 
 
 def _searched(problem: PathCost, max_steps: int) -> Path:
@@ -128,12 +122,12 @@ def _searched(problem: PathCost, max_steps: int) -> Path:
 
         def is_worse(trial: Any) -> jax.Array:
             share, _, cost = trial
-            return ~(cost <= state.cost - 1e-4 * share * fall) & (share > 0.5**_HALVINGS)
+            return ~(cost <= state.cost - 1e-4 * share * fall) & (share > SHORTEST_STEP)
 
         def halved(trial: Any) -> Any:
             return trial[0] / 2, *problem.followed(state.path, newton, trial[0] / 2)
 
-        moves = fall > _enough(jnp.where(jnp.isfinite(state.cost), state.cost, 0))
+        moves = fall > negligible_fall(jnp.where(jnp.isfinite(state.cost), state.cost, 0))
         start = jnp.where(moves, 2, 0).astype(fall.dtype), state.path, jnp.full_like(fall, jnp.nan)
         _, path, cost = lax.while_loop(is_worse, halved, start)
         better = cost < state.cost

@@ -22,9 +22,10 @@ from jaxkf.backend import (
 )
 from jaxkf.data._record import Record
 from jaxkf.models._distributions import Distribution
-from jaxkf.models._values import PerStep
+from jaxkf.models._values import varies
 
-_NEWTON_STEPS, _HALVINGS = 100, 60
+_NEWTON_STEPS = 100
+SHORTEST_STEP = 0.5**60  # Of a Newton step.
 
 
 @pytree
@@ -42,8 +43,8 @@ class Density:
         cls, given: Distribution, data: Record, first_step: Any, options: Options, draws: bool
     ) -> "Density":
         (steps, outputs), dtype = data.y.shape, data.y.dtype
-        for entry in jax.tree.leaves(given, is_leaf=_varies):
-            if _varies(entry) and len(entry.values) != steps:
+        for entry in jax.tree.leaves(given, is_leaf=varies):
+            if varies(entry) and len(entry.values) != steps:
                 raise ValueError(
                     f"R holds a PerStep of {len(entry.values)} entries, but the record has {steps}."
                 )
@@ -85,10 +86,10 @@ def at_row(distribution: Distribution, row: Any, dtype: Any) -> Distribution:
     """With each `PerStep` at that row, and all numbers in `dtype`."""
 
     def entry(x: Any) -> Any:
-        x = jnp.asarray(x.values)[row] if _varies(x) else x
+        x = jnp.asarray(x.values)[row] if varies(x) else x
         return x.astype(dtype) if hasattr(x, "dtype") and x.dtype.kind == "f" else x
 
-    return jax.tree.map(entry, distribution, is_leaf=_varies)
+    return jax.tree.map(entry, distribution, is_leaf=varies)
 
 
 def slopes(log_density: Callable[[jax.Array], jax.Array], signal: jax.Array) -> tuple[Any, Any]:
@@ -127,9 +128,14 @@ def stand_in_for(
     return StandIn(signal + slope * variances, jnp.where(seen, variances, 0), log_ratio)
 
 
+def negligible_fall(cost: jax.Array) -> jax.Array:
+    """A fall in the cost that is too small to matter, or to be seen."""
+    eps = jnp.finfo(cost.dtype).eps
+    return 1e-2 * eps**0.5 + 16 * eps * abs(cost)
+
+
 def _mode(log_density: Callable[[Any], Any], mean: jax.Array, cov: jax.Array) -> jax.Array:
     """The a for which mean + cov·a is the mode, by Newton's method."""
-    eps = jnp.finfo(cov.dtype).eps
 
     def cost(a: jax.Array) -> jax.Array:
         shift = matmul(cov, a)
@@ -142,25 +148,27 @@ def _mode(log_density: Callable[[Any], Any], mean: jax.Array, cov: jax.Array) ->
         change = (slope - a) / matrix[0] if len(a) == 1 else jnp.linalg.solve(matrix, slope - a)
         return change, matmul(slope - a, matmul(cov, change))
 
+    def blur(a: jax.Array) -> jax.Array:
+        """What the rounding of the signal does to the cost."""
+        signal = mean + matmul(cov, a)
+        (slope, weights), error = slopes(log_density, signal), jnp.finfo(a.dtype).eps * abs(signal)
+        return 4 * (error * (abs(slope) + abs(weights) * error)).sum()
+
     def improve(carry: Any) -> Any:
         count, a, _ = carry
         (change, fall), before = ops.frozen((step(a, True), cost(a)))
 
         def is_worse(share: jax.Array) -> jax.Array:
-            return ~(ops.frozen(cost(a + share * change)) <= before) & (share > 0.5**_HALVINGS)
+            return ~(ops.frozen(cost(a + share * change)) <= before) & (share > SHORTEST_STEP)
 
         share = lax.while_loop(is_worse, lambda share: share / 2, jnp.ones((), a.dtype))
-        return count + 1, a + share * change, fall > eps**0.5 * 1e-2 + 16 * eps * abs(before)
+        return count + 1, a + share * change, fall > negligible_fall(before) + ops.frozen(blur(a))
 
     start = 0, jnp.zeros_like(mean), jnp.asarray(True)
     _, a, is_open = lax.while_loop(lambda c: c[2] & (c[0] < _NEWTON_STEPS), improve, start)
     # Two exact steps give the mode its first and second derivatives.
     a = lax.scan(lambda a, _: (a + step(a, False)[0], None), a, length=2)[0]
     return jnp.where(is_open, jnp.nan, a)
-
-
-def _varies(entry: Any) -> bool:
-    return isinstance(entry, PerStep)
 
 
 def _first_readings(y: Any) -> Any:

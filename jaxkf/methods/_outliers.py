@@ -15,6 +15,7 @@ from jaxkf.backend import assign, evolve, is_concrete, ops, pytree, solve_unit_l
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import Sensor
+from jaxkf.linalg._special import log_gamma_ratio
 from jaxkf.linalg._ud import UD
 from jaxkf.models._checks import size_of
 from jaxkf.models._geometry import Geometry, keys_of
@@ -140,13 +141,13 @@ class StudentT(Outliers):
             raise ValueError("StudentT rescales R alone, which a cross_cov ties to Q. Use a Gate.")
 
     def _screen(self, belief: Belief, sensor: Sensor, innovation: jax.Array) -> tuple[Sensor, Any]:
-        nu, gammaln = jnp.asarray(self.dof, innovation.dtype), jax.scipy.special.gammaln
+        nu = jnp.asarray(self.dof, innovation.dtype)
         nu = jnp.where(nu > 0, nu, jnp.nan)
         scales, total = jnp.ones_like(innovation), jnp.zeros_like(nu)
         for group in self._measure(belief, sensor, innovation):
             d = group.dof.astype(nu.dtype)
             scales = jnp.where(group.members, (nu + group.nis) / (nu + d), scales)
-            total += gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * jnp.log(nu / 2)
+            total += log_gamma_ratio(nu / 2, d / 2)
             total -= 0.5 * (group.log_volume + (nu + d) * jnp.log1p(group.nis / nu))
         noise = sensor.noise
         noise = (

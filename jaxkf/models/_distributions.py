@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
 
 from jaxkf.backend import check_signature, is_concrete, register_attributes
+from jaxkf.linalg._special import beta_cdf, log_binomial, log_gamma_ratio, log_poisson
 
 
 class Distribution(abc.ABC):
@@ -85,13 +85,14 @@ class Poisson(Counts):
     """
 
     def log_density(self, y: jax.Array, signal: jax.Array) -> jax.Array:
-        return y * signal - jnp.exp(signal) - special.gammaln(y + 1)
+        return log_poisson(y, signal)
 
     def moments(self, signal: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.exp(signal), jnp.exp(signal)
 
     def cdf(self, y: jax.Array, signal: jax.Array) -> jax.Array:
-        return jnp.where(y < 0, 0, special.gammaincc(jnp.floor(abs(y)) + 1, jnp.exp(signal)))
+        size = (abs(y) + 1) / jnp.finfo(signal.dtype).eps  # At which the two are one, to rounding.
+        return _negative_binomial_cdf(y, signal, size)
 
     def sample(self, key: jax.Array, signal: jax.Array) -> jax.Array:
         return jax.random.poisson(key, jnp.exp(signal))
@@ -112,17 +113,15 @@ class NegativeBinomial(Counts):
         self.size = _positive("size", size)
 
     def log_density(self, y: jax.Array, signal: jax.Array) -> jax.Array:
-        odds, size = signal - jnp.log(self.size), self.size + jnp.zeros_like(y)
-        ways = -special.betaln(size, y + 1) - jnp.log(size + y)
-        return ways + y * odds - (y + size) * jax.nn.softplus(odds)
+        size = self.size + jnp.zeros_like(y)
+        return log_binomial(y, size, signal - jnp.log(size)) - jnp.log1p(abs(y) / size)
 
     def moments(self, signal: jax.Array) -> tuple[jax.Array, jax.Array]:
         mean = jnp.exp(signal)
         return mean, mean + mean**2 / self.size
 
     def cdf(self, y: jax.Array, signal: jax.Array) -> jax.Array:
-        chance = jax.nn.sigmoid(jnp.log(self.size) - signal)
-        return jnp.where(y < 0, 0, special.betainc(self.size, jnp.floor(abs(y)) + 1, chance))
+        return _negative_binomial_cdf(y, signal, self.size)
 
     def sample(self, key: jax.Array, signal: jax.Array) -> jax.Array:
         first, second = jax.random.split(key)
@@ -145,9 +144,7 @@ class Binomial(Counts):
         self.trials = _numbers(trials)
 
     def log_density(self, y: jax.Array, signal: jax.Array) -> jax.Array:
-        n, gammaln = self.trials + jnp.zeros_like(y), special.gammaln
-        ways = gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
-        return ways - y * jax.nn.softplus(-signal) - (n - y) * jax.nn.softplus(signal)
+        return log_binomial(y, self.trials - y, signal)
 
     def moments(self, signal: jax.Array) -> tuple[jax.Array, jax.Array]:
         mean = self.trials * jax.nn.sigmoid(signal)
@@ -156,7 +153,7 @@ class Binomial(Counts):
     def cdf(self, y: jax.Array, signal: jax.Array) -> jax.Array:
         count = jnp.floor(abs(y))
         left = jnp.maximum(self.trials - count, 1)
-        inside = special.betainc(left, count + 1, jax.nn.sigmoid(-signal))
+        inside = beta_cdf(left, count + 1, -signal)
         return jnp.where(y < 0, 0, jnp.where(y >= self.trials, 1, inside))
 
     def sample(self, key: jax.Array, signal: jax.Array) -> jax.Array:
@@ -184,8 +181,8 @@ class StudentTNoise(Distribution):
 
     def log_density(self, y: jax.Array, signal: jax.Array) -> jax.Array:
         dof, squares = self.dof + jnp.zeros_like(y), ((y - signal) / self.scale) ** 2
-        peak = special.gammaln((dof + 1) / 2) - special.gammaln(dof / 2) - jnp.log(self.scale)
-        return peak - (jnp.log(math.pi * dof) + (dof + 1) * jnp.log1p(squares / dof)) / 2
+        peak = log_gamma_ratio(dof / 2, 0.5) - jnp.log(math.sqrt(2 * math.pi) * self.scale)
+        return peak - (dof + 1) / 2 * jnp.log1p(squares / dof)
 
     def moments(self, signal: jax.Array) -> tuple[jax.Array, jax.Array]:
         dof = self.dof + jnp.zeros_like(signal)
@@ -193,7 +190,7 @@ class StudentTNoise(Distribution):
 
     def cdf(self, y: jax.Array, signal: jax.Array) -> jax.Array:
         t = (y - signal) / self.scale
-        tail = special.betainc(self.dof / 2, 0.5, self.dof / (self.dof + t**2)) / 2
+        tail = beta_cdf(self.dof / 2, 0.5, jnp.log(self.dof) - 2 * jnp.log(abs(t))) / 2
         return jnp.where(t < 0, tail, 1 - tail)
 
     def sample(self, key: jax.Array, signal: jax.Array) -> jax.Array:
@@ -226,6 +223,10 @@ class LogDensity(Distribution):
 def is_covariance(R: Any) -> bool:
     """If R is a function or a distribution, it does not say how many readings there are."""
     return not callable(R) and not isinstance(R, Distribution)
+
+
+def _negative_binomial_cdf(y: jax.Array, signal: jax.Array, size: Any) -> jax.Array:
+    return jnp.where(y < 0, 0, beta_cdf(size, jnp.floor(abs(y)) + 1, jnp.log(size) - signal))
 
 
 def _numbers(value: Any) -> Any:

@@ -152,6 +152,10 @@ class PerStep:
         store(self, values=0)
 
 
+def varies(entry: Any) -> bool:
+    return isinstance(entry, PerStep)
+
+
 def full_covariance(cov: Any, loading: Any = None) -> jax.Array:
     """loading · cov · loadingᵀ as a plain matrix, from a matrix or a `Diagonal`."""
     cov = jnp.diag(cov.variances) if isinstance(cov, Diagonal) else jnp.asarray(cov)
@@ -160,16 +164,16 @@ def full_covariance(cov: Any, loading: Any = None) -> jax.Array:
 
 def over_steps(function: Callable[..., jax.Array], entries: Sequence[Any], steps: int) -> Any:
     """A function of some entries, or a `PerStep` of it if any varies. Zeros fill a last step."""
-    varies = [isinstance(entry, PerStep) for entry in entries]
-    if not any(varies):
+    flags = list(map(varies, entries))
+    if not any(flags):
         return function(*entries)
 
     def filled(x: Any) -> jax.Array:
         return jnp.pad(x, [(0, steps - len(x))] + [(0, 0)] * (x.ndim - 1))
 
     arguments = [jax.tree.map(filled, x.values) if isinstance(x, PerStep) else x for x in entries]
-    values = jax.vmap(function, [0 if flag else None for flag in varies])(*arguments)
-    return evolve(entries[varies.index(True)], values=values)
+    values = jax.vmap(function, [0 if flag else None for flag in flags])(*arguments)
+    return evolve(entries[flags.index(True)], values=values)
 
 
 def combined(function: Callable[..., Any], entries: Sequence[Any]) -> Any:

@@ -1,0 +1,97 @@
+"""Log-densities and tail chances that keep their digits at large arguments.
+
+The usual formulas are differences of terms as large as n log n. Here those cancel by algebra, as in
+Loader's (2000) saddle-point form. What is left is small where the density is not.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaln
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+_STIRLING_SERIES = 1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12
+_SERIES_FROM = 10  # From there it is exact to float64's rounding.
+
+
+def log_gamma_ratio(x: jax.Array, h: Any) -> jax.Array:
+    """log(Γ(x + h) / (Γ(x) xʰ)), which tends to 0 as x grows."""
+    return (x + h - 0.5) * jnp.log1p(h / x) - h + _stirling_error(x + h) - _stirling_error(x)
+
+
+def log_poisson(count: jax.Array, log_mean: jax.Array) -> jax.Array:
+    """The log of the chance of that count."""
+    y = jnp.where(count > 0, count, 1)
+    peak = -(_LOG_TWO_PI + jnp.log(y)) / 2 - _stirling_error(y)
+    inside = peak - y * _excess(log_mean - jnp.log(y))
+    on_edge = count - jnp.exp(log_mean)
+    return jnp.where(count <= -1, -jnp.inf, jnp.where(count > 0, inside, on_edge))
+
+
+def log_binomial(successes: jax.Array, failures: jax.Array, log_odds: jax.Array) -> jax.Array:
+    """The log of the chance of those two counts, which need not be whole."""
+    is_inside = (successes > 0) & (failures > 0)
+    a, b = (jnp.where(is_inside, x, 1) for x in (successes, failures))
+    log_p, log_q = jax.nn.log_sigmoid(log_odds), jax.nn.log_sigmoid(-log_odds)
+    errors = _stirling_error(a + b) - _stirling_error(a) - _stirling_error(b)
+    peak = errors + (jnp.log(1 / a + 1 / b) - _LOG_TWO_PI) / 2
+    inside = peak - a * _excess(log_p + jnp.log1p(b / a)) - b * _excess(log_q + jnp.log1p(a / b))
+    on_edge = successes * log_p + failures * log_q
+    is_impossible = (successes <= -1) | (failures <= -1)  # Not for a count that rounds below 0.
+    return jnp.where(is_impossible, -jnp.inf, jnp.where(is_inside, inside, on_edge))
+
+
+def beta_cdf(a: Any, b: Any, log_odds: jax.Array) -> jax.Array:
+    """The incomplete beta function I(a, b), at the x with those log-odds. It has no derivative."""
+    a, b, log_odds = lax.stop_gradient(jnp.broadcast_arrays(a, b, log_odds))
+    is_upper = log_odds > jnp.log((a + 1) / (b + 1))
+    a, b = jnp.where(is_upper, b, a), jnp.where(is_upper, a, b)
+    log_odds = jnp.where(is_upper, -log_odds, log_odds)
+    front = jnp.exp(log_binomial(a, b, log_odds)) / (1 / a + 1 / b)
+    tail = front / _beta_fraction(a, b, jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds))
+    return jnp.where(is_upper, 1 - tail, tail)
+
+
+def _beta_fraction(a: jax.Array, b: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+    """DiDonato and Morris's continued fraction, for y = 1 − x, summed by Steed's method."""
+    lead = a * y - b * x + 1
+
+    def terms(m: jax.Array) -> tuple[jax.Array, jax.Array]:
+        span, share = a + (2 * m - 1), m * (b - m) * x
+        above = (a + (m - 1)) / span * ((a + b + (m - 1)) * x / span) * share
+        return above, m + share / span + (a + m) / (span + 2) * (lead + m * (1 + y))
+
+    def is_open(carry: Any) -> jax.Array:
+        _, total, change, _ = carry
+        return (abs(change) > jnp.finfo(x.dtype).eps / 16 * abs(total)).any()
+
+    def add_term(carry: Any) -> Any:
+        m, total, change, ratio = carry
+        above, below = terms(m)
+        next_ratio = 1 / (below + above * ratio)
+        change *= -above * ratio * next_ratio
+        return m + 1, total + change, change, next_ratio
+
+    one = jnp.ones((), x.dtype)
+    above, below = terms(one)
+    start = 2 * one, a / (a + 1) * lead + above / below, above / below, 1 / below
+    return lax.while_loop(is_open, add_term, start)[1]
+
+
+def _stirling_error(x: jax.Array) -> jax.Array:
+    """log Γ(x), less Stirling's formula for it."""
+    is_small = x < _SERIES_FROM
+    small, inverse = jnp.where(is_small, x, 1), 1 / jnp.where(is_small, _SERIES_FROM, x)
+    series = jnp.zeros_like(inverse)
+    for coefficient in _STIRLING_SERIES:
+        series = series * inverse**2 + coefficient
+    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - _LOG_TWO_PI / 2
+    return jnp.where(is_small, direct, series * inverse)
+
+
+def _excess(d: jax.Array) -> jax.Array:
+    """exp(d) − 1 − d. Far below 0, the derivatives of `expm1` round to nothing."""
+    return jnp.where(d < -1, jnp.exp(d) - 1, jnp.expm1(d)) - d
