@@ -4,7 +4,9 @@ The search is written once, for either. On the host it compiles nothing but the 
 derivatives, and a branch that is not taken costs nothing.
 """
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +15,19 @@ import numpy as np
 from jax import lax
 
 T = TypeVar("T")
+
+# Under `vmap` a loop's body runs for every member, and those that have left the loop discard its
+# result. This flag keeps them out of the loops inside it, where the others would wait for them.
+_in_loop: contextvars.ContextVar[Any] = contextvars.ContextVar("in_loop", default=np.True_)
+
+
+@contextlib.contextmanager
+def _only_for(members: Any) -> Iterator[None]:
+    token = _in_loop.set(members)
+    try:
+        yield
+    finally:
+        _in_loop.reset(token)
 
 
 class Host:
@@ -50,10 +65,17 @@ class Traced(Host):
     numpy = jnp
 
     def loop(self, going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
-        def same_types(carry: T) -> T:
-            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), body(carry), carry)
+        in_outer_loop = _in_loop.get()
 
-        return lax.while_loop(going, same_types, jax.tree.map(jnp.asarray, carry))
+        def in_this_loop(carry: T) -> Any:
+            return going(carry) & in_outer_loop
+
+        def one_pass(carry: T) -> T:
+            with _only_for(in_this_loop(carry)):
+                new = body(carry)
+            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new, carry)
+
+        return lax.while_loop(in_this_loop, one_pass, jax.tree.map(jnp.asarray, carry))
 
     def when(self, flag: Any, body: Callable[[T], T], carry: T) -> T:
         """A loop of at most one pass, which `vmap` skips too if no member needs it."""
@@ -66,7 +88,8 @@ class Traced(Host):
         return jnp.asarray(array).at[index].set(jnp.asarray(value, array.dtype))
 
     def call(self, compiled: Callable[..., Any], *args: Any) -> Any:
-        return compiled(*args)
+        with _only_for(np.True_):  # JAX keeps its trace, which must not close over the flag.
+            return compiled(*args)
 
 
 def flow_for(array: Any) -> Host:

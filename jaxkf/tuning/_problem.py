@@ -138,7 +138,7 @@ class Problem:
             return values.at[i].set(self.value(w + distances[i] * direction))
 
         blank = jnp.zeros(len(distances), self.dtype)
-        return lax.fori_loop(0, len(distances) if count is None else count, sample, blank)
+        return self.flow.fold(len(distances) if count is None else count, sample, blank)
 
     def gradient(self, w: Array) -> tuple[Array, Array]:
         """The loss and its gradient. If either is not finite, they are inf and 0."""
