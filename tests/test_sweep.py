@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkf as kf
+from jaxkf.backend import _spreading, flow_for
 from tests.test_compilation import no_compilation
 
 Y = np.array([0.5, 1.0, np.nan, 0.2])
@@ -136,6 +137,38 @@ def test_members_that_call_lapack_never_run_in_threads(monkeypatch):
     values = np.arange(1.0, 300)
     got = kf.sweep(lambda x: jnp.linalg.eigvalsh(x * jnp.eye(2))[0], values, chunk_size=4)
     assert_allclose(got, values)
+
+
+def test_fits_run_one_by_one_in_threads(monkeypatch):
+    calls, run = [], _spreading._in_pieces
+    monkeypatch.setattr(_spreading, "cores", lambda: 2)
+    monkeypatch.setattr(_spreading, "_in_pieces", lambda *xs: calls.append(xs[3]) or run(*xs))
+
+    def fitted(y):
+        fit = kf.fit(lambda r: kf.LinearModel(0, 0, 0, r, kf.Gaussian(0, 0)), kf.Positive(1.0), y)
+        return fit.params, fit.stderr
+
+    y = np.random.default_rng(0).normal(size=(5, 8)) * np.logspace(-3, 3, 5)[:, None]
+    variances = (y**2).mean(1)
+    assert_allclose(kf.sweep(fitted, y), [variances, variances / 2], rtol=1e-6)
+    assert calls == [2]
+
+
+def test_a_member_that_has_left_a_loop_stays_out_of_those_inside():
+    passes = []
+
+    def work(wanted, count):
+        flow = flow_for(count)
+
+        def counted(_, total):
+            jax.debug.callback(lambda: passes.append(None))
+            return total + 1
+
+        return flow.when(wanted, lambda total: flow.fold(count, counted, total), 0)
+
+    assert jax.vmap(work)(jnp.array([True, False]), jnp.array([3, 50])).tolist() == [3, 0]
+    jax.effects_barrier()
+    assert len(passes) == 3
 
 
 def test_progress_is_shown_on_request_only(capsys):

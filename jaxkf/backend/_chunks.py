@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxkf.backend._best import best_of, blank, ranked
 from jaxkf.backend._deferred import Target, defer, traced
-from jaxkf.backend._footprint import footprint
+from jaxkf.backend._footprint import Footprint, footprint
 from jaxkf.backend._plan import plan_sweep
 from jaxkf.backend._staging import Staged
 
@@ -70,7 +70,10 @@ class Share:
 
 def _together(fn: Staged, grid: Members, index: jax.Array) -> list[jax.Array]:
     """The last member stands in for those beyond it."""
-    return jax.vmap(fn)(grid._members(jnp.minimum(index, math.prod(grid.shape) - 1)))
+    index = jnp.minimum(index, math.prod(grid.shape) - 1)
+    if len(index) == 1:  # Without `vmap`, a branch that is not taken costs nothing.
+        return [x[None] for x in fn(grid._members(index[0]))]
+    return jax.vmap(fn)(grid._members(index))
 
 
 def member_jaxpr(fn: Staged, grid: Members) -> Any:
@@ -88,11 +91,12 @@ class ChunkTuner:
 
     size: int
     wishes: Wishes
-    widest_sum: int
+    member: Footprint
     devices: int = 1  # The program that it sees holds the chunks of this many.
 
     def __call__(self, target: Target, trace: Callable[[Target], Any]) -> Target:
-        plan, (wanted, budget, _) = plan_sweep(target.platform, self.widest_sum), self.wishes
+        plan = plan_sweep(target.platform, self.member.widest_sum, self.member.uneven)
+        wanted, budget, _ = self.wishes
         if wanted is not None and budget is None:
             return target._replace(chunk=min(wanted, self.size))
         allowed, most = (budget or plan.chunk_bytes) * self.devices / _MARGIN, wanted or plan.chunk
@@ -112,11 +116,9 @@ class ChunkTuner:
 def chunk_on(platform: str, fn: Staged, grid: Members, size: int, wishes: Wishes) -> int:
     """For a share of `size` members that nothing will transform."""
     leaves, structure = jax.tree.flatten((fn, grid))
-    share, avals = (
-        Share(structure, size, wishes.best),
-        list(map(jax.typeof, [np.int32(0), *leaves])),
-    )
-    tuner = ChunkTuner(size, wishes, footprint(member_jaxpr(fn, grid), "cpu").widest_sum)
+    share = Share(structure, size, wishes.best)
+    avals = list(map(jax.typeof, [np.int32(0), *leaves]))
+    tuner = ChunkTuner(size, wishes, footprint(member_jaxpr(fn, grid), "cpu"))
     return tuner(Target(platform), lambda target: traced(share, target, avals)).chunk
 
 
@@ -127,7 +129,7 @@ def run_share(
     member, (leaves, structure) = member_jaxpr(fn, grid), jax.tree.flatten((fn, grid))
     share, args = Share(structure, size, wishes.best), [start, *leaves]
     needs = footprint(member, "cpu")
-    plan = plan_sweep("cpu", needs.widest_sum)
+    plan = plan_sweep("cpu", needs.widest_sum, needs.uneven)
     is_small = size <= plan.chunk and size * needs.bytes * _MARGIN <= plan.chunk_bytes
     is_one_chunk = is_small if wishes.chunk is None else size <= wishes.chunk
     if is_one_chunk and wishes.budget is None and wishes.best is None:
@@ -139,5 +141,5 @@ def run_share(
     results = [jax.ShapeDtypeStruct((size, *x.shape), x.dtype) for x in member.out_avals]
     if (best := wishes.best) is not None:
         results = jax.eval_shape(lambda: blank(best, member.out_avals))
-    tuner = ChunkTuner(size, wishes, needs.widest_sum, devices)
+    tuner = ChunkTuner(size, wishes, needs, devices)
     return defer(share, args, results, tuner=tuner, part=member)

@@ -5,12 +5,20 @@ import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
+from jax.interpreters import ad, batching
 
 from jaxkf.backend._deferred import deferred_p, resolved
 from jaxkf.backend._fingerprint import parts_of
 from jaxkf.backend._platforms import either_p
 from jaxkf.backend._product import product_p, terms
+from jaxkf.backend._tracing import identity_primitive
+
+_LAPACK = {"jaxkf_wide_qr"} | {
+    x.name for name, x in vars(lax.linalg).items() if name.endswith("_p")
+}
 
 
 class Footprint(NamedTuple):
@@ -20,10 +28,22 @@ class Footprint(NamedTuple):
     loop_bytes: int = 0  # Of one pass of a `scan`.
     widest_sum: int = 1  # The most terms that one operation inside a `scan` adds,
     widest_anywhere: int = 1  # and that any does.
+    library_batch: float = 0  # The most matrices in one call of LAPACK. Unknown code counts as inf.
+    uneven: bool = False  # Its work depends much on its values: see `takes_uneven_time`.
 
     def merged(self, other: "Footprint") -> "Footprint":
-        return Footprint(*map(max, self, other))
+        largest: Any = map(max, self, other)
+        return Footprint(*largest)
 
+
+def takes_uneven_time(start: jax.Array) -> jax.Array:
+    """Mark the start of a search, in which a batch would wait for its slowest member."""
+    return _uneven_p.bind(start)
+
+
+_uneven_p = identity_primitive("jaxkf_uneven")
+ad.deflinear2(_uneven_p, lambda cotangent, _: [cotangent])
+batching.defvectorized(_uneven_p)
 
 _known: weakref.WeakKeyDictionary[Any, dict[str, Footprint]] = weakref.WeakKeyDictionary()
 
@@ -79,6 +99,12 @@ def _of_equation(eqn: Any, wanted: list[bool], platform: str) -> tuple[Footprint
     if name == "reduce_sum" or eqn.primitive is product_p:
         count = avals[0].size if name == "reduce_sum" else terms(*avals)
         found = Footprint(widest_anywhere=max(count, 1))
+    elif name in _LAPACK:
+        found = Footprint(library_batch=math.prod(avals[0].shape[:-2]))
+    elif name == "ffi_call" or name.endswith("callback"):
+        found = Footprint(library_batch=math.inf)
+    elif eqn.primitive is _uneven_p:
+        found = Footprint(uneven=True)
     for jaxpr in jaxprs_in_params(eqn.params):
         used = wanted if name == "cond" else [True] * len(jaxpr.outvars)
         found = found.merged(_of_jaxpr(jaxpr, used, platform)[0])

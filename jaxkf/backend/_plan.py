@@ -155,11 +155,14 @@ class SweepPlan(NamedTuple):
     piece: int  # The fewest chunks between returns to the host.
 
 
-def plan_sweep(platform: str, widest_sum: int = 1) -> SweepPlan:
-    """`widest_sum` is the most terms that a member's loops add in one operation."""
+def plan_sweep(platform: str, widest_sum: int = 1, uneven: bool = False) -> SweepPlan:
+    """`widest_sum` is the most terms that a member's loops add in one operation.
+
+    On a CPU, members that take `uneven` times lose more by waiting than they gain from a batch.
+    """
     if platform != "cpu":
         return SweepPlan(LIMITS.accelerator_chunk, LIMITS.accelerator_chunk_bytes, 1)
-    members = max(min(LIMITS.cpu_chunk, (FUSED_TERMS - 1) // widest_sum), 1)
+    members = 1 if uneven else max(min(LIMITS.cpu_chunk, (FUSED_TERMS - 1) // widest_sum), 1)
     return SweepPlan(2 ** int(math.log2(members)), LIMITS.cpu_chunk_bytes, LIMITS.cpu_piece)
 
 

@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxkf.backend._best import best_of
 from jaxkf.backend._chunks import Members, Wishes, chunk_on, member_jaxpr, run_share
-from jaxkf.backend._fingerprint import Derivatives, fingerprint
+from jaxkf.backend._footprint import Footprint, footprint
 from jaxkf.backend._placement import Placement, place
 from jaxkf.backend._plan import MAX_PIECES, plan_sweep
 from jaxkf.backend._pytree import evolve
@@ -22,9 +22,6 @@ from jaxkf.backend._staging import Staged
 from jaxkf.backend._tracing import is_concrete, is_staging
 
 _RUN_TIME_SETTINGS = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
-_CALLS_OUT = {"ffi_call", "jaxkf_wide_qr"} | {
-    value.name for name, value in vars(lax.linalg).items() if name.endswith("_p")
-}
 
 
 class _Work(NamedTuple):
@@ -51,8 +48,12 @@ def map_in_chunks(
     placement, count = place((grid, fn), devices, mesh), math.prod(grid.shape)
     on_host = not is_staging() and is_concrete((grid, fn))
     fn, grid = placement.brought((fn, grid))
-    alone = placement.platform == "cpu" and _calls_out(member_jaxpr(fn, grid))
-    if alone and placement.size > 1:
+    member = (
+        footprint(member_jaxpr(fn, grid), "cpu") if placement.platform == "cpu" else Footprint()
+    )
+    alone = _must_run_alone(member, wishes)
+    # Devices would batch its calls of LAPACK, and keep each other waiting. Threads do neither.
+    if (member.library_batch or member.uneven) and placement.size > 1:
         placement = placement.one_in_each_process()
         if placement.size == 1 and not on_host:  # Traced arrays cannot be moved there.
             placement = Placement()
@@ -148,14 +149,14 @@ def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> I
         pool.shutdown(cancel_futures=True)
 
 
-def _calls_out(jaxpr: Any) -> bool:
-    """Whether a program calls LAPACK or Python, so that a process must not run two copies at once.
+def _must_run_alone(member: Footprint, wishes: Wishes) -> bool:
+    """Whether a process must not run two copies at once, as it calls Python or a batch of LAPACK.
 
     A batched LAPACK call holds one of XLA's threads while it waits for the others. With a copy
     on every core, none is left, and the process hangs.
     """
-    names = fingerprint(jaxpr, Derivatives.NONE).primitives
-    return any(name in _CALLS_OUT or name.endswith("callback") for name in names)
+    chunk = wishes.chunk or plan_sweep("cpu", uneven=member.uneven).chunk
+    return member.library_batch * chunk > 1
 
 
 def cores() -> int:

@@ -18,6 +18,7 @@ from jaxkf.backend import (
     outside_mesh,
     pytree,
     static,
+    takes_uneven_time,
     to_jax,
     usual_devices,
     where_it_lies,
@@ -227,7 +228,7 @@ def _solve(task: _Task, points: Any, max_steps: int, report: Report) -> Fit:
 @functools.partial(jax.jit, static_argnums=2)
 def _solve_compiled(task: _Task, points: jax.Array, max_steps: int) -> Fit:
     with jax.default_matmul_precision("highest"):
-        return _solve(task, points, max_steps, lambda _: None)
+        return _solve(task, takes_uneven_time(points), max_steps, lambda _: None)
 
 
 def _in_the_users_terms(result: Fit, space: Space) -> Fit:
