@@ -10,7 +10,7 @@ def configure_cpu(devices: int | None = None) -> None:
     """Set JAX up for speed on a CPU. Call it first, before any array is made.
 
     It splits the CPU into devices, so that sweeps use every core even inside `jit`, as do fits of
-    `Sequences`. Before JAX 0.12, it also lets XLA compile a small loop as one function, where it
+    `Sequences`. Before JAX 0.12, it also lets XLA compile more loops as one function, where it
     would otherwise dispatch every operation of every step. On JAX 0.10, it also picks XLA's older
     code generator, whose programs are as fast and take about a third less time to compile.
 

@@ -192,17 +192,3 @@ def test_it_runs_with_jit_disabled():
     with jax.disable_jit():
         stepped = jax.value_and_grad(lambda q: kf.log_likelihood(level(q), Y))(0.5)
     assert_allclose(stepped, jax.value_and_grad(lambda q: kf.log_likelihood(level(q), Y))(0.5))
-
-
-def test_short_blocks_change_no_result(set_limits):
-    y = np.random.default_rng(0).normal(size=300)
-
-    def results(in_blocks):
-        def score(a):
-            run = kf.filter(closure(a, 0.1), y)
-            return run.log_likelihood + run.mean.sum() + run.state.mean.sum()
-
-        set_limits(loop_operations=0 if in_blocks else np.inf)
-        return jax.jit(jax.value_and_grad(score))(0.5)
-
-    assert_allclose(results(True), results(False), rtol=1e-12)

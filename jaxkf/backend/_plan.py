@@ -19,8 +19,6 @@ FUSED_TERMS = 2**12
 WRITTEN_OUT_TERMS = 2**10, 2**14
 # An operation of f or h is written out in scalars up to this size, and this length of an axis.
 MAX_LIFTED_ENTRIES, MAX_LIFTED_LENGTH = 32, 12
-# The steps of a short block, in which no array has over 512 bytes.
-SHORT_BLOCK = 32
 # A sweep returns to the host, to share out its chunks and to show progress, at most this often.
 MAX_PIECES = 1000
 
@@ -37,7 +35,6 @@ class _Limits(NamedTuple):
     matrix_states: int = 5  # nor with fewer states.
     recompute_unrolled: bool = False
     stored_bytes: int = 2**23
-    loop_operations: float = math.inf
     cpu_chunk: int = 64  # Long enough to fill vector registers, short enough for the L1 cache.
     cpu_chunk_bytes: int = 2**29
     cpu_piece: int = 64  # In chunks.
@@ -50,7 +47,7 @@ class _Limits(NamedTuple):
     written_out_rows: int = 12  # Up to these, it has no loops inside a step.
 
 
-LIMITS = _Limits()
+LIMITS = _Limits(**old_jax.PLAN_LIMITS)
 
 
 class Workload(NamedTuple):
@@ -77,7 +74,6 @@ class Plan(NamedTuple):
     matrix_block: int  # Try the covariance form on blocks of this many steps, or never if 0.
     recomputes: bool  # Reverse mode does each step again, in place of storing what it needs of it.
     stored_bytes: float  # Past this many bytes of carries, it stores √T of them as checkpoints.
-    loop_operations: float  # A step of more operations runs in short blocks.
     fused_operations: int = 0  # As many steps as have that many operations run as one.
     packs: bool = False  # Reverse mode stores one array for all those steps.
 
@@ -91,7 +87,6 @@ class Plan(NamedTuple):
             matrix_block=0,
             recomputes=True,  # Memory is dearer than arithmetic.
             stored_bytes=LIMITS.accelerator_stored_bytes if target.differentiated else math.inf,
-            loop_operations=math.inf,
             packs=target.differentiated,
             fused_operations=(
                 LIMITS.fused_with_derivatives if target.differentiated else LIMITS.fused_operations
@@ -105,42 +100,39 @@ class Plan(NamedTuple):
 
 def choose_plan(work: Workload) -> Plan:
     """For a CPU. `Plan.for_target` changes it for an accelerator."""
-    limits = LIMITS._replace(**old_jax.limits())
-
     can_settle = (
         work.may_settle
-        and work.steps >= max(limits.settling_steps, limits.settling_work / work.states**3)
+        and work.steps >= max(LIMITS.settling_steps, LIMITS.settling_work / work.states**3)
         and work.gaps**2 <= work.steps  # With more, it seldom would.
     )
     density = work.transition_entries / max(work.states**2, 1)
-    is_quick = _products_in_a_step(work, density) <= limits.quick_products
+    is_quick = _products_in_a_step(work, density) <= LIMITS.quick_products
     unrolled = (
         work.may_unroll
-        and _products_in_a_step(work) <= limits.unrolled_products
-        and (is_quick or work.steps * work.runs >= limits.repaying_steps)
-        and not (can_settle and work.transition_entries > limits.settling_entries)
+        and _products_in_a_step(work) <= LIMITS.unrolled_products
+        and (is_quick or work.steps * work.runs >= LIMITS.repaying_steps)
+        and not (can_settle and work.transition_entries > LIMITS.settling_entries)
     )
     tries_matrices = (
         work.may_use_matrices
         and not unrolled
         # It factors S at every step, and P as well if Q is singular.
-        and max(limits.matrix_states, work.outputs) <= work.states <= work.noise_inputs
-        and work.steps >= limits.matrix_steps
-        and work.steps * work.runs * work.states**3 >= limits.matrix_work
+        and max(LIMITS.matrix_states, work.outputs) <= work.states <= work.noise_inputs
+        and work.steps >= LIMITS.matrix_steps
+        and work.steps * work.runs * work.states**3 >= LIMITS.matrix_work
     )
     blocks = max(min(work.steps // 64, math.isqrt(work.steps)), 1)
     # Every stored value is a kernel of its own, to compile and to run. That outweighs a second
     # pass, unless the step is scalar code or is in LAPACK's hands. A fit, whose runs are counted,
     # would also store them in all the runs that want no gradient.
     in_fit = work.runs < math.inf
-    recomputes = (limits.recompute_unrolled or in_fit) if unrolled else work.states < LARGE
+    recomputes = (LIMITS.recompute_unrolled or in_fit) if unrolled else work.states < LARGE
     return Plan(
         unrolled=unrolled,
         settles=can_settle and not unrolled,
         matrix_block=-(-work.steps // blocks) if tries_matrices else 0,
         recomputes=recomputes,
-        stored_bytes=limits.stored_bytes,
-        loop_operations=limits.loop_operations,
+        stored_bytes=LIMITS.stored_bytes,
     )
 
 

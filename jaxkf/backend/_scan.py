@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxkf.backend import _ops as ops
-from jaxkf.backend._plan import SHORT_BLOCK, Plan
+from jaxkf.backend._plan import Plan
 from jaxkf.backend._platforms import copier_for_members, for_each_platform
 from jaxkf.backend._tangents import with_value
 from jaxkf.backend._tracing import own_jit
@@ -28,7 +28,7 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
     An entry of the carry stays known only if the body never changes it, so zeros that the
     model preserves, such as those between uncoupled states, are skipped at every step.
     """
-    plan, steps, operations, unroll = plan.for_target(), len(jax.tree.leaves(xs)[0]), 0, 1
+    plan, steps, unroll = plan.for_target(), len(jax.tree.leaves(xs)[0]), 1
     if plan.unrolled:
         body, carry, operations = _fix_pattern(body, carry, xs)
         unroll = plan.fused_steps(operations)
@@ -39,8 +39,6 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
     else:
         body = jax.checkpoint(body, prevent_cse=False) if plan.recomputes else body
         run = functools.partial(scan_up_to, body, unroll=unroll)
-    if operations > plan.loop_operations and steps > 8 * SHORT_BLOCK:
-        run = functools.partial(scan_blocks, run, size=SHORT_BLOCK)
     if steps * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= plan.stored_bytes:
         return run(carry, xs, length)
     size = -(-(math.isqrt(steps - 1) + 1) // unroll) * unroll
