@@ -95,7 +95,9 @@ def with_covariance_form(space: StateSpace, keep: Callable[[Any], Any], factored
 
         def is_refused(carry: _Carry) -> jax.Array:
             """A batch takes one path together. A member that has failed does not hold it up."""
-            return in_any_member(~carry[0].accurate & (total.code == 0))
+            return in_any_member(
+                (~carry[0].accurate & (total.code == 0)) | (total.code == _REFUSED)
+            )
 
         def finished(carry: _Carry, history: Any) -> tuple[Running, Any]:
             last, sum_of_terms = carry
@@ -103,13 +105,12 @@ def with_covariance_form(space: StateSpace, keep: Callable[[Any], Any], factored
             after = Belief(last.mean, UD(lower, pivots, last.cov))
             return (after, total.plus_sound(sum_of_terms, steps)), history
 
-        attempt = functools.partial(scan_while, lambda c: ~is_refused(c) & (total.code != _REFUSED))
+        attempt = functools.partial(scan_while, lambda carry: ~is_refused(carry))
         values = _run(attempt, keep, *ops.frozen(arguments))
         if not space.falls_back:
             (after, more), history = finished(*values)
             stopped = total._replace(code=jnp.asarray(_REFUSED))
-            stops = is_refused(values[0]) | (total.code == _REFUSED)
-            return (after, ops.choose(stops, stopped, more)), history
+            return (after, ops.choose(is_refused(values[0]), stopped, more)), history
 
         def accepted() -> tuple[Running, Any]:
             # This run is there only for its derivative, which a refused attempt could make NaN.
