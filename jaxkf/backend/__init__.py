@@ -22,7 +22,14 @@ from jaxkf.backend._plan import Plan, Workload, choose_plan
 from jaxkf.backend._platforms import copier_for_members
 from jaxkf.backend._pytree import assign, evolve, private, pytree, register_attributes, static
 from jaxkf.backend._rewrites import SOUND_DERIVATIVES
-from jaxkf.backend._scan import scan, scan_blocks, scan_up_to, scan_while, traced_once
+from jaxkf.backend._scan import (
+    scan,
+    scan_backwards,
+    scan_blocks,
+    scan_up_to,
+    scan_while,
+    traced_once,
+)
 from jaxkf.backend._spreading import cores, map_in_chunks
 from jaxkf.backend._staging import Staged, may_be_differentiated, stage
 from jaxkf.backend._tangents import attach, attach_revising, with_value

@@ -46,6 +46,12 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
     return scan_blocks(run, carry, xs, length, size)
 
 
+def scan_backwards(plan: Plan, body: Body, carry: Any, xs: Any) -> Any:
+    """The outputs of `scan` from the last row to the first, in the order of the rows."""
+    flipped = functools.partial(jax.tree.map, lambda x: x[::-1])
+    return flipped(scan(plan, body, carry, flipped(xs))[1])
+
+
 def _as_one_kernel(body: Body, carry: Any) -> Block:
     own_copy = copier_for_members(jax.tree.leaves(carry, is_leaf=is_unrolled)[0])
     return lambda carry, rows, length: scan_up_to(body, carry, rows, own_copy(length), True)

@@ -125,12 +125,7 @@ def _best(
 
 def _moved(step: Step, x: jax.Array, w: jax.Array) -> jax.Array:
     equation = step.transition
-    noise = matmul(root_of(equation.noise), w)
-    if not equation.additive:
-        return equation(x, step.u, step.k, noise)
-    return equation(x, step.u, step.k) + (
-        noise if equation.G is None else matmul(equation.G, noise)
-    )
+    return equation.given_noise(x, step.u, step.k, matmul(root_of(equation.noise), w))
 
 
 def root_of(noise: ud.Noise) -> jax.Array:

@@ -70,14 +70,15 @@ class Equation:
         function, split = self.function, -ud.factored(self.noise).size
         return lambda z, u, k: function(z[:split], u, k, z[split:])
 
-    def output(self, x: Point, u: Tensor, k: Any, noise: Tensor) -> Point:
-        """The output for a given value of the noise."""
-        u, anchor = self.about(x, u, k)
+    def given_noise(self, x: Tensor, u: Tensor, k: Any, noise: Tensor) -> Tensor:
         if not self.additive:
-            values = self(x.values, u, k, noise)
-        else:
-            values = self(x.values, u, k) + (noise if self.G is None else ops.matmul(self.G, noise))
-        return self.chart.settled(values, anchor)
+            return self(x, u, k, noise)
+        return self(x, u, k) + (noise if self.G is None else ops.matmul(self.G, noise))
+
+    def output(self, x: Point, u: Tensor, k: Any, noise: Tensor) -> Point:
+        """`given_noise`, from a point to a point."""
+        u, anchor = self.about(x, u, k)
+        return self.chart.settled(self.given_noise(x.values, u, k, noise), anchor)
 
     @property
     def exact(self) -> Tensor | None:
