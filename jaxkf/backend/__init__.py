@@ -32,6 +32,7 @@ from jaxkf.backend._scan import (
 )
 from jaxkf.backend._spreading import cores, map_in_chunks
 from jaxkf.backend._staging import Staged, may_be_differentiated, stage
+from jaxkf.backend._svd import singular_values
 from jaxkf.backend._tangents import attach, attach_revising, with_value
 from jaxkf.backend._tracing import (
     cast,
