@@ -7,6 +7,7 @@ Instead each operation states the derivative of the covariance *matrix* that it 
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -47,6 +48,11 @@ def roundoff(dtype: Any) -> float:
     """A variance below this fraction of the variances it came from is rounding error."""
     eps = float(jnp.finfo(dtype).eps)
     return (eps * (500 if eps < 1e-10 else 4)) ** 2
+
+
+def negligible_share(dtype: Any) -> float:
+    """A direction with less of a variance holds rounding error, which a smoother would magnify."""
+    return float(jnp.finfo(dtype).eps) ** (1.0 if dtype.itemsize > 4 else 1.4)
 
 
 def tangent_of(proxy_tangent: Tensor | None, like: UD) -> Tensor:
@@ -114,6 +120,16 @@ def join(first: Noise, second: Noise) -> UD:
     return UD(ops.block_diagonal(a.basis, b.basis), weights, ops.block_diagonal(a.proxy, b.proxy))
 
 
+def mixture(shares: jax.Array, covs: UD, offsets: jax.Array) -> UD:
+    """Σ shares[i] (P[i] + offsets[i] offsets[i]ᵀ), for JAX arrays that are stacked along i."""
+    basis = jnp.concatenate([covs.basis, offsets[:, :, None]], 2)
+    weights = jnp.concatenate([shares[:, None] * covs.weights, shares[:, None]], 1)
+    within = (shares[:, None, None] * jax.vmap(matrix)(covs)).sum(0)
+    between = ops.symmetric_product(offsets.T * shares[None, :], offsets.T)
+    basis = basis.swapaxes(0, 1).reshape(basis.shape[1], -1)
+    return UD(ops.frozen(basis), ops.frozen(weights.ravel()), within + between)
+
+
 def leading(cov: UD, size: int) -> UD:
     """The covariance of the first `size` components, if the basis is lower triangular."""
     return UD(cov.basis[:size, :size], cov.weights[:size], cov.proxy[:size, :size])
@@ -142,12 +158,31 @@ def cholesky(noise: Noise) -> Tensor:
     return lower * ops.where(null, 0.0, ops.sqrt(ops.where(null, 1.0, pivots)))[None, :]
 
 
+def size_of(noise: Noise) -> int:
+    return noise.size if isinstance(noise, UD) else len(noise)
+
+
+def root(noise: Noise) -> Tensor:
+    """`cholesky`, or for independent components only its diagonal."""
+    if isinstance(noise, UD):
+        return cholesky(noise)
+    null = ops.equal(noise, 0.0)
+    return ops.where(null, 0.0, ops.sqrt(ops.where(null, 1.0, noise)))
+
+
+def scaled(root: Tensor, standard: Tensor) -> Tensor:
+    """Draws with that `root`, from one vector or from rows of standard normal ones."""
+    if root.ndim == 2:
+        return ops.matmul(standard, root.T)
+    return standard * (root if standard.ndim == 1 else root[None])
+
+
 def compress(cov: UD) -> UD:
     """The same P on a square, lower triangular basis. The weights must not be negative."""
     if not ops.is_large(cov.basis, cov.size):
         return UD(*_gram_schmidt(cov.basis, cov.weights, None), cov.proxy)
-    root = triangular_factor(square_root(cov).T).T
-    return UD(root, jnp.ones(cov.size, root.dtype), cov.proxy)
+    lower = triangular_factor(square_root(cov).T).T
+    return UD(lower, jnp.ones(cov.size, lower.dtype), cov.proxy)
 
 
 def square_root(cov: UD) -> Tensor:

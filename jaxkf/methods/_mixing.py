@@ -1,0 +1,60 @@
+"""A belief for each mode of a `SwitchingModel`, and how they are mixed."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxkf.backend import matmul, ops
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Belief
+from jaxkf.linalg._markov import Chances
+from jaxkf.linalg._ud import UD
+from jaxkf.methods._chart import Chart
+
+
+class Modes(NamedTuple):
+    beliefs: Belief  # Given each mode, along a leading axis.
+    chances: Chances
+    diffuse: None = None
+
+    def belief(self, mode: int) -> Belief:
+        return jax.tree.map(lambda x: x[mode], self.beliefs)
+
+    def merged(self, chart: Chart) -> Belief:
+        return merged(chart, self.beliefs, self.chances.probabilities)
+
+    def dense(self) -> "Modes":
+        return self
+
+    def unless(self, failed: jax.Array) -> "Modes":
+        """NaN if `failed`."""
+        weights = jnp.where(failed, jnp.nan, self.chances.weights)
+        return Modes(self.beliefs.unless(failed), self.chances._replace(weights=weights))
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays), *trees)
+
+
+def merged(chart: Chart, beliefs: Belief, shares: jax.Array) -> Belief:
+    """The Gaussian with the moments of a mixture. Its basis has all the beliefs' columns.
+
+        x = Σ μᵢ xᵢ,    P = Σ μᵢ (Pᵢ + (xᵢ − x)(xᵢ − x)ᵀ)
+
+    The sums are taken about the likeliest belief, so they hold for angles and manifolds too.
+    """
+    origin = jax.tree.map(lambda x: x[jnp.argmax(shares)], beliefs.point)
+
+    def about_origin(belief: Belief) -> tuple[jax.Array, UD]:
+        values, cov = belief.mean, belief.cov
+        if chart.is_curved:
+            values, J = chart.transition_map(belief.point, origin.anchor)
+            cov = ud.transform(J, cov)
+        return chart.wrap(values - ops.frozen(origin.values)), cov
+
+    offsets, covs = jax.vmap(about_origin)(beliefs)
+    shift = matmul(shares, offsets)
+    mean, cov = ops.frozen(origin.values) + shift, ud.mixture(shares, covs, offsets - shift[None])
+    return chart.reset(Belief(chart.wrap(mean), cov, anchor=origin.anchor))[0]
