@@ -12,6 +12,7 @@ from jaxkf.backend._footprint import takes_uneven_time
 from jaxkf.backend._lifting import lift
 from jaxkf.backend._ops import Tensor, matmul, outer, symmetric_product
 from jaxkf.backend._placement import (
+    divided_among,
     is_placed,
     outside_mesh,
     undivided,

@@ -115,6 +115,11 @@ class Placement(NamedTuple):
         return jax.tree.map(bring, tree)
 
 
+def divided_among(devices: Sequence[Any] | None, tree: Any) -> Any:
+    """Each device holds a part of the first axis. With None, the arrays stay where they are."""
+    return tree if devices is None else Placement.on(devices).divided(tree)
+
+
 def place(inputs: Any, devices: Sequence[Any] | None = None, mesh: Any = None) -> Placement:
     """The first of: `devices`, `mesh`, the inputs' devices, JAX's default device, or all."""
     if jax.sharding.get_abstract_mesh().manual_axes:  # The caller's `shard_map` has placed it.

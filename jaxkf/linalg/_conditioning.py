@@ -54,7 +54,7 @@ def condition(cov: UD, sensor: Sensor, innovations: Tensor) -> Conditioned:
     """Use the reading, and apply its gain to the columns of `innovations`."""
     is_regular = isinstance(sensor.noise, UD) and sensor.exact is None
     if is_regular and not ops.is_large(sensor.H, cov.size + len(sensor.H)):
-        sensor, innovations = _decorrelated(sensor, innovations)
+        sensor, innovations = decorrelated_reading(sensor, innovations)
     size = cov.size + (len(sensor.H) if isinstance(sensor.noise, UD) else 0)
     # QR takes a pass for each component that is certain, and with `least` there may be many.
     by_qr = ops.is_large(sensor.H, size, sensor.exact is not None) and sensor.least is None
@@ -97,7 +97,7 @@ def without_pinned(cov: UD, before: UD, sensor: Sensor) -> UD:
     return cov._replace(basis=ops.where(certain[:, None], 0.0, cov.basis))
 
 
-def _decorrelated(sensor: Sensor, innovations: Tensor) -> tuple[Sensor, Tensor]:
+def decorrelated_reading(sensor: Sensor, innovations: Tensor) -> tuple[Sensor, Tensor]:
     """For a noise L D Lᵀ that is known to be positive definite: the reading L⁻¹ y."""
     h, noise, observed = sensor[:3]
     identity = ops.eye(len(h), h)

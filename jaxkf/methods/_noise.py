@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -66,6 +67,19 @@ def factored_noise(
     symmetric = 0.5 * (matrix + matrix.swapaxes(-1, -2))
     basis, weights, symmetric = (layout.tensor(x, varying) for x in (basis, weights, symmetric))
     return UD(basis, weights, ops.lower(symmetric)), [] if is_concrete(valid) else [(cause, ~valid)]
+
+
+def with_plain_variances(model: Any) -> Any:
+    """With a `Diagonal` for each matrix that is known to be one, which a `jit` would hide."""
+
+    def plain(cov: Any) -> Any:
+        variances = (
+            _independent_variances(cov) if isinstance(cov, (jax.Array, np.ndarray)) else None
+        )
+        return cov if variances is None else Diagonal(variances)
+
+    prior = evolve(model.prior, cov=plain(model.prior.cov))
+    return evolve(model, Q=plain(model.Q), R=plain(model.R), prior=prior)
 
 
 def joins_the_state(R: Any) -> bool:
