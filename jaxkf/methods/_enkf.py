@@ -1,0 +1,165 @@
+"""The ensemble Kalman filters."""
+
+import dataclasses
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._inputs import as_floats, check_key, checked_count, checked_devices
+from jaxkf.backend import assign, cast, evolve, is_concrete, pytree, static
+from jaxkf.linalg._ensemble import Analysis
+from jaxkf.methods._localization import Localization
+from jaxkf.methods._method import Method
+from jaxkf.models._distributions import Distribution
+from jaxkf.models._values import Diffuse
+
+_STREAM = 2**31 - 1
+_FAINT_TAPER = 0.1  # As √ρ. Beyond it a reading hardly narrows a state, so inflation fades out.
+
+
+@pytree
+class EnKF:
+    """The ensemble Kalman filter, for states too many for a covariance matrix.
+
+    N members go through f, each with its own noise. With their anomalies X, and S those of h in
+    units of the noise and over √(N − 1), the update is that of the ETKF:
+
+        x ← x + Xᵀ (I + S Sᵀ)⁻¹ S R^−½ (y − ŷ) / √(N − 1),    X ← inflation · (I + S Sᵀ)^−½ X
+
+    With `Diagonal` covariances, its time and memory are linear in the states and the readings.
+    `filter` returns an `EnsembleResult`.
+
+    Args:
+        members: N, at least 2.
+        inflation: Multiplies the anomalies after each update, so 1.02 adds 2%. It spares the states
+            that no reading reaches. It may be traced.
+        key: For the first members and all noise. The default is a fixed one.
+        stochastic: Update each member on its own perturbed reading, in place of the square root.
+        localization: A `Localization`. By default every reading updates every state.
+        rotate: Mix the anomalies by a random rotation after each update. That keeps their
+            covariance, and breaks up the outliers that a square root lets grow.
+        gradient_window: Cut the derivatives of the members every that many steps. They are then
+            biased, but cannot grow with chaos. By default they are exact.
+        devices: Divide the members among these.
+
+    Example:
+        >>> model = kf.systems.random_walk(0, 2, prior=kf.Gaussian(0, 2))
+        >>> run = kf.filter(model, [4], method=kf.EnKF(10, key=jax.random.key(0)))
+        >>> run.mean.round(6).tolist(), run.variance.round(6).tolist()
+        ([[2.0]], [[1.0]])
+    """
+
+    members: int = static(40)
+    inflation: Any = 1.0
+    key: Any = None
+    _: dataclasses.KW_ONLY
+    stochastic: bool = static(False)
+    localization: Any = None
+    rotate: bool = static(False)
+    gradient_window: int | None = static(None)
+    devices: Any = static(None)
+    outliers: dataclasses.InitVar[Any] = None
+
+    newton_steps = extra_states = 0
+
+    def __post_init__(self, outliers: Any) -> None:
+        assign(self, members=checked_count("members", self.members))
+        assign(self, devices=checked_devices(self.devices))
+        if self.members < 2:
+            raise ValueError("members must be at least 2, as one member has no spread.")
+        if self.gradient_window is not None:
+            assign(self, gradient_window=checked_count("gradient_window", self.gradient_window))
+        if self.key is not None:
+            check_key(self.key)
+        if not isinstance(self.localization, Localization | None):
+            raise ValueError(
+                f"localization must be a kf.Localization, but is {self.localization!r:.60}. Write "
+                "kf.Localization(radius, states, readings), with their positions."
+            )
+        if outliers is not None:
+            raise ValueError("the EnKF takes no outliers. Use NaN for them in y, or kf.UKF().")
+
+    def _checked(self, model: Any, dtype: Any, outputs: int | None) -> "EnKF":
+        """For a run of this model, with that many readings if it reads any."""
+        if isinstance(model.prior, Diffuse):
+            raise ValueError("prior is Diffuse, from which no member can be drawn. Use a Gaussian.")
+        if getattr(model, "cross_cov", None) is not None or isinstance(model.R, Distribution):
+            raise ValueError(
+                "the EnKF takes no cross_cov, and no distribution for R. Use kf.UKF()."
+            )
+        inflation = cast(as_floats("inflation", self.inflation, dtype), dtype)
+        if inflation.shape or (is_concrete(inflation) and not 0 < inflation < np.inf):
+            raise ValueError(f"inflation must be one finite number above 0, but is {inflation}.")
+        if (near := self.localization) is not None:
+            found = len(near._of_states.readings), len(near._of_readings.readings)
+            wanted = len(model.prior.mean), outputs or found[1]
+            if found != wanted:
+                raise ValueError(
+                    f"localization has positions for {found[0]} states and {found[1]} readings, "
+                    f"but the model has {wanted[0]} and {wanted[1]}. Give one for each."
+                )
+        # A stream of its own, or with the key of `simulate` a member would be the truth.
+        key = jax.random.fold_in(jax.random.key(0) if self.key is None else self.key, _STREAM)
+        return evolve(self, inflation=inflation, key=key)
+
+
+AnyMethod: TypeAlias = Method | EnKF
+
+
+class Analysed(NamedTuple):
+    increment: jax.Array  # Of the mean.
+    anomalies: jax.Array
+    standardized: jax.Array  # The innovation, as independent N(0, 1).
+    log_det: jax.Array  # Of its covariance.
+    sharpness: jax.Array  # The largest ratio of the ensemble's spread to the noise.
+    reached: Any = 1.0  # For each state: 1 near a reading, and falling smoothly to 0 far from all.
+
+
+def analyse(
+    X: jax.Array, Y: jax.Array, innovation: jax.Array, seen: jax.Array, noises: Any, near: Any
+) -> Analysed:
+    """X (N, n) and Y (N, m) are anomalies. All that is about readings is in units of their noise.
+
+    `noises` (N, m) are the perturbations of a stochastic update, or None for the square root.
+    """
+    scale = (len(X) - 1) ** -0.5
+    S, noises = Y * scale, None if noises is None else noises * scale
+    if near is None:
+        analysis = Analysis(S)
+        increment, anomalies = _updated(analysis, S, innovation * scale, noises, X)
+        whitened = analysis.whitened(innovation)
+        return Analysed(increment, anomalies, whitened, analysis.log_det, analysis.sharpness)
+
+    def at_state(x: jax.Array, index: jax.Array, tapers: jax.Array) -> Any:
+        local, own = S[:, index] * tapers[None], None if noises is None else noises[:, index]
+        analysis, tapered = Analysis(local), innovation[index] * tapers
+        increment, anomalies = _updated(analysis, local, tapered * scale, own, x[:, None])
+        nearest = jnp.where(seen[index], tapers, 0).max() / _FAINT_TAPER
+        return increment[0], anomalies[:, 0], analysis.sharpness, jnp.where(nearest < 1, nearest, 1)
+
+    def at_reading(s: jax.Array, index: jax.Array, tapers: jax.Array) -> Any:
+        """Its mean and variance given the readings before it, which chain into a density."""
+        local = S[:, index] * tapers[None]
+        shift, rest = _updated(Analysis(local), local, innovation[index] * tapers, None, s[:, None])
+        return shift[0], 1 + (rest * rest).sum()
+
+    of_states, of_readings = (
+        near._tapered(x, X.dtype) for x in (near._of_states, near._of_readings)
+    )
+    increment, anomalies, sharpness, reached = jax.vmap(at_state)(X.T, *of_states)
+    shifts, spreads = jax.vmap(at_reading)(S.T, *of_readings)
+    whitened = (innovation - shifts) / jnp.sqrt(spreads)
+    return Analysed(
+        increment, anomalies.T, whitened, jnp.log(spreads).sum(), sharpness.max(), reached[None]
+    )
+
+
+def _updated(
+    analysis: Analysis, S: jax.Array, innovation: jax.Array, noises: Any, X: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    increment = analysis.increments(innovation[None], X)[0]
+    if noises is None:
+        return increment, analysis.shrunk(X)
+    return increment, X + analysis.increments(noises - S, X)
