@@ -73,6 +73,7 @@ from jaxkf.tuning._error_objectives import (
 from jaxkf.tuning._fit import fit, score
 from jaxkf.tuning._grid import Grid, grid
 from jaxkf.tuning._objectives import Likelihood
+from jaxkf.tuning._probabilities import Probabilities
 from jaxkf.tuning._profile import Profile, profile
 from jaxkf.tuning._result import Fit, FitStatus, History
 from jaxkf.tuning._sequences import Sequences
@@ -125,6 +126,7 @@ __all__ = [
     "Positive",
     "PrecisionWarning",
     "PredictionError",
+    "Probabilities",
     "Profile",
     "RankTest",
     "Regulator",

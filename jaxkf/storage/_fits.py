@@ -10,6 +10,7 @@ from jaxkf.backend import assign
 from jaxkf.storage._archive import Arrays
 from jaxkf.storage._trees import outline, rebuilt
 from jaxkf.tuning._constraints import Bounded, Covariance, Free, Positive
+from jaxkf.tuning._probabilities import Probabilities
 from jaxkf.tuning._result import Fit, FitStatus, History
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._stable import Invertible, Stable, Stationary
@@ -23,6 +24,7 @@ _CONSTRAINTS = {
     "stationary": Stationary,
     "invertible": Invertible,
     "stable": Stable,
+    "probabilities": Probabilities,
 }
 _SCORES = "log_likelihood", "loss", "iterations", "covariance", "readings", "start_losses"
 _VERDICT = "code", "step", "on_bound", "confounded", "held"

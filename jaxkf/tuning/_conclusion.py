@@ -46,7 +46,7 @@ def conclude(
     params, path = _decoded(space, iterates.kept.z, iterates.path)
     return Fit(
         params=params,
-        stderr=space.arrange(errors),
+        stderr=space.arrange_errors(params, errors, covariance),
         model=None,
         log_likelihood=log_likelihood,
         loss=iterates.kept.value,

@@ -38,6 +38,19 @@ class Free:
     def _arrange(self, entries: jax.Array) -> jax.Array:
         return entries.reshape(self.value.shape)
 
+    def _nested(self, z: jax.Array) -> jax.Array:
+        """The coordinates as an optimiser sees them."""
+        return self._arrange(z)
+
+    def _with_entry(self, value: jax.Array, index: int, entry: Any) -> jax.Array:
+        return self._arrange(jnp.asarray(self._entries(value)).at[index].set(entry))
+
+    def _arrange_errors(
+        self, value: jax.Array, errors: jax.Array, covariance: jax.Array
+    ) -> jax.Array:
+        """The standard errors of the value, from those of its entries and their covariance."""
+        return self._arrange(errors)
+
     def _encode(self, value: jax.Array) -> jax.Array:
         return self._entries(value)
 
@@ -214,6 +227,9 @@ class Covariance(Joint):
         i, j = np.indices(self.value.shape)
         row, column = np.maximum(i, j), np.minimum(i, j)
         return entries[row * (row + 1) // 2 + column]
+
+    def _nested(self, z: jax.Array) -> jax.Array:
+        return z
 
     def _encode(self, value: jax.Array) -> jax.Array:
         xp = numpy_for(value)

@@ -72,7 +72,7 @@ def fit(
     Args:
         build: Takes plain arrays in the structure of `params`, and returns a model.
         params: Any pytree of starting values. A leaf is a number or array (free), `Positive`,
-            `Bounded`, `Covariance`, `Stationary`, `Invertible` or `Stable`.
+            `Bounded`, `Covariance`, `Probabilities`, `Stationary`, `Invertible` or `Stable`.
         y: The readings, (T, m), as for `filter`, or `Sequences`.
         u: The inputs, (T, p), as for `filter`.
         method: As for `filter`, or a function of the parameters that returns a method.

@@ -92,8 +92,7 @@ def profile(
 
     def fit_at(value: jax.Array) -> Profile:
         def held(params: Any) -> Any:
-            entries = jnp.asarray(space.entries(space.values_of(params)))
-            return space.rebuild(space.arrange(entries.at[position].set(value)))
+            return space.rebuild(space.with_entry(space.values_of(params), position, value))
 
         def on_held(function: Any) -> Any:
             return (lambda params: function(held(params))) if callable(function) else function

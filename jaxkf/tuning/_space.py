@@ -11,6 +11,7 @@ import numpy as np
 from jaxkf._inputs import working_dtype
 from jaxkf.backend import evolve, numpy_for, pytree, static
 from jaxkf.tuning._constraints import Covariance, Free, Joint
+from jaxkf.tuning._probabilities import Probabilities
 
 _DECADES = 60  # How far a constrained value may move from its start.
 
@@ -69,11 +70,10 @@ class Space:
         return [value for value, fixed in pairs if fixed is None]
 
     def nested(self, z: jax.Array) -> Any:
-        """Coordinates in the structure of `params`. A `Covariance`'s stay a vector."""
-        parts = (
-            part if isinstance(leaf, Covariance) else leaf._arrange(part)
-            for leaf, part in self._split(z)
-        )
+        """Coordinates in the structure of `params`. Those of a symmetric matrix, or of
+        probabilities, stay a vector.
+        """
+        parts = (leaf._nested(part) for leaf, part in self._split(z))
         return self.tree.unflatten([next(parts) if x is None else None for x in self.fixed])
 
     def flat(self, tree: Any) -> jax.Array:
@@ -97,6 +97,18 @@ class Space:
         """Undo `entries`."""
         return [leaf._arrange(part) for leaf, part in self._split(entries)]
 
+    def with_entry(self, values: list[Any], position: int, entry: Any) -> list[Any]:
+        """The values, with the natural entry of one coordinate set."""
+        i = int(np.searchsorted(np.cumsum(self.sizes), position, side="right"))
+        changed = self.leaves[i]._with_entry(values[i], position - sum(self.sizes[:i]), entry)
+        return [*values[:i], changed, *values[i + 1 :]]
+
+    def arrange_errors(self, values: list[Any], errors: Any, covariance: Any) -> list[Any]:
+        """`arrange` for the standard errors of the entries of `values`."""
+        ends = np.cumsum([0, *self.sizes])
+        pieces = zip(self.leaves, values, map(slice, ends, ends[1:]), strict=True)
+        return [leaf._arrange_errors(x, errors[i], covariance[i, i]) for leaf, x, i in pieces]
+
     def has_ends(self) -> jax.Array:
         return _joined([leaf._has_ends() for leaf in self.leaves])
 
@@ -105,8 +117,9 @@ class Space:
         low, high = zip(*(leaf._bounds() for leaf in self.leaves), strict=True)
         return _joined(low), _joined(high)
 
-    def in_matrices(self) -> np.ndarray:
-        return np.repeat([isinstance(leaf, Joint) for leaf in self.leaves], self.sizes)
+    def may_be_spent(self) -> np.ndarray:
+        """Which coordinates can lose their effect, once another has reached its bound."""
+        return np.repeat([isinstance(x, (Joint, Probabilities)) for x in self.leaves], self.sizes)
 
     def limits(self) -> tuple[jax.Array, jax.Array]:
         """The range of each coordinate. It also keeps a value, or a slant's square, finite."""

@@ -70,8 +70,8 @@ def _named(
     flat = found.kinds == Kind.FLAT
     moves = flat[:, None] & (xp.abs(shifts) > paid + rounding[None, None]).any(1)
 
-    # A `Covariance` that has become singular has coordinates that no longer change it.
-    spent = flat & ~moves.any(1) & space.in_matrices()
+    # A singular `Covariance`, or used-up `Probabilities`, leave coordinates with no effect.
+    spent = flat & ~moves.any(1) & space.may_be_spent()
     on_bound = space.spread_over_matrices((found.kinds == Kind.BOUND) | spent)
     moves |= xp.diag(flat)
     moves &= (moves & ~on_bound[None, :]).any(1, keepdims=True)
