@@ -117,12 +117,12 @@ def fit(
         space = Space.of(params, y, u)
         functions = UserFunctions(build, method, log_prior)
         first = space.rebuild([to_jax(leaf.value) for leaf in space.leaves])
-        objective, data = checked_objective(
-            objective, *functions.model_and_method(first), y, u, times
-        )
+        model, method = functions.model_and_method(first)
+        objective, data = checked_objective(objective, model, method, y, u, times)
         if is_concrete(data.y) and where_it_lies(lambda y: (y != y).all(), data.y):
             raise ValueError("y holds no reading: it is all NaN. There is nothing to fit to.")
-        settings = Settings(optimizer, batch_size, max_steps, tolerance, stderr, lags)
+        is_exact = getattr(method, "gradient_window", None) is None
+        settings = Settings(optimizer, batch_size, max_steps, tolerance, stderr, lags, is_exact)
         settings = settings.checked(objective, data)
         if isinstance(data, Record) and isinstance(starts, int) and not is_transforming():
             data = evolve(data, runs=_RUNS_IN_A_SEARCH * starts)
@@ -197,9 +197,10 @@ def _traced(
     if settings.stderr == "sandwich":
         terms = functions.terms(space, objective, data)
         sandwich = Sandwich(terms, functions.prior(space), settings.lags, objective.burn_in)
+    examined = settings.has_exact_gradient and sum(space.sizes) <= MAX_CURVED
     return _Task(
         problem,
-        None if optimizer is None else Optimizer.of(optimizer, space, problem, batches),
+        None if optimizer is None else Optimizer.of(optimizer, space, problem, batches, examined),
         None if absolute else functions.loss(space, Likelihood(), data),
         sandwich,
         space.bare(),

@@ -40,10 +40,11 @@ class Optimizer:
     init: Staged  # z -> memory
     update: Staged  # (z, value, gradient, memory, loss, chart) -> (step, memory)
     batches: Minibatches | None
+    examined: bool = static()  # Whether a Hessian can test where it ends.
 
     @classmethod
     def of(
-        cls, given: Any, space: Space, problem: Problem, batches: Minibatches | None
+        cls, given: Any, space: Space, problem: Problem, batches: Minibatches | None, examined: bool
     ) -> "Optimizer":
         """It sees the coordinates in the structure of `params`, or if it must, as one vector."""
         optimizer, z = optax.with_extra_args_support(given), problem.chart.origin
@@ -68,7 +69,9 @@ class Optimizer:
 
             start = stage(init, z)
             memory = jax.eval_shape(lambda: start(z))
-            return cls(start, stage(update, z, z[0], z, memory, loss, problem.chart), batches)
+            return cls(
+                start, stage(update, z, z[0], z, memory, loss, problem.chart), batches, examined
+            )
 
         try:
             return staged(space.nested, space.flat)

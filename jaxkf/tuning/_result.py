@@ -49,7 +49,10 @@ class FitStatus(Status):
             if group := self._named(flags):
                 notes.append(f"{_listed(group)} {'is' if len(group) == 1 else 'are'} {words}")
         if self.code == Cause.NONE.value and not self.names:
-            notes.append("the optimiser stopped improving, with too many parameters to check more")
+            notes.append(
+                "the optimiser stopped improving, with too many parameters to check more, or with "
+                "a gradient_window"
+            )
         text = "converged" if self.code == Cause.NONE.value else Status._describe(self)
         return f"{text}: {'; '.join(notes)}." if notes else text
 
@@ -82,7 +85,8 @@ class Fit:
         params: The best finite iterate, as plain arrays.
         stderr: Like `params`: from the inverse Hessian of the negative log-likelihood, or of the
             log-posterior, or from the sandwich. It is inf along a flat direction. It is NaN on a
-            bound, where held, for a fit that did not converge, and for any other objective.
+            bound, where held, for a fit that did not converge, for any other objective, and with
+            a `gradient_window`.
         model: `build(params)`.
         log_likelihood: At `params`, leaving out a `Likelihood`'s burn-in and any log-prior.
         loss: The value that was minimised.

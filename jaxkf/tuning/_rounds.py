@@ -11,7 +11,7 @@ from jaxkf.backend import evolve
 from jaxkf.tuning import _optimizer, _search
 from jaxkf.tuning._descent import descend
 from jaxkf.tuning._examination import Directions
-from jaxkf.tuning._iterates import MAX_CURVED, RUNNING, Iterates
+from jaxkf.tuning._iterates import RUNNING, Iterates
 from jaxkf.tuning._optimizer import Optimizer, Run
 from jaxkf.tuning._problem import Array, Problem
 from jaxkf.tuning._search import Search
@@ -22,7 +22,7 @@ Report = Callable[[Iterates], None]
 
 
 class Ending(NamedTuple):
-    """How the best start ended. `directions` is None if there are too many to examine."""
+    """How the best start ended. `directions` is None if they cannot be examined."""
 
     iterates: Iterates
     code: Array
@@ -65,7 +65,7 @@ def _by_optimizer(
     problem: Problem, optimizer: Optimizer, points: Array, max_steps: int, report: Report
 ) -> Ending:
     flow, xp = problem.flow, problem.flow.numpy
-    curved = points.shape[1] <= MAX_CURVED
+    curved = optimizer.examined
     one_round = functools.partial(_optimizer_round, problem.traceable(), optimizer)
 
     def attempt(carry: tuple[Array, Run, Ending]) -> tuple[Array, Run, Ending]:

@@ -17,6 +17,7 @@ class Settings(NamedTuple):
     tolerance: Any
     stderr: str
     lags: Any
+    has_exact_gradient: bool
 
     def checked(self, objective: Any, data: Any) -> "Settings":
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
@@ -31,6 +32,11 @@ class Settings(NamedTuple):
             raise ValueError(
                 "batch_size needs y=kf.Sequences(...) to draw from, and a stochastic optimizer "
                 "such as optax.adam(0.05). Pass both, or leave it out."
+            )
+        if self.optimizer is None and not self.has_exact_gradient:
+            raise ValueError(
+                "a gradient_window biases the gradient, which the default search cannot follow. "
+                "Pass an optimizer, such as optax.adam(0.1)."
             )
         self._check_error_bars(objective)
         max_steps = self.max_steps or (500 if self.optimizer is None else 2000)
