@@ -24,6 +24,7 @@ __all__ = [
     "encoder",
     "encoder_variance",
     "growth",
+    "lorenz96",
     "orientation",
     "pendulum",
     "random_walk",
@@ -204,6 +205,48 @@ def square_wave(steps: int, period: int, amplitude: Any = 1.0) -> jax.Array:
         [1.0, 1.0, -1.0, -1.0, 1.0]
     """
     return jnp.where(np.arange(steps) % period < period / 2, 1.0, -1.0) * amplitude
+
+
+def lorenz96(
+    n: int = 40,
+    forcing: Any = 8.0,
+    *,
+    dt: Any = 0.05,
+    q: Any = 0.0,
+    r: Any = 1.0,
+    prior: Any = None,
+) -> NonlinearModel:
+    """Lorenz's chaotic ring of n states, with one Runge–Kutta step of dt, and every state read.
+
+        x′[i] = (x[i+1] − x[i−2]) x[i−1] − x[i] + forcing
+
+    q and r are the variances of each state's noise and of each reading. The default prior,
+    N(2.3, 13), is about the mean and the variance of the states at a forcing of 8.
+
+    Example:
+        >>> kf.simulate(jax.random.key(0), kf.systems.lorenz96(), steps=5).x.shape
+        (5, 40)
+    """
+
+    def each(value: Any) -> Any:
+        return [value] * n if isinstance(value, (int, float)) else jnp.full(n, value)
+
+    return NonlinearModel(
+        f=rk4(_lorenz96, dt),
+        h=_all_states,
+        Q=Diagonal(each(q)),
+        R=Diagonal(each(r)),
+        prior=prior or Gaussian(each(2.3), Diagonal(each(13.0))),
+        params=forcing,
+    )
+
+
+def _lorenz96(x: jax.Array, u: Any, forcing: Any, t: Any) -> jax.Array:
+    return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + forcing
+
+
+def _all_states(x: jax.Array, u: Any, params: Any, k: Any) -> jax.Array:
+    return x
 
 
 def growth(q: Any = 10.0, r: Any = 1.0) -> NonlinearModel:
