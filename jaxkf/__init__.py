@@ -27,8 +27,9 @@ from jaxkf.data._streams import intervals, merge_streams
 from jaxkf.diagnostics._backtest import Backtest, backtest
 from jaxkf.diagnostics._consistency import Consistency, Whiteness, nees, nis, whiteness
 from jaxkf.diagnostics._observability import RankTest, controllability, observability
+from jaxkf.inference._ensemble_result import EnsembleResult
 from jaxkf.inference._filtering import FilterResult, filter, log_likelihood
-from jaxkf.inference._forecast import Forecast, forecast
+from jaxkf.inference._forecast import EnsembleForecast, Forecast, forecast
 from jaxkf.inference._kalman_bucy import KalmanBucyResult, kalman_bucy
 from jaxkf.inference._online import initial_state, predict, update
 from jaxkf.inference._simulation import Simulation, simulate
@@ -36,9 +37,11 @@ from jaxkf.inference._smoothing import SmoothResult, sample_paths, smooth
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._steady_state import SteadyStateResult, steady_state
 from jaxkf.methods._ekf import EKF
+from jaxkf.methods._enkf import EnKF
 from jaxkf.methods._gauss_hermite import GaussHermite
 from jaxkf.methods._kf import KF
 from jaxkf.methods._laplace import Laplace
+from jaxkf.methods._localization import Localization
 from jaxkf.methods._method import Method
 from jaxkf.methods._outliers import Gate, StudentT
 from jaxkf.methods._parallel import ParallelKF
@@ -61,6 +64,7 @@ from jaxkf.models._manifolds import boxminus, boxplus, register_manifold
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._stationary import stationary_prior
+from jaxkf.models._switching import SwitchingModel
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep
 from jaxkf.storage._files import load, save
 from jaxkf.tuning._constraints import Bounded, Covariance, Positive
@@ -97,6 +101,9 @@ __all__ = [
     "Diagonal",
     "Diffuse",
     "Distribution",
+    "EnKF",
+    "EnsembleForecast",
+    "EnsembleResult",
     "FilterResult",
     "FilterState",
     "Fit",
@@ -113,6 +120,7 @@ __all__ = [
     "Laplace",
     "Likelihood",
     "LinearModel",
+    "Localization",
     "LogDensity",
     "Method",
     "NEESConsistency",
@@ -141,6 +149,7 @@ __all__ = [
     "SteadyStateResult",
     "StudentT",
     "StudentTNoise",
+    "SwitchingModel",
     "TruthError",
     "Whiteness",
     "backtest",

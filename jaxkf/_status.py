@@ -108,6 +108,22 @@ class Cause(enum.IntEnum):
         "Laplace() found no mode. There is none if the readings leave a Diffuse state open, as "
         "counts that are all 0 do, or if one of them is impossible. Else raise its max_steps."
     )
+    BAD_CHANCES = (
+        "probabilities, or a row of transition, are not numbers from 0 to 1 that add up to 1. In a "
+        "fit, declare them Probabilities."
+    )
+    UNEQUAL_MODES = (
+        "the modes cannot be compared at step {step}: only some are certain of a reading, or can "
+        "use it. Give every mode's R some variance, and all modes the same delays."
+    )
+    BAD_ENSEMBLE = (
+        "the EnKF's inflation or radius is not a finite number above 0, or the radius is beyond "
+        "max_radius."
+    )
+    CORRELATED_READINGS = (
+        "R is not diagonal at step {step}, but a Localization needs readings with independent "
+        "noise. Use kf.Diagonal, or leave localization out."
+    )
 
 
 Fault = tuple[Any, Any]  # A `Cause`, and where it applies: one flag, or one for each step.

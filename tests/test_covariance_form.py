@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 from jaxkf.backend import _plan
-from jaxkf.inference import _covariance_form, _loop
+from jaxkf.data._record import Record
+from jaxkf.inference import _covariance_form, _loop, _state_space
+from jaxkf.inference._arguments import prepare
 from tests.oracles import exact_filter, linear_model, random_problem, statsmodels_smoother
 
 STEPS, N = 130, 5  # Two blocks.
@@ -110,8 +112,8 @@ def test_a_vague_prior_costs_only_the_first_block(verdicts):
 
 
 def test_outside_a_trace_the_factors_are_compiled_only_for_a_run_that_needs_them(monkeypatch):
-    traced, step = [], _loop.filter_step
-    monkeypatch.setattr(_loop, "filter_step", lambda *args: traced.append(1) or step(*args))
+    traced, step = [], _state_space.filter_step
+    monkeypatch.setattr(_state_space, "filter_step", lambda *args: traced.append(1) or step(*args))
     y = np.random.default_rng(0).normal(size=(STEPS, 2))
     for name, size in (("sharp sensors", 1), ("sharp sensors", 1e9), ("shrinking direction", 1e6)):
         F, H, Q, R, mean, cov = dict(awkward_models(size))[name]
@@ -204,3 +206,17 @@ def test_padded_records_score_as_they_do_alone():
     with jax.numpy_dtype_promotion("strict"):
         together = kf.score(model, kf.Sequences([y[:STEPS], y[:20]]))
     assert_allclose(together, sum(alone), rtol=1e-12)
+
+
+def test_records_with_no_gap_share_their_covariances():
+    F = 0.9 * np.eye(N) + 0.1 * np.eye(N, k=1)
+    model = kf.LinearModel(F, np.eye(1, N), np.eye(N), 1, kf.Gaussian(np.zeros(N), np.eye(N)))
+
+    def last_cov(y):
+        space = _state_space.StateSpace.of(prepare(model, None, Record(y, None, complete=True)))
+        assert space.plan.matrix_block
+        return _loop.run(space).last.matrix()
+
+    ys = np.random.default_rng(0).normal(size=(3, STEPS, 1))
+    shared = jax.vmap(last_cov, out_axes=None)(ys)  # It raises if each record has its own.
+    assert_same(shared, kf.filter(model, ys[0]).state.cov)

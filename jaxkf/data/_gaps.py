@@ -29,6 +29,9 @@ class Undefined(NamedTuple):
     def blank_mean(self, mean: Any) -> Any:
         return jax.tree.map(lambda x: jnp.where(self.mean, jnp.nan, x), mean)
 
+    def blank_variance(self, variances: jax.Array) -> jax.Array:
+        return jnp.where(self.variance, jnp.nan, jnp.where(self.unbounded, jnp.inf, variances))
+
     def blank_cov(self, cov: jax.Array) -> jax.Array:
         variance, unbounded = (jnp.broadcast_to(x, cov.shape[:2]) for x in self[1:])
         diagonal = jnp.eye(cov.shape[1], dtype=bool)[None]

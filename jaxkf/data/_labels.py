@@ -11,6 +11,7 @@ from jaxkf.data import _calendar as calendar
 from jaxkf.data._stamps import Kind, read_stamps
 from jaxkf.models._integration import Integrator
 from jaxkf.models._kinds import TRANSITION_FIELDS, per_step_lengths
+from jaxkf.models._switching import modes_of
 from jaxkf.models._trees import is_named_record, named_leaves
 from jaxkf.models._values import labels_of
 
@@ -74,9 +75,10 @@ def record_labels(
 
 def check_against_model(model: Any, name: str, index: Any, outputs: Any, timed: bool) -> None:
     """Check a record's labels against the model's `PerStep` entries, and against its steps."""
-    check_indexes({name: index} | _entry_indexes(model))
-    for field in sorted(per_step_lengths(model).keys() & {"R", "observation_offset"}):
-        _checked_columns(field, labels_of(getattr(model, field))[1], outputs, strict=False)
+    for mode in modes_of(model):
+        check_indexes({name: index} | _entry_indexes(mode))
+        for field in sorted(per_step_lengths(mode).keys() & {"R", "observation_offset"}):
+            _checked_columns(field, labels_of(getattr(mode, field))[1], outputs, strict=False)
     if not timed:
         _check_spacing(name, index, even=not has_uneven_steps(model))
 
@@ -92,7 +94,11 @@ def step_labels(y: Any, u: Any, earlier: Labels | None) -> Labels:
 
 
 def _entry_indexes(model: Any) -> dict[str, Any]:
-    return {name: labels_of(getattr(model, name))[0] for name in per_step_lengths(model)}
+    return {
+        name: labels_of(getattr(mode, name))[0]
+        for mode in modes_of(model)
+        for name in per_step_lengths(mode)
+    }
 
 
 def _leading(indexes: dict[str, Any]) -> tuple[str, Any]:
@@ -147,9 +153,9 @@ def forecast_index(labels: Labels, earlier: Labels | None, steps: int) -> Any:
 
 
 def has_uneven_steps(model: Any) -> bool:
-    f = getattr(model, "f", None)
-    tabled = isinstance(f, Integrator) and f.intervals(model.params).ndim
-    return bool(tabled) or not per_step_lengths(model).keys().isdisjoint(TRANSITION_FIELDS)
+    integrated = [x for x in modes_of(model) if isinstance(getattr(x, "f", None), Integrator)]
+    tabled = any(x.f.intervals(x.params).ndim for x in integrated)
+    return tabled or not per_step_lengths(model).keys().isdisjoint(TRANSITION_FIELDS)
 
 
 def _is_default(index: Any) -> bool:

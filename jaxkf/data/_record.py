@@ -34,6 +34,7 @@ from jaxkf.models._manifolds import is_point
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._signatures import readings_of
+from jaxkf.models._switching import leading_mode
 from jaxkf.models._trees import is_named_record, named_leaves, own_arrays
 
 
@@ -58,17 +59,14 @@ class Record:
     rounded: bool = static(False)  # The user has been warned that y itself has lost digits.
 
 
-def checked_record(model: AnyModel, data: Record, start: Any = None) -> Record:
+def checked_record(model: Any, data: Record, start: Any = None) -> Record:
     check_model(model, timed=data.intervals is not None)
     y, u = data.y, data.u
-    dtype = dtype_for(model, y, u, start)
+    dtype, model = dtype_for(model, y, u, start), leading_mode(model)
     if is_named_record(y):
         data = _packed(model, data, dtype)
-    given, y = (
-        data.y,
-        readings(data.y, None if counts_no_outputs(model) else output_count(model), dtype),
-    )
-    rounded = _warn_of_lost_digits(given, y) or data.rounded
+    y = readings(data.y, None if counts_no_outputs(model) else output_count(model), dtype)
+    rounded = _warn_of_lost_digits(data.y, y) or data.rounded
     if isinstance(model.R, Distribution) and is_concrete(y):
         model.R._check(np.asarray(y))
     u = inputs(model, u, dtype, len(y))
@@ -177,6 +175,7 @@ def reject_infinite_readings(y: Any) -> None:
 
 
 def inputs(model: Any, u: Any, dtype: Any, steps: int | None) -> Any:
+    model = leading_mode(model)
     columns = None if isinstance(model, (NonlinearModel, ODEModel)) else input_count(model)
     known = known_input_count(model)
     if type(u) is int or hasattr(type(u), "outliers"):

@@ -153,3 +153,12 @@ def _as_numpy(stamp: Any) -> Any:
     if isinstance(stamp, datetime.timedelta):
         return np.timedelta64(stamp, "us")
     return np.datetime64("NaT", "us") if stamp is None else stamp
+
+
+def one_stamp(times: Any) -> Stamps:
+    stamps = checked_stamps("times", several(times))
+    if len(stamps.values) != 1:
+        raise ValueError(
+            f"times must be one time here, but has {len(stamps.values)}. For a record, use filter."
+        )
+    return stamps

@@ -17,12 +17,10 @@ from jaxkf.inference import _loop as loop
 from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._calls import checked_call
 from jaxkf.inference._schedule import with_time_fault
-from jaxkf.inference._state_space import StateSpace
-from jaxkf.inference._update import Update
-from jaxkf.linalg._belief import Belief, Point
-from jaxkf.methods._method import Method
-from jaxkf.models._distributions import Distribution
-from jaxkf.models._kinds import AnyModel
+from jaxkf.inference._spaces import space_of
+from jaxkf.linalg._belief import Point
+from jaxkf.methods._enkf import AnyMethod
+from jaxkf.models._kinds import AnyModel, has_distribution
 
 
 @pytree
@@ -61,13 +59,14 @@ def backtest(
     horizon: int,
     burn_in: int = 0,
     level: float = 0.95,
-    method: Method | None = None,
+    method: AnyMethod | None = None,
     times: Any = None,
 ) -> Backtest:
     """Forecast from every origin of a record, from one pass of the filter, and score the forecasts.
 
     The model is not fitted again, so fit it to the rows before `burn_in` for an honest score. Gaps,
-    and forecasts that a `Diffuse` prior leaves open, are not scored.
+    and forecasts that a `Diffuse` prior leaves open, are not scored. The CRPS, the log score and
+    the coverage take each forecast for the Gaussian of its mean and variance.
 
     Args:
         model: As for `filter`, like y, u, `method` and `times`. Its readings must be Gaussian.
@@ -80,7 +79,7 @@ def backtest(
         >>> kf.backtest(walk, [0, 1, 2, 3], horizon=2).rmse.round(6).tolist()
         [[1.0], [2.0]]
     """
-    if isinstance(getattr(model, "R", None), Distribution):
+    if has_distribution(model):
         raise ValueError("backtest needs Gaussian readings. Call kf.forecast from each origin.")
     arguments, _ = checked_call(model, method, y, u, times)
     check_burn_in(burn_in, len(arguments.data.y))
@@ -90,26 +89,24 @@ def backtest(
     return result
 
 
-def _predicted(update: Update) -> Belief:
+def _predicted(update: Any) -> Any:
     return update.predicted.dense()
 
 
 @functools.partial(compiled, static=("horizon",))
 def _backtest(arguments: Arguments, burn_in: Any, margin: Any, *, horizon: int) -> Backtest:
-    space, steps = StateSpace.of(arguments, may_unroll=False), len(arguments.data.y)
+    space, steps = space_of(arguments, may_unroll=False), len(arguments.data.y)
     outcome = loop.run(space, _predicted)
 
-    def advance(belief: Belief, k: jax.Array) -> tuple[Belief, Any]:
-        step = space.step_at(jnp.minimum(k, steps - 1)).with_noise_at(belief.point)
-        expected, H, R = space.recursion.observe(step, belief)
-        output = belief.of_output(expected.values, H, R)
-        reading, forecast = Point(step.y, step.y_anchor), Point(output.estimate, expected.anchor)
+    def advance(belief: Any, k: jax.Array) -> tuple[Any, Any]:
+        row = space.row_at(jnp.minimum(k, steps - 1))
+        step, (forecast, variances) = space.step(row), space.expected(row, belief)
+        reading, std = Point(step.y, step.y_anchor), jnp.sqrt(variances)
         error = step.observation.chart.difference(reading, forecast, step.observed)
-        std = jnp.sqrt(jnp.diagonal(output.matrix()))
         scored = step.observed & (k < steps) & (std < jnp.inf)
-        return space.recursion.predict(step, belief), (error, std, scored)
+        return space.predicted(row, belief), (error, std, scored)
 
-    def from_origin(belief: Belief, k: jax.Array) -> Any:
+    def from_origin(belief: Any, k: jax.Array) -> Any:
         error, std, scored = lax.scan(advance, belief, k + jnp.arange(horizon))[1]
         return error, std, scored & (k >= burn_in)
 

@@ -82,8 +82,9 @@ def nees(run: Any, x: Any, *, level: float = 0.95, burn_in: int = 0) -> Consiste
     return _judged(run, *error_squares(single(run), x), level, burn_in)
 
 
-def single(run: Any, field: str = "cov") -> Any:
-    """Check that `run` is one result, with that field."""
+def single(run: Any, field: str | None = None) -> Any:
+    """Check that `run` is one result, with that field, or by default with its covariance."""
+    field = field or getattr(run, "_spread_field", "cov")
     if not hasattr(run, field) or callable(getattr(run, "mean", len)):
         raise ValueError(
             f"run must be a result with a {field}, as kf.filter returns, but is a "

@@ -9,12 +9,14 @@ import numpy as np
 from jax import lax
 
 from jaxkf._status import Status
-from jaxkf.backend import Tensor, compiled, ops, scan, traced_once
+from jaxkf.backend import Tensor, compiled, ops, scan_backwards, traced_once
 from jaxkf.inference import _loop as loop
-from jaxkf.inference._arguments import Arguments
+from jaxkf.inference._arguments import Arguments, Chain
 from jaxkf.inference._estimates import has_rows
 from jaxkf.inference._joint_mode import joint_mode
-from jaxkf.inference._state_space import Row, StateSpace
+from jaxkf.inference._space import Row
+from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._switching_smoother import smoothed_modes
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, Point
@@ -30,6 +32,7 @@ class Smoothed(NamedTuple):
     log_likelihood: jax.Array
     status: Status
     lag_cov: Any = None
+    mode_probabilities: Any = None
 
 
 class _Filtered(NamedTuple):
@@ -52,20 +55,20 @@ class _Links(NamedTuple):
 @functools.partial(compiled, static=("lags",))
 def run_smoother(arguments: Arguments, *, lags: bool) -> Smoothed:
     lag_cov: Any
-    if arguments.recursion.newton_steps:
+    if isinstance(arguments.recursion, Chain):
+        mean, cov, total, status, probabilities = smoothed_modes(arguments)
+        result = Smoothed(mean, cov, total, status, mode_probabilities=probabilities)
+    elif arguments.recursion.newton_steps:
         mode = joint_mode(arguments)
         mean, (cov, lag_cov) = Point(mode.mean), mode.covariances()
         result = Smoothed(mean, cov, mode.log_likelihood, mode.status)
     else:
         result, links, last = _both_passes(arguments)
         lag_cov = _lag_covariances(links, last, result.cov) if lags else None
-    rows = result.mean, result.cov, lag_cov[:-1] if lags else None
-    mean, cov, lag_cov = jax.tree.map(
-        lambda x: jnp.where(has_rows(result.status), x, jnp.nan), rows
-    )
-    return result._replace(
-        mean=arguments.charts.states.geometry.unpack(*mean), cov=cov, lag_cov=lag_cov
-    )
+    rows = result.mean, result.cov, lag_cov[:-1] if lags else None, result.mode_probabilities
+    mean, cov, *rest = jax.tree.map(lambda x: jnp.where(has_rows(result.status), x, jnp.nan), rows)
+    mean = arguments.charts.states.geometry.unpack(*mean)
+    return Smoothed(mean, cov, result.log_likelihood, result.status, *rest)
 
 
 def _lag_covariances(links: _Links, last: DiffusePart | None, cov: jax.Array) -> jax.Array:
@@ -181,22 +184,16 @@ def _backward(
         outputs = ops.dense((mean, whole.matrix()[:n, :n], links))
         return (change + layout.tensor(stored.corrections), smoothed), outputs
 
-    def flipped(tree: Any) -> Any:
-        return jax.tree.map(lambda x: x[::-1], tree)
-
     blank = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), history)
     anchor = history.belief.anchor
     beyond = blank.belief._replace(anchor=None if anchor is None else anchor[-1])
     nothing = layout.tensor(blank.corrections), beyond.in_layout(layout)
-    return flipped(scan(space.plan, retreat, nothing, flipped((space.rows, history)))[1])
+    return scan_backwards(space.plan, retreat, nothing, (space.rows, history))
 
 
 def _smoother_gain(P: UD, F: Tensor, Q: UD, later_cov: UD, linked: Tensor) -> tuple[Tensor, UD]:
     """J and Cov(x[k] | x[k+1]), by an update that takes x[k+1] = F x[k] + w for its reading."""
-    # A direction with less than this share of the noise's variance holds more rounding error
-    # than information, and going backwards would magnify that error.
-    negligible = float(jnp.finfo(F.dtype).eps) ** (1.0 if F.dtype.itemsize > 4 else 1.4)
-    least = (ud.variances(Q) + ud.variances(later_cov)) * negligible
+    least = (ud.variances(Q) + ud.variances(later_cov)) * ud.negligible_share(F.dtype)
     sensor = Sensor(ops.where(linked[:, None], F, 0.0), Q, linked, linked, least)
     given = condition(P, sensor, ops.eye(P.size, F))
     return given.correction, given.cov

@@ -20,6 +20,7 @@ from jaxkf.models._kinds import (
     per_step_lengths,
 )
 from jaxkf.models._signatures import readings_of
+from jaxkf.models._switching import leading_mode
 
 
 def checked_call(
@@ -48,6 +49,7 @@ def unread_record(model: AnyModel, u: Any, steps: Any, times: Any, start: Any = 
     if steps is None:
         raise ValueError("steps is missing, and there is no u to give it. Pass steps=T.")
     check_steps(model, steps)
+    model = leading_mode(model)
     outputs = (
         readings_of(model, u, dtype, False).size
         if counts_no_outputs(model)

@@ -30,7 +30,8 @@ from jaxkf.backend import (
 )
 from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._likelihood import LikelihoodSum
-from jaxkf.inference._state_space import Row, StateSpace
+from jaxkf.inference._space import Row
+from jaxkf.inference._state_space import StateSpace
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._ldl import ldl

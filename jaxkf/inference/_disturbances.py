@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from jaxkf.backend import compiled, evolve, matmul
 from jaxkf.inference._arguments import Arguments
-from jaxkf.inference._state_space import Row, StateSpace
+from jaxkf.inference._space import Row
+from jaxkf.inference._state_space import StateSpace
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Point
 from jaxkf.linalg._plain import product, symmetrized

@@ -25,6 +25,7 @@ class Estimates:
     _angles: tuple[int, ...] = ()
     _states: Any = None  # The `Geometry` of the states, if they have names,
     _readings: Any = None  # and that of the readings.
+    _spread_field = "cov"
     # Labels, which are not part of the pytree.
     _index: Any = None
     _times: Any = None
@@ -36,8 +37,16 @@ class Estimates:
         A name is that of a part, as "bias" or "imu.bias", or of one entry, as "bias[0]". An index
         will do too, or a list of any of these.
         """
+        require_field(self, self._spread_field)
+        return self._block(*self._geometry.block_indices(name, other))
+
+    def _block(self, rows: Any, columns: Any) -> jax.Array:
+        return self.cov[..., rows, :][..., columns]
+
+    @property
+    def _variances(self) -> jax.Array:
         require_field(self, "cov")
-        return self._geometry.block(self.cov, name, other)
+        return jnp.diagonal(self.cov, axis1=-2, axis2=-1)
 
     def error(self, x: Any) -> Any:
         """The truth x, of shape (T, n), less `mean`, with angles wrapped. NaN where x is NaN.
@@ -83,17 +92,20 @@ class Estimates:
         The names default to the states' own, or x0, x1, …. A rotation has the four columns of its
         quaternion, and three standard deviations in the body frame. The index defaults to that of a
         pandas y, or else to `times`. A result that has passed through a trace knows neither.
+        The probabilities of a switching model's modes are the columns mode_0, mode_1, ….
         """
         if len(self._lead) != 1:
             shape = (*self._lead, self._geometry.size)
             raise ValueError(
                 f"to_frame needs one run, but mean has shape {shape}. Pick a member first."
             )
-        require_field(self, "cov")
         entries, names = column_labels("names", names, "x", self._geometry, "state")
-        std = np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))
+        std = np.sqrt(self._variances)
         values = np.concatenate([as_columns(self.mean), std], 1)
         columns = [*entries, *(f"{name}_std" for name in names)]
+        if (modes := getattr(self, "mode_probabilities", None)) is not None:
+            values = np.concatenate([values, modes], 1)
+            columns += [f"mode_{j}" for j in range(modes.shape[1])]
         return frame_of(self, values, columns, index)
 
 

@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 from jaxkf.backend import ops
 from jaxkf.data._record import Record
+from jaxkf.inference._arguments import Chain
 from jaxkf.inference._covariance_form import MatrixUpdate
 from jaxkf.inference._update import Update
 from jaxkf.linalg._belief import Point
+from jaxkf.methods._enkf import EnKF
 from jaxkf.models._geometry import Geometry
 
 NAMES = (
@@ -27,32 +29,70 @@ NAMES = (
 )
 
 
-def checked_fields(fields: Any) -> tuple[str, ...]:
-    """The names to keep, in their own order. The mean is always among them."""
+_OF_A_SWITCH = *(name for name in NAMES if name != "gain"), "mode_probabilities"
+_OF_AN_ENSEMBLE = (
+    "mean",
+    "variance",
+    "anomalies",
+    "predicted_mean",
+    "predicted_variance",
+    "predicted_output",
+    "innovation",
+    "innovation_variance",
+    "standardized_innovation",
+    "step_log_likelihood",
+)
+
+
+def field_names(recursion: Any) -> tuple[str, ...]:
+    """Of the rows that its result has."""
+    if isinstance(recursion, EnKF):
+        return _OF_AN_ENSEMBLE
+    return _OF_A_SWITCH if isinstance(recursion, Chain) else NAMES
+
+
+def checked_fields(fields: Any, names: tuple[str, ...]) -> tuple[str, ...]:
+    """Those of `names` to keep, in their own order. The mean is always among them."""
     if fields is None:
-        return NAMES
+        return names
     wanted = list(fields) if isinstance(fields, Iterable) and type(fields) is not str else [fields]
+    if "anomalies" in names:  # An ensemble's covariance is made from them.
+        wanted = ["anomalies" if isinstance(x, str) and x == "cov" else x for x in wanted]
     for name in wanted:
-        if not isinstance(name, str) or name not in (*NAMES, "log_likelihood", "status", "state"):
-            raise ValueError(f"fields must be names among {', '.join(NAMES)}, but has {name!r}.")
-    return tuple(name for name in NAMES if name == "mean" or name in wanted)
+        if not isinstance(name, str) or name not in (*names, "log_likelihood", "status", "state"):
+            raise ValueError(f"fields must be names among {', '.join(names)}, but has {name!r}.")
+    return tuple(name for name in names if name == "mean" or name in wanted)
+
+
+class Summary(NamedTuple):
+    """In place of an `Update`, for a belief that is more than one Gaussian."""
+
+    predicted: Any
+    filtered: Any
+    log_likelihood: Any
+    fields: Callable[[], dict[str, Any]]  # A function, so that a likelihood need not trace them.
 
 
 @dataclasses.dataclass(frozen=True)
 class Fields:
-    """Call it on an `Update`. It is a value, so that it can key the loop's trace."""
+    """Call it on what an update did. It is a value, so that it can key the loop's trace."""
 
     states: Geometry
     readings: Geometry
-    names: tuple[str, ...] = NAMES
+    names: tuple[str, ...]
 
-    def __call__(self, update: Update | MatrixUpdate) -> dict[str, Any]:
-        fields = update.fields if isinstance(update, MatrixUpdate) else self._from_factors(update)
+    def __call__(self, update: Update | MatrixUpdate | Summary) -> dict[str, Any]:
+        if isinstance(update, Update):
+            fields = self._from_factors(update)
+        else:
+            fields = update.fields() if isinstance(update, Summary) else update.fields
         return {name: self._named(name, fields[name]) for name in self.names}
 
     def _named(self, name: str, value: Any) -> Any:
         if name in ("mean", "predicted_mean"):
             return self.states.unpack(*ops.dense(value))
+        if name in ("variance", "predicted_variance"):
+            return self.states.split(value)
         if name == "predicted_output":
             return self.readings.unpack(*ops.dense(value))
         by_reading = name in ("innovation", "standardized_innovation", "rejected")
@@ -89,5 +129,9 @@ def blank_undefined(fields: dict[str, Any], data: Record) -> dict[str, Any]:
     if data.undefined is None:
         return fields
     undefined = data.undefined
-    blanks = {"predicted_output": undefined.blank_mean, "innovation_cov": undefined.blank_cov}
+    blanks = {
+        "predicted_output": undefined.blank_mean,
+        "innovation_cov": undefined.blank_cov,
+        "innovation_variance": undefined.blank_variance,
+    }
     return {name: blanks[name](rows) if name in blanks else rows for name, rows in fields.items()}

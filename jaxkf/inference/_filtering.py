@@ -11,9 +11,10 @@ from jaxkf._status import Status
 from jaxkf.backend import compiled, evolve, in_any_member, is_batched, pytree, static
 from jaxkf.data._record import Record
 from jaxkf.inference import _loop as loop
-from jaxkf.inference._arguments import Arguments, prepare
+from jaxkf.inference._arguments import Arguments, Chain, prepare
 from jaxkf.inference._calls import checked_call
 from jaxkf.inference._covariance_form import with_fallback_on_demand
+from jaxkf.inference._ensemble_result import EnsembleResult
 from jaxkf.inference._estimates import (
     Estimates,
     blank_failed,
@@ -22,13 +23,13 @@ from jaxkf.inference._estimates import (
     names_for,
     warn_of_failure,
 )
-from jaxkf.inference._fields import NAMES, Fields, blank_undefined, checked_fields
+from jaxkf.inference._fields import NAMES, Fields, blank_undefined, checked_fields, field_names
 from jaxkf.inference._joint_mode import joint_mode
 from jaxkf.inference._schedule import with_time_fault
+from jaxkf.inference._spaces import space_of
 from jaxkf.inference._state import FilterState
-from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._timing import at_last_row
-from jaxkf.methods._method import Method
+from jaxkf.methods._enkf import AnyMethod, EnKF
 from jaxkf.models._kinds import AnyModel, per_step_lengths
 from jaxkf.models._linear import LinearModel
 
@@ -60,6 +61,8 @@ class FilterResult(Estimates):
         state: The prediction for the step after the last, to resume or forecast from. It is NaN
             if a `PerStep` has only T − 1 entries, as that step is then not defined. With
             `times`, it is the belief at the last reading, and remembers its time and input.
+        mode_probabilities: (T, M), of a `SwitchingModel`'s modes given y[0] … y[k]. The other
+            fields are then those of the mixture over the modes, which has no `gain`.
     """
 
     mean: Any
@@ -79,6 +82,7 @@ class FilterResult(Estimates):
     _angles: tuple[int, ...] = static(())
     _states: Any = static(None)
     _readings: Any = static(None)
+    mode_probabilities: Any = None
 
 
 def filter(
@@ -86,7 +90,7 @@ def filter(
     y: Any,
     u: Any = None,
     *,
-    method: Method | None = None,
+    method: AnyMethod | None = None,
     start: FilterState | None = None,
     times: Any = None,
     fields: Iterable[str] | None = None,
@@ -97,13 +101,14 @@ def filter(
 
     Args:
         model: A `LinearModel` or a `NonlinearModel`. With `times`, a `ContinuousModel` or an
-            `ODEModel`.
+            `ODEModel`. Or a `SwitchingModel` of any of these.
         y: Shape (T, m), or (T,) for one output. NaN or a mask marks a component not measured.
             If h returns named parts, y has the same, each with T rows.
         u: Shape (T, p), or (T,) for one input.
         method: `KF()`, the default for a linear model, `EKF()`, the default for a nonlinear one,
             `UKF()`, `CKF()`, `GaussHermite()`, `SteadyState()`, `ParallelKF()`, `Laplace()`, the
-            default if R is a distribution, or a `Method` of your own.
+            default if R is a distribution, a `Method` of your own, or `EnKF()`, for which the
+            result is an `EnsembleResult`.
         start: The `state` of an earlier run, in place of the prior. The k of f and h counts on,
             while a `PerStep` and `status.step` refer to the rows of this y.
         times: Shape (T,), in order: the time of each row. They are numbers, or dates or durations,
@@ -122,7 +127,7 @@ def filter(
         ([2.0, 4.0, 4.0], [1.0, 1.0, 2.0])
     """
     arguments, labels = checked_call(model, method, y, u, times, start)
-    run = run_filter(arguments, fields=checked_fields(fields))
+    run = run_filter(arguments, fields=checked_fields(fields, field_names(arguments.recursion)))
     state = evolve(run.state, _labels=labels._replace(index=None, times=None))
     return finished(evolve(run, state=state), labels, arguments.data.rounded)
 
@@ -132,7 +137,7 @@ def log_likelihood(
     y: Any,
     u: Any = None,
     *,
-    method: Method | None = None,
+    method: AnyMethod | None = None,
     start: FilterState | None = None,
     times: Any = None,
 ) -> jax.Array:
@@ -162,21 +167,31 @@ def log_likelihood(
 
 @with_fallback_on_demand
 @functools.partial(compiled, static=("fields",))
-def run_filter(arguments: Arguments, *, fields: tuple[str, ...] = NAMES) -> FilterResult:
-    (model, _, data, _, start), space = arguments, StateSpace.of(arguments)
+def run_filter(arguments: Arguments, *, fields: tuple[str, ...] | None = None) -> Any:
+    (model, recursion, data, _, start), space = arguments, space_of(arguments)
+    fields = fields or field_names(recursion)
     total, status, history, last = loop.run(space, Fields(*space.geometries, fields))
     status = with_time_fault(status, data)
 
-    cut_short = any(length < len(data.y) for length in per_step_lengths(model).values())
+    models = [x.model for x in recursion.modes] if isinstance(recursion, Chain) else [model]
+    cut_short = any(n < len(data.y) for x in models for n in per_step_lengths(x).values())
     state = space.state(last, space.rows.k[-1] + 1)._ending(data, start)
     state = state._unless(~has_rows(status) | cut_short)
-    return FilterResult(
-        **dict.fromkeys(NAMES) | blank_failed(blank_undefined(history, data), status),
+    return result_for(
+        recursion,
+        **blank_failed(blank_undefined(history, data), status),
         log_likelihood=total,
         status=status,
         state=state if data.ending is None else at_last_row(state, *data.ending),
         **names_for(*space.geometries),
     )
+
+
+def result_for(recursion: Any, **fields: Any) -> Any:
+    """With None for the rows that are left out."""
+    kind: Any = EnsembleResult if isinstance(recursion, EnKF) else FilterResult
+    names = NAMES if kind is FilterResult else field_names(recursion)
+    return kind(**dict.fromkeys(names) | fields)
 
 
 class _Likelihood(NamedTuple):
@@ -191,7 +206,7 @@ def run_likelihood(arguments: Arguments) -> _Likelihood:
     if arguments.recursion.newton_steps:
         outcome = joint_mode(arguments)
     else:
-        outcome = loop.run(StateSpace.of(arguments, keeps_rows=False))
+        outcome = loop.run(space_of(arguments, keeps_rows=False))
     return _Likelihood(outcome.log_likelihood, with_time_fault(outcome.status, arguments.data))
 
 

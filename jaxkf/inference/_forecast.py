@@ -14,48 +14,39 @@ from jaxkf.data._labels import checked_labels, forecast_index, has_uneven_steps
 from jaxkf.data._stamps import several
 from jaxkf.inference._arguments import prepare
 from jaxkf.inference._calls import unread_record
+from jaxkf.inference._ensemble_result import EnsembleResult, FromAnomalies
 from jaxkf.inference._estimates import Estimates, as_columns, column_labels, finished
+from jaxkf.inference._fields import field_names
 from jaxkf.inference._filtering import FilterResult, run_filter
 from jaxkf.inference._mixtures import Mixture
 from jaxkf.inference._prediction import predicted, without_outputs
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._timing import check_clock, timed_record
-from jaxkf.methods._method import Method
+from jaxkf.methods._enkf import AnyMethod
 from jaxkf.models._distributions import Distribution
 from jaxkf.models._geometry import Geometry
-from jaxkf.models._kinds import AnyModel, check_model
+from jaxkf.models._kinds import AnyModel, check_model, has_distribution
+from jaxkf.models._switching import SwitchingModel, leading_mode, map_modes, modes_of
 
-_FIELDS = "mean", "cov", "predicted_output", "innovation_cov"
+_FIELDS = "mean", "cov", "predicted_output", "innovation_cov", "mode_probabilities"
+_ENSEMBLE_FIELDS = "mean", "variance", "anomalies", "predicted_output", "innovation_variance"
 
 
-@pytree
-class Forecast(Estimates):
-    """What `forecast` returns. Row 0 is the step after the last reading, or is at times[0].
+class _Ahead(Estimates):
+    """What the forecasts of all methods share."""
 
-    Attributes:
-        mean: (steps, n), of the state.
-        cov: (steps, n, n).
-        output_mean: (steps, m), of the reading.
-        output_cov: (steps, m, m), with the measurement noise.
-        status: A `Status`.
-    """
-
-    mean: Any
-    cov: jax.Array
     output_mean: Any
-    output_cov: jax.Array
-    status: Status
-    _angles: tuple[int, ...] = static(())
-    _states: Any = static(None)
-    _readings: Any = static(None)
-    _mixture: Any = None  # Of readings that are not Gaussian.
+    _output_variances: Any
+    _mixture: Any = None
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The central interval (low, high) of each state. Both are like `mean`.
 
         A rotation has no ends, so it gets those of its error δ, of shape (steps, 3).
         """
-        return _by_name(self._geometry, _interval(self._geometry, self.mean, self.cov, level))
+        return _by_name(
+            self._geometry, _interval(self._geometry, self.mean, self._variances, level)
+        )
 
     def output_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The central interval (low, high) of each reading. Both are like `output_mean`.
@@ -67,12 +58,12 @@ class Forecast(Estimates):
 
     def _output_ends(self, level: float) -> Any:
         if self._mixture is None:
-            return _interval(self._output_geometry, self.output_mean, self.output_cov, level)
+            return _interval(self._output_geometry, self.output_mean, self._output_variances, level)
         return self._mixture.quantiles((1 - checked_level(level)) / 2, (1 + level) / 2)
 
     @property
     def _output_geometry(self) -> Geometry:
-        return self._readings or Geometry.vector(self.output_cov.shape[-1])
+        return self._readings or Geometry.vector(self._output_variances.shape[-1])
 
     def to_frame(
         self,
@@ -96,17 +87,77 @@ class Forecast(Estimates):
             [f"{name}_output" if name in set(frame) else name for name in labels]
             for labels in column_labels("outputs", outputs, "y", readings, "reading")
         )
-        std = np.sqrt(np.diagonal(self.output_cov, axis1=1, axis2=2))
+        std = np.sqrt(self._output_variances)
         ends = self._output_ends(level)
         values = np.concatenate([frame, as_columns(self.output_mean), std, *ends], 1)
         parts = [f"{name}_{part}" for part in ("std", "low", "high") for name in outputs]
         return type(frame)(values, frame.index, [*frame, *entries, *parts])
 
 
-def _interval(geometry: Geometry, mean: Any, cov: jax.Array, level: float) -> tuple[Any, Any]:
-    margin = normal_margin(level) * jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
+@pytree
+class Forecast(_Ahead):
+    """What `forecast` returns. Row 0 is the step after the last reading, or is at times[0].
+
+    Attributes:
+        mean: (steps, n), of the state.
+        cov: (steps, n, n).
+        output_mean: (steps, m), of the reading.
+        output_cov: (steps, m, m), with the measurement noise.
+        status: A `Status`.
+        mode_probabilities: (steps, M), for a `SwitchingModel`. The other fields are then the
+            moments of the mixture, and the intervals those of a Gaussian with these moments.
+    """
+
+    mean: Any
+    cov: jax.Array
+    output_mean: Any
+    output_cov: jax.Array
+    status: Status
+    _angles: tuple[int, ...] = static(())
+    _states: Any = static(None)
+    _readings: Any = static(None)
+    _mixture: Any = None  # Of readings that are not Gaussian.
+    mode_probabilities: Any = None
+
+    @property
+    def _output_variances(self) -> jax.Array:
+        return jnp.diagonal(self.output_cov, axis1=-2, axis2=-1)
+
+
+@pytree
+class EnsembleForecast(FromAnomalies, _Ahead):
+    """What `forecast` returns for an `EnKF`: a `Forecast` with variances for its matrices.
+
+    Like an `EnsembleResult`, it makes `ensemble` and `cov` on request.
+
+    Attributes:
+        mean: (steps, n), of the members.
+        variance: (steps, n).
+        anomalies: (steps, N, n), the members less their mean.
+        output_mean: (steps, m).
+        output_variance: (steps, m), with the measurement noise.
+        status: A `Status`.
+    """
+
+    mean: Any
+    variance: Any
+    anomalies: jax.Array
+    output_mean: Any
+    output_variance: jax.Array
+    status: Status
+    _angles: tuple[int, ...] = static(())
+    _states: Any = static(None)
+    _readings: Any = static(None)
+
+    @property
+    def _output_variances(self) -> jax.Array:
+        return self.output_variance
+
+
+def _interval(geometry: Geometry, mean: Any, variances: jax.Array, level: float) -> tuple[Any, Any]:
+    margin = normal_margin(level) * jnp.sqrt(variances)
     if geometry.is_named:
-        mean = geometry.pack("mean", mean, cov.dtype, cov.shape[:-2]).values
+        mean = geometry.pack("mean", mean, variances.dtype, variances.shape[:-1]).values
     return mean - margin, mean + margin
 
 
@@ -120,18 +171,18 @@ def forecast(
     u: Any = None,
     *,
     steps: int | None = None,
-    method: Method | None = None,
+    method: AnyMethod | None = None,
     times: Any = None,
 ) -> Forecast:
     """Predict beyond the end of a run:  p(x[T + j], y[T + j] | y[0] … y[T−1]).
 
     Args:
         model: The model over the future steps. A `PerStep` in it covers those alone.
-        run: A `FilterResult`, or a `FilterState`. After an `update`, the forecast starts a step
-            later, with the input that the update was given.
+        run: What `filter` returned, or a `FilterState`. After an `update`, the forecast starts a
+            step later, with the input that the update was given.
         u: The future inputs, (steps, p). Row 0 is u[T], as the run has already applied u[T−1].
         steps: How many steps, if u does not say.
-        method: As for `filter`.
+        method: As for `filter`. An `EnKF` gives an `EnsembleForecast`.
         times: For a continuous model, the future times. The run's last input is held until the
             first of them, and u[j] from times[j] on.
 
@@ -141,24 +192,31 @@ def forecast(
         >>> ahead.mean.ravel().tolist(), ahead.output_cov.ravel().tolist()
         ([2.0, 2.0], [4.0, 5.0])
     """
-    start = run.state if isinstance(run, FilterResult) else run
+    start = run.state if isinstance(run, (FilterResult, EnsembleResult)) else run
     check_model(model, timed=times is not None)
     check_clock(model, start)
+    if isinstance(model, SwitchingModel) and has_distribution(model):
+        raise ValueError(
+            "forecast cannot mix the distributions of several modes. Use kf.filter on rows of NaN, "
+            "with start=run.state, for the states and the modes' probabilities."
+        )
     earlier, times = start._labels, None if times is None else several(times)
     data = unread_record(model, u, steps, times, start)
     data, start = timed_record(model, method, data, times, start)
     if times is None and (isinstance(run, FilterState) or not run._lead):
         start = _after_its_reading(model, method, start, data.u)  # It may come from an update.
-    result = run_filter(prepare(model, method, data, start), fields=_FIELDS)
+    arguments = prepare(model, method, data, start)
+    kept = tuple(x for x in field_names(arguments.recursion) if x in _FIELDS + _ENSEMBLE_FIELDS)
+    result = run_filter(arguments, fields=kept)
     labels = checked_labels(model, None, u, times, earlier)
     labels = labels._replace(index=forecast_index(labels, earlier, len(data.y)))
+    names = result._angles, result._states, result._readings
+    if isinstance(result, EnsembleResult):
+        rows = [getattr(result, x) for x in (*_ENSEMBLE_FIELDS, "status")]
+        return finished(EnsembleForecast(*rows + list(names)), labels)
     parts = result.mean, result.cov, result.predicted_output, result.innovation_cov, result.status
-    return finished(
-        _with_distribution(
-            Forecast(*parts, result._angles, result._states, result._readings), model.R
-        ),
-        labels,
-    )
+    ahead = Forecast(*parts, *names, mode_probabilities=result.mode_probabilities)
+    return finished(_with_distribution(ahead, leading_mode(model).R), labels)
 
 
 def _with_distribution(ahead: Forecast, R: Any) -> Forecast:
@@ -177,9 +235,11 @@ def _after_its_reading(model: Any, method: Any, state: FilterState, rows: Any) -
     if is_concrete(updated) and not updated:
         return state
     u, known = state._memory.held(None if rows is None else rows[0])
-    known = known | (getattr(model, "B", True) is None)
+    known = known | (all(getattr(x, "B", True) is None for x in modes_of(model)))
     correlated = len(state._belief.estimate) > state._states
-    defined = not has_uneven_steps(model) and correlated == (model.cross_cov is not None)
+    defined = not has_uneven_steps(model) and correlated == (
+        leading_mode(model).cross_cov is not None
+    )
     if is_concrete((updated, known)) and not (defined and known):
         lacking = "that update was given no u" if defined else "the model does not cover that step"
         warn(
@@ -189,7 +249,9 @@ def _after_its_reading(model: Any, method: Any, state: FilterState, rows: Any) -
         )
     if not defined:
         return state._unless(updated)
-    later = predicted(without_outputs(model), method, state, None if u is None else u[None])
+    later = predicted(
+        map_modes(without_outputs, model), method, state, None if u is None else u[None]
+    )
     later = later._unless(jnp.logical_not(known))
     if is_concrete(updated):
         return later

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._status import Cause, Fault, Status, first_fault
-from jaxkf.backend import ops
+from jaxkf.backend import Tensor, ops
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _ud as ud
 from jaxkf.methods._equation import Step
@@ -21,6 +21,15 @@ class Term(NamedTuple):
     value: jax.Array  # Any failure leaves it not finite,
     cause: jax.Array  # and this then says why.
     lost_digits: jax.Array  # That leaves the step's numbers as they are.
+
+    @classmethod
+    def unless(cls, value: Tensor, faults: dict[Cause, Tensor], lost_digits: Tensor) -> "Term":
+        """`value`, or NaN and the first cause whose flag is set."""
+        value = ops.where(functools.reduce(ops.either, faults.values()), math.nan, value)
+        cause: Any = np.int32(Cause.NOT_FINITE)
+        for code, flag in reversed(faults.items()):
+            cause = jnp.where(ops.dense(flag), np.int32(code), cause)
+        return ops.dense(cls(value, cause, lost_digits))
 
 
 class LikelihoodSum(NamedTuple):
@@ -102,10 +111,7 @@ def term_of(update: Update, step: Step) -> Term:
         )
     fatal |= {Cause.INDEFINITE: ops.any_of(ops.less(weights, 0.0)), Cause.NOT_FINITE: broken}
     fatal |= {Cause.SINGULAR: ops.any_of(update.contradicted)}
-    flags = {Cause.INFINITE_Y: ops.any_of(ops.equal(ops.absolute(step.y), math.inf)), **fatal}
-    cause: Any = np.int32(Cause.NOT_FINITE)
-    for code, flag in reversed(flags.items()):
-        cause = jnp.where(ops.dense(flag), np.int32(code), cause)
-    failed = functools.reduce(ops.either, fatal.values())
-    value = ops.where(failed, math.nan, update.log_likelihood)
-    return ops.dense(Term(value, cause, update.rounding.lost))
+    term = Term.unless(update.log_likelihood, fatal, update.rounding.lost)
+    # Inf fails the step by itself, so a loop that keeps no status need not look for it.
+    infinite = ops.dense(ops.any_of(ops.equal(ops.absolute(step.y), math.inf)))
+    return term._replace(cause=jnp.where(infinite, np.int32(Cause.INFINITE_Y), term.cause))

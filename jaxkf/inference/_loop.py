@@ -15,21 +15,21 @@ from jaxkf.inference._covariance_form import Block, with_covariance_form
 from jaxkf.inference._fields import Fields
 from jaxkf.inference._likelihood import LikelihoodSum, Term
 from jaxkf.inference._settling import scan_settling
-from jaxkf.inference._state_space import Row, StateSpace
-from jaxkf.inference._step import filter_step
+from jaxkf.inference._space import FilterSpace, Row
+from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._update import Update
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._diffuse import solve_record
 from jaxkf.methods._parallel import Parallel
 
-Keep = Callable[[Update], Any]  # What a run keeps of each step.
+Keep = Callable[[Any], Any]  # What a run keeps of each step.
 
 
 class Outcome(NamedTuple):
     log_likelihood: jax.Array
     status: Status
     history: Any  # What `keep` returned at each step.
-    last: Belief  # Predicted for the step after the last.
+    last: Any  # The belief for the step after the last.
 
 
 def keep_nothing(_: Update) -> None:
@@ -40,7 +40,7 @@ def keep_term(update: Update) -> Any:
     return update.log_likelihood
 
 
-def run(space: StateSpace, keep: Keep = keep_nothing, given_diffuse: bool = False) -> Outcome:
+def run(space: FilterSpace, keep: Keep = keep_nothing, given_diffuse: bool = False) -> Outcome:
     """Filter the whole record. `keep` keys the loop's trace, so it must not be a closure.
 
     If it needs the updates only `given_diffuse` states, those are solved for once, at the end.
@@ -49,7 +49,7 @@ def run(space: StateSpace, keep: Keep = keep_nothing, given_diffuse: bool = Fals
 
 
 @traced_once
-def _run(space: StateSpace, keep: Keep, given_diffuse: bool) -> Outcome:
+def _run(space: FilterSpace, keep: Keep, given_diffuse: bool) -> Outcome:
     start, with_gain = space.first_belief(), isinstance(keep, Fields) and "gain" in keep.names
     lost_digits: Any = False
     if start.diffuse is None:
@@ -67,13 +67,13 @@ def _run(space: StateSpace, keep: Keep, given_diffuse: bool) -> Outcome:
 
 
 def _steps(
-    space: StateSpace, start: Belief, keep: Keep, with_gain: bool
+    space: FilterSpace, start: Any, keep: Keep, with_gain: bool
 ) -> tuple[Belief, LikelihoodSum, Any]:
-    own_copy = copier_for_members(start.mean)
+    own_copy = copier_for_members(space.rows.y)
 
     def advance(belief: Belief, row: Row) -> tuple[Belief, Term, Any]:
         row = row._replace(y=own_copy(row.y))
-        belief, update, term = filter_step(space.recursion, space.step(row), belief, with_gain)
+        belief, update, term = space.advance(row, belief, with_gain)
         return belief, term, ops.dense(keep(update))
 
     def summing(carry: tuple[Belief, LikelihoodSum], row: Row) -> tuple[Any, Any]:
@@ -85,15 +85,17 @@ def _steps(
         beliefs, terms, history = jax.vmap(advance)(predictions, space.rows)
         last = jax.tree.map(lambda x: x[-1], beliefs)
         return last, LikelihoodSum.of_all(terms, space.length), history
-    plan, carry = space.plan.for_target(), (start, LikelihoodSum.empty(start.mean.dtype))
+    plan, carry = space.plan.for_target(), (start, LikelihoodSum.empty(space.layout.dtype))
     needs_factors = not isinstance(keep, Fields) and keep not in (keep_nothing, keep_term)
     tries_matrices = plan.matrix_block and not needs_factors
     if tries_matrices or plan.settles:  # Their blocks are checkpoints already.
         plan = plan._replace(stored_bytes=math.inf)
     block: Block = functools.partial(scan, plan, summing)
     if tries_matrices:
+        assert isinstance(space, StateSpace)
         block = with_covariance_form(space, keep, block)
     if plan.settles:
+        assert isinstance(space, StateSpace)
         block = functools.partial(scan_settling, space, keep, with_gain, block)
     elif tries_matrices:
         block = functools.partial(scan_blocks, block, size=plan.matrix_block)
@@ -102,7 +104,7 @@ def _steps(
 
 
 def _diffuse_steps(
-    space: StateSpace, start: Belief, keep: Keep, with_gain: bool, at_end: bool
+    space: FilterSpace, start: Belief, keep: Keep, with_gain: bool, at_end: bool
 ) -> tuple[Belief, LikelihoodSum, Any, jax.Array]:
     """`_steps`, and the steps that lost digits by way of δ. With `at_end`, δ is solved for once."""
     first = start.diffuse

@@ -12,28 +12,27 @@ from jaxkf.backend import cast, compiled, evolve, is_concrete, numpy_for, ops
 from jaxkf.data._clock import Clock
 from jaxkf.data._labels import step_labels
 from jaxkf.data._record import Record, inputs
-from jaxkf.data._stamps import Kind, Stamps, checked_stamps, several
+from jaxkf.data._stamps import Kind, one_stamp
 from jaxkf.inference import _digits as digits
-from jaxkf.inference._arguments import Arguments, prepare
+from jaxkf.inference._arguments import Arguments, Chain, prepare
 from jaxkf.inference._estimates import blank_failed, has_rows, names_for
-from jaxkf.inference._fields import Fields, blank_undefined
-from jaxkf.inference._filtering import FilterResult
-from jaxkf.inference._likelihood import LikelihoodSum, term_of
+from jaxkf.inference._fields import Fields, blank_undefined, field_names
+from jaxkf.inference._filtering import FilterResult, result_for
+from jaxkf.inference._likelihood import LikelihoodSum
 from jaxkf.inference._prediction import predicted, without_outputs
 from jaxkf.inference._schedule import warn_of_instant_readings, with_time_fault
+from jaxkf.inference._spaces import space_of
 from jaxkf.inference._state import FilterState, floats_of
-from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._timing import check_clock, checked_gaps, moved
-from jaxkf.inference._update import update_belief
+from jaxkf.methods._enkf import AnyMethod, EnKF
 from jaxkf.methods._functions import staged_model, with_density
 from jaxkf.methods._kf import Linear
-from jaxkf.methods._method import Method
+from jaxkf.methods._noise import with_plain_variances
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._discretize import discretize
 from jaxkf.models._integration import dtype_of
 from jaxkf.models._kinds import (
     AnyModel,
-    Continuous,
     check_kind,
     check_model,
     dtype_for,
@@ -43,15 +42,19 @@ from jaxkf.models._kinds import (
 )
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._ode import ODEModel
+from jaxkf.models._switching import SwitchingModel, is_continuous, map_modes, modes_of
 from jaxkf.models._trees import is_named_record
 from jaxkf.models._values import with_arrays
 
 
-def initial_state(model: AnyModel, *, times: Any = None) -> FilterState:
+def initial_state(
+    model: AnyModel, *, method: AnyMethod | None = None, times: Any = None
+) -> FilterState:
     """The prior as a `FilterState`, ready for `update` on y[0].
 
     Args:
         model: With no `PerStep`.
+        method: An `EnKF` draws its members here. The other methods all start alike.
         times: For a continuous model, the one time at which the prior holds. By default it is the
             first time that the state is given.
 
@@ -62,14 +65,24 @@ def initial_state(model: AnyModel, *, times: Any = None) -> FilterState:
     continuous = _check_model(model, times)
     check_model(model, timed=continuous)
     dtype = dtype_for(model)
-    stepped: Any = discretize(without_outputs(model), np.zeros((), dtype)) if continuous else model
-    y = np.full((1, output_count(model)), np.nan, dtype)
-    data = Record(y, None)
-    stepped, charts = staged_model(stepped, data, "", False)
-    state = _initial(Arguments(with_density(stepped, data, 0, ""), Linear(), data, charts))
+    data = Record(np.full((1, output_count(model)), np.nan, dtype), None)
+
+    def at_prior(mode: Any) -> Arguments:
+        mode = discretize(without_outputs(mode), np.zeros((), dtype)) if continuous else mode
+        mode, charts = staged_model(mode, data, "", False)
+        if isinstance(method, EnKF) and not isinstance(model, SwitchingModel):
+            recursion = method._checked(mode, dtype, None)
+            return Arguments(with_plain_variances(mode), recursion, data, charts)
+        return Arguments(with_density(mode, data, 0, ""), Linear(), data, charts)
+
+    first, *others = map(at_prior, modes_of(model))
+    if isinstance(model, SwitchingModel):
+        chain = Chain((first, *others), model.transition, model.probabilities)
+        first = first._replace(recursion=chain)
+    state = _initial(first)
     if not continuous:
         return state
-    clock = Clock.unset(dtype) if times is None else Clock.at(_one_stamp(times), 0, dtype)
+    clock = Clock.unset(dtype) if times is None else Clock.at(one_stamp(times), 0, dtype)
     room = np.zeros(known_input_count(model))  # For more inputs than every state can hold.
     memory = state._memory.holding(room, grow=True).holding(room[:0])
     return evolve(state, _memory=memory, _clock=clock)
@@ -81,7 +94,7 @@ def update(
     y: Any,
     u: Any = None,
     *,
-    method: Method | None = None,
+    method: AnyMethod | None = None,
     times: Any = None,
 ) -> tuple[FilterState, FilterResult]:
     """Use one reading:  p(x[k] | y[0] … y[k−1])  becomes  p(x[k] | y[0] … y[k]).
@@ -97,7 +110,7 @@ def update(
             with its last input held. By default, the reading is at the state's own time.
 
     Returns:
-        The new state, and this step's row of a `FilterResult`, with no time axis.
+        The new state, and this step's row of what `filter` returns, with no time axis.
 
     Example:
         >>> model = kf.systems.random_walk(1, 2, prior=kf.Gaussian(0, 2))
@@ -109,10 +122,11 @@ def update(
     check_clock(model, state)
     labels = step_labels(y, u, state._labels)
     sensor, dtype = model, working_dtype(model, floats_of(state), y, u)
-    if isinstance(model, (LinearModel, ContinuousModel)) and model.D is None:
+    if all(isinstance(x, (LinearModel, ContinuousModel)) and x.D is None for x in modes_of(model)):
         # So u need not be known yet.
         unused = {"B": None, "input_noise": None} if continuous else {"B": None}
-        sensor, dtype = evolve(model, **unused), working_dtype(model, floats_of(state), y)
+        sensor = map_modes(lambda x: evolve(x, **unused), model)
+        dtype = working_dtype(model, floats_of(state), y)
     held = _row("u", u, dtype) if sensor is model or continuous else _row_if_any(u, dtype)
     record = Record(_reading(y, dtype), held if sensor is model else None)
     if continuous:
@@ -131,7 +145,7 @@ def predict(
     state: FilterState,
     u: Any = None,
     *,
-    method: Method | None = None,
+    method: AnyMethod | None = None,
     times: Any = None,
 ) -> FilterState:
     """Move one step on with the input u[k], of shape (p,):  p(x[k] | …)  becomes  p(x[k+1] | …).
@@ -150,7 +164,7 @@ def predict(
     labels = step_labels(None, u, state._labels)
     row = _row("u", u, working_dtype(model, floats_of(state), u))
     if not continuous:
-        return evolve(predicted(model, method, state, row), _labels=labels)  # type: ignore[arg-type]
+        return evolve(predicted(model, method, state, row), _labels=labels)
     if times is None:
         raise ValueError("times is missing. Pass times=, the time to predict for.")
     if row is not None:
@@ -162,7 +176,7 @@ def predict(
 
 def _check_model(model: Any, times: Any) -> bool:
     """Return whether it is continuous."""
-    continuous = isinstance(model, Continuous)
+    continuous = is_continuous(model)
     check_kind(model, timed=continuous or times is not None)
     if varying := per_step_lengths(model):
         raise ValueError(
@@ -199,17 +213,8 @@ def _row_if_any(u: Any, dtype: Any) -> Any:
         return None
 
 
-def _one_stamp(times: Any) -> Stamps:
-    stamps = checked_stamps("times", several(times))
-    if len(stamps.values) != 1:
-        raise ValueError(
-            f"times must be one time here, but has {len(stamps.values)}. For a record, use filter."
-        )
-    return stamps
-
-
 def _moved_to(times: Any, model: Any, method: Any, state: FilterState, row: Any) -> FilterState:
-    stamps, dtype = _one_stamp(times), dtype_for(model, floats_of(state), row)
+    stamps, dtype = one_stamp(times), dtype_for(model, floats_of(state), row)
     gap = cast(checked_gaps("times", stamps, state), dtype)[0]
     u = None if row is None else row[0]
     return moved(model, method, state, Clock.at(stamps, 0, dtype), gap, u)
@@ -221,7 +226,10 @@ def _at_reading(
     """The state at the time of the reading, and the reading with the interval before it."""
     if held is not None:
         inputs(model, held, held.dtype, 1)
-    elif isinstance(model, ODEModel) and (u := state._memory.concrete_input()) is not None:
+    elif (
+        any(isinstance(x, ODEModel) for x in modes_of(model))
+        and (u := state._memory.concrete_input()) is not None
+    ):
         record = evolve(record, u=u[None])
     if times is not None:
         state = _moved_to(times, model, method, state, held)
@@ -237,29 +245,27 @@ def _at_reading(
 
 @compiled
 def _initial(arguments: Arguments) -> FilterState:
-    space = StateSpace.of(arguments)
+    space = space_of(arguments)
     return space.state(space.first_belief(), 0)._unless(~space.is_sound)
 
 
 @compiled
 def _updated(arguments: Arguments) -> tuple[FilterState, FilterResult]:
-    space, data = StateSpace.of(arguments), arguments.data
-    step = space.step_at(0)
-    done = update_belief(space.recursion, step, space.first_belief(), with_gain=True)
-    moving = step.transition  # Its f may need an input that is not known yet.
-    following = moving.added_noise if moving.additive else done.filtered.cov
-    done = digits.assessed(space.recursion, step, done, following)
-
-    term, diffuse = term_of(done, step), done.filtered.diffuse
-    rounding = ops.dense(done.rounding)
-    lost = diffuse is not None and digits.lost_given(diffuse.solution, rounding, None)
+    space, data = space_of(arguments), arguments.data
+    row = space.row_at(0)
+    done, term = space.updated(row, space.first_belief(), with_gain=True)
+    lost: Any = False
+    if (diffuse := done.filtered.diffuse) is not None:
+        lost = digits.lost_given(diffuse.solution, ops.dense(done.rounding), None)
     status = LikelihoodSum.empty(data.y.dtype).plus(term).status(space.faults, lost)
     status = with_time_fault(status, data)
 
-    rows = jax.tree.map(lambda x: x[None], ops.dense(Fields(*space.geometries)(done)))
+    keep = Fields(*space.geometries, field_names(arguments.recursion))
+    rows = jax.tree.map(lambda x: x[None], ops.dense(keep(done)))
     fields = jax.tree.map(lambda x: x[0], blank_failed(blank_undefined(rows, data), status))
     fields |= names_for(*space.geometries)
-    state = space.state(done.filtered, step.k)._unless(~has_rows(status))
-    status = evolve(status, step=jnp.where(status.ok, -1, step.k).astype(jnp.int32))
+    state = space.state(done.filtered, row.k)._unless(~has_rows(status))
+    status = evolve(status, step=jnp.where(status.ok, -1, row.k).astype(jnp.int32))
     log_likelihood = jnp.where(status.ok, term.value, -jnp.inf)
-    return state, FilterResult(**fields, log_likelihood=log_likelihood, status=status, state=state)
+    fields |= {"log_likelihood": log_likelihood, "status": status, "state": state}
+    return state, result_for(arguments.recursion, **fields)

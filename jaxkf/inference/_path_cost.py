@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.backend import matmul, ops
-from jaxkf.inference._state_space import Row, StateSpace
+from jaxkf.inference._space import Row
+from jaxkf.inference._state_space import StateSpace
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Point
 from jaxkf.linalg._ldl import ldl

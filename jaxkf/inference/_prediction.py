@@ -9,23 +9,23 @@ from jaxkf._status import warn
 from jaxkf.backend import compiled, evolve, is_concrete
 from jaxkf.data._record import Record
 from jaxkf.inference._arguments import Arguments, prepare
+from jaxkf.inference._spaces import space_of
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._state_space import StateSpace, stored_belief
 from jaxkf.models._integration import Integrator, watching_tables
-from jaxkf.models._kinds import OBSERVATION_FIELDS, Model, output_count
+from jaxkf.models._kinds import OBSERVATION_FIELDS, output_count
+from jaxkf.models._switching import leading_mode
 from jaxkf.models._values import PerStep
 
 
-def predicted(
-    model: Model, method: Any, state: FilterState, u: Any, gap: Any = None
-) -> FilterState:
+def predicted(model: Any, method: Any, state: FilterState, u: Any, gap: Any = None) -> FilterState:
     """`u` is one row, or None. `gap` is the step's length, if it is that of a continuous model."""
     instant = None if gap is None else (gap == 0)[None]
     unseen = Record([[np.nan] * output_count(model)], u, instant=instant)
     with watching_tables() as tables:
         arguments = prepare(model, method, unseen, state, needed="f")
-    if isinstance(f := getattr(model, "f", None), Integrator):
-        tables = [n for n in f.intervals(model.params).shape if n > 1]  # type: ignore[union-attr]
+    if isinstance(f := getattr(mode := leading_mode(model), "f", None), Integrator):
+        tables = [n for n in f.intervals(mode.params).shape if n > 1]
     if tables and is_concrete(step := state.step) and int(step) >= min(tables):
         warn(
             f"rk4 has no interval for step {step}. Give it one dt, or one for each step of the "
@@ -37,9 +37,13 @@ def predicted(
 
 @compiled
 def _predicted(arguments: Arguments) -> FilterState:
-    space = StateSpace.of(arguments)
-    step, (belief, _) = space.step_at(0), stored_belief(arguments, space.layout)
-    state = space.state(space.recursion.predict(step, belief), step.k + 1)
+    space = space_of(arguments)
+    if isinstance(space, StateSpace):  # With any noises that its update has left in it.
+        belief = stored_belief(arguments, space.layout)[0]
+    else:
+        belief = space.first_belief()
+    row = space.row_at(0)
+    state = space.state(space.predicted(row, belief), row.k + 1)
     return state._ending(arguments.data, arguments.start)._unless(~space.is_sound)
 
 

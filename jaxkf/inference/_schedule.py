@@ -15,6 +15,7 @@ from jaxkf.inference._memory import Memory
 from jaxkf.models._discretize import at_intervals
 from jaxkf.models._integration import Integrator, dtype_of
 from jaxkf.models._kinds import AnyModel, Model
+from jaxkf.models._switching import modes_of
 
 
 def sampled(model: Any, data: Record) -> tuple[Model, Record]:
@@ -36,7 +37,8 @@ def sampled(model: Any, data: Record) -> tuple[Model, Record]:
 
 def warn_of_instant_readings(model: AnyModel, y: Any, intervals: Any) -> None:
     """`y` has one axis more than `intervals`."""
-    if getattr(model, "R_density", None) is None or not is_concrete((y, intervals)):
+    averaged = any(getattr(x, "R_density", None) is not None for x in modes_of(model))
+    if not averaged or not is_concrete((y, intervals)):
         return
     if np.any(unused := (np.asarray(intervals) == 0) & ~np.isnan(y).all(-1)):
         warn(

@@ -16,7 +16,8 @@ from jax import lax
 from jaxkf.backend import in_any_member, ops, scan_blocks, scan_up_to
 from jaxkf.inference._covariance_form import Block, Running
 from jaxkf.inference._likelihood import LikelihoodSum
-from jaxkf.inference._state_space import Row, StateSpace
+from jaxkf.inference._space import Row
+from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._step import filter_step
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _ud as ud

@@ -1,5 +1,6 @@
 """`simulate`."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,12 +12,16 @@ from jaxkf.backend import Tensor, compiled, ops, pytree, scan, traced_once
 from jaxkf.data._labels import checked_labels
 from jaxkf.inference._arguments import Arguments, prepare
 from jaxkf.inference._calls import unread_record
+from jaxkf.inference._space import FilterSpace, Row
+from jaxkf.inference._spaces import space_of
 from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._switching_space import SwitchingSpace
 from jaxkf.inference._timing import timed_record
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Point
 from jaxkf.linalg._ud import Noise
 from jaxkf.models._kinds import AnyModel, check_model
+from jaxkf.models._switching import SwitchingModel, modes_of
 from jaxkf.models._values import Diffuse
 
 
@@ -27,10 +32,12 @@ class Simulation:
     Attributes:
         x: (T, n), or by name: the true states.
         y: (T, m), or by name: the readings.
+        modes: (T,), the true modes of a `SwitchingModel`. Otherwise None.
     """
 
     x: Any
     y: Any
+    modes: Any = None
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.y))
@@ -70,7 +77,9 @@ def simulate(
     if noise:
         check_key(key)
     check_model(model, timed=times is not None)
-    require_drawable(model)
+    require_drawable(*modes_of(model))
+    if isinstance(model, SwitchingModel) and not noise:
+        raise ValueError("a SwitchingModel has no run without noise. Simulate one of its models.")
     data, _ = timed_record(model, None, unread_record(model, u, steps, times), times)
     checked_labels(model, None, u, times)
     return _simulate(
@@ -89,17 +98,20 @@ def require_drawable(*models: Any) -> None:
 @compiled
 def _simulate(key: jax.Array | None, arguments: Arguments) -> Simulation:
     """With no key, there is no noise."""
-    space, (steps, outputs) = StateSpace.of(arguments), arguments.data.y.shape
-    dtype, noises = space.layout.dtype, ud.factored(space.step_at(0).transition.noise).size
-    shapes = space.prior.mean.shape, (steps, noises), (steps, outputs)
+    space, (steps, outputs) = space_of(arguments), arguments.data.y.shape
+    each, dtype, modes = _modes_in(space), space.layout.dtype, None
+    noises = max(ud.size_of(x.step_at(0).transition.noise) for x in each)
+    shapes = each[0].prior.mean.shape, (steps, noises), (steps, outputs)
     if key is None:
         first, w, v = (jnp.zeros(shape, dtype) for shape in shapes)
     else:
         first, w, v = map(jax.random.normal, jax.random.split(key, 3), shapes, [dtype] * 3)
-    x, y = _path(space, key is not None, first=first, w=w, v=v)
-    if (density := space.equations[1].density) and density.sample and key is not None:
-        keys = jax.random.key_data(jax.random.split(jax.random.fold_in(key, 1), steps))
-        y = Point(jax.vmap(density.sample)(keys, y.values, space.rows.k))
+    if isinstance(space, SwitchingSpace) and key is not None:
+        modes = _chain(jax.random.fold_in(key, 3), space)
+    x, y = _path(space, key is not None, first=first, w=w, v=v, modes=modes)
+    if key is not None:
+        options = [_sampled(jax.random.fold_in(key, 1), mode, y) for mode in each]
+        y = jax.vmap(_picked)(modes, options)
     if (undefined := arguments.data.undefined) is not None:
         noisy = False if key is None else undefined.variance | undefined.unbounded
         y = y._replace(values=jnp.where(undefined.mean | noisy, jnp.nan, y.values))
@@ -108,26 +120,61 @@ def _simulate(key: jax.Array | None, arguments: Arguments) -> Simulation:
         ok &= ~jnp.isnan(arguments.data.intervals).any()
     states, readings = space.geometries
     x, y = jax.tree.map(lambda rows: jnp.where(ok, rows, jnp.nan), (x, y))
-    return Simulation(states.unpack(*x), readings.unpack(*y))
+    return Simulation(states.unpack(*x), readings.unpack(*y), modes)
+
+
+def _modes_in(space: Any) -> tuple[StateSpace, ...]:
+    return space.modes if isinstance(space, SwitchingSpace) else (space,)
+
+
+def _picked(mode: jax.Array | None, options: list[Any]) -> Any:
+    if mode is None:
+        return options[0]
+    return jax.tree.map(functools.partial(jax.lax.select_n, mode), *options)
+
+
+def _chain(key: jax.Array, space: SwitchingSpace) -> jax.Array:
+    def advance(chances: jax.Array, drawn: tuple[jax.Array, Row]) -> tuple[jax.Array, jax.Array]:
+        mode = jax.random.categorical(drawn[0], jnp.log(chances)).astype(jnp.int32)
+        return space.transition_at(drawn[1])[mode], mode
+
+    keys = jax.random.split(key, len(space.rows.k))
+    return jax.lax.scan(advance, space.chances.probabilities, (keys, space.rows))[1]
+
+
+def _sampled(key: jax.Array, space: StateSpace, y: Point) -> Point:
+    """If R is a distribution, y is so far only its signal."""
+    density = space.equations[1].density
+    if not (density and density.sample):
+        return y
+    keys = jax.random.key_data(jax.random.split(key, len(space.rows.k)))
+    return Point(jax.vmap(density.sample)(keys, y.values, space.rows.k))
 
 
 @traced_once
-def _path(space: StateSpace, noisy: bool, *, first: jax.Array, w: jax.Array, v: jax.Array) -> Any:
+def _path(
+    space: FilterSpace, noisy: bool, *, first: jax.Array, w: jax.Array, v: jax.Array, modes: Any
+) -> Any:
     """The states and the readings, from standard normal draws."""
-    layout, prior, transition = space.layout, space.prior, space.step_at(0).transition
+    layout, each = space.layout, _modes_in(space)
 
     def scaled(noise: Noise, standard: Tensor) -> Tensor:
-        return ops.matmul(ud.cholesky(noise), standard) if noisy else standard
+        standard = standard[: ud.size_of(noise)]
+        return ud.scaled(ud.root(noise), standard) if noisy else standard
+
+    def drawn(mode: StateSpace) -> Point:
+        prior, chart = mode.prior, mode.equations[0].chart
+        return chart.settled(prior.mean + scaled(prior.cov, layout.tensor(first)), prior.anchor)
 
     def advance(x: Point, numbers: Any) -> tuple[Point, Any]:
-        row, w, v = numbers
-        transition, observation, *_ = space.step(row).with_noise_at(x)
-        y = observation.output(x, row.u, row.k, scaled(observation.noise, v))
-        following = transition.output(x, row.u, row.k, scaled(transition.noise, w))
-        return following, ops.dense((x._replace(values=x.values[: space.states]), y))
+        rows, w, v, now, then = numbers
+        steps = [mode.step(row).with_noise_at(x) for mode, row in zip(each, rows, strict=True)]
+        y = [h.output(x, u, k, scaled(h.noise, v)) for _, h, _, _, u, k, *_ in steps]
+        following = [f.output(x, u, k, scaled(f.noise, w)) for f, _, _, _, u, k, *_ in steps]
+        kept = x._replace(values=x.values[: space.states]), _picked(now, y)
+        return _picked(then, following), ops.dense(kept)
 
-    start = transition.chart.settled(
-        prior.mean + scaled(prior.cov, layout.tensor(first)), prior.anchor
-    )
+    start = _picked(None if modes is None else modes[0], list(map(drawn, each)))
     draws = (layout.tensor(x, varying=True) for x in (w, v))
-    return scan(space.plan, advance, start, (space.rows, *draws))[1]
+    path = modes, None if modes is None else jnp.roll(modes, -1)
+    return scan(space.plan, advance, start, ([x.rows for x in each], *draws, *path))[1]

@@ -12,8 +12,10 @@ from jaxkf.inference._calls import checked_call
 from jaxkf.inference._disturbances import disturbances
 from jaxkf.inference._estimates import Estimates, finished, names_for
 from jaxkf.inference._schedule import with_time_fault
+from jaxkf.methods._enkf import EnKF
 from jaxkf.methods._method import Method
 from jaxkf.models._kinds import AnyModel
+from jaxkf.models._switching import SwitchingModel
 
 
 @pytree
@@ -33,6 +35,7 @@ class SmoothResult(Estimates):
             `output_cov`.
         state_disturbance: (T − 1, n), the mean of G w[k], which takes state k to k + 1.
         state_disturbance_cov: (T − 1, n, n). It is rounded at the scale of `cov`.
+        mode_probabilities: (T, M), of a `SwitchingModel`'s modes given all of y. Otherwise None.
     """
 
     mean: Any
@@ -47,6 +50,7 @@ class SmoothResult(Estimates):
     observation_disturbance: Any = None
     state_disturbance: Any = None
     state_disturbance_cov: Any = None
+    mode_probabilities: Any = None
 
 
 def smooth(
@@ -73,15 +77,25 @@ def smooth(
         >>> kf.smooth(model, [0, jnp.nan, 4]).mean.ravel().tolist()
         [0.0, 2.0, 4.0]
     """
+    _require_gaussian(method)
     arguments, labels = checked_call(model, method, y, u, times)
     states, readings, _ = arguments.charts
     if details and not (states.is_free and readings.is_free):
         raise ValueError("details=True takes no manifold or bounds. Use kf.sample_paths for them.")
-    mean, cov, total, status, lag_cov = run_smoother(arguments, lags=bool(details))
+    if details and isinstance(model, SwitchingModel):
+        raise ValueError("details=True takes no SwitchingModel. Use kf.smooth without it.")
+    mean, cov, total, status, lag_cov, modes = run_smoother(arguments, lags=bool(details))
     more = disturbances(arguments, states.geometry.columns(mean), cov, lag_cov) if details else {}
     status = with_time_fault(status, arguments.data)
     result = SmoothResult(
-        mean, cov, total, status, **names_for(states.geometry), lag_cov=lag_cov, **more
+        mean,
+        cov,
+        total,
+        status,
+        **names_for(states.geometry),
+        lag_cov=lag_cov,
+        mode_probabilities=modes,
+        **more,
     )
     return finished(result, labels, arguments.data.rounded)
 
@@ -108,7 +122,15 @@ def sample_paths(
         ((5, 3, 1), [4.0, 4.0, 4.0, 4.0, 4.0])
     """
     check_key(key)
+    if isinstance(model, SwitchingModel):
+        raise ValueError("sample_paths takes no SwitchingModel. Use kf.smooth for its moments.")
+    _require_gaussian(method)
     arguments, _ = checked_call(model, method, y, u, times)
     paths, status = run_sampler(key, arguments, count=checked_count("count", count))
     warn_if_failed(with_time_fault(status, arguments.data))
     return paths
+
+
+def _require_gaussian(method: Any) -> None:
+    if isinstance(method, EnKF):
+        raise ValueError("the EnKF has no smoother. Use method=kf.UKF(), or kf.filter.")

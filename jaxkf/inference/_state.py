@@ -1,6 +1,7 @@
 """The belief that a filter carries between calls."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,17 +11,23 @@ import numpy as np
 from jaxkf._inputs import working_dtype
 from jaxkf._status import Cause, first_fault
 from jaxkf.backend import assign, cast, compiled, evolve, ops, pytree, static, to_jax
+from jaxkf.data._clock import Clock
 from jaxkf.data._record import Record
+from jaxkf.data._stamps import one_stamp
 from jaxkf.inference._memory import Memory
 from jaxkf.inference._migration import migrated
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import with_leading
+from jaxkf.linalg._ensemble import Ensemble, covariance_between
+from jaxkf.linalg._markov import Chances
+from jaxkf.methods._members import ensemble_of, members_of
 from jaxkf.methods._noise import factored_noise
 from jaxkf.models import _checks as checks
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import AnyModel
 from jaxkf.models._named import geometry_of, plain_covariance, plain_prior, with_plain_cov
+from jaxkf.models._switching import SwitchingModel, leading_mode
 from jaxkf.models._trees import is_tree
 from jaxkf.models._values import Diagonal, Gaussian
 
@@ -38,11 +45,12 @@ class FilterState:
     """
 
     step: jax.Array
-    _belief: Belief
+    _belief: Any  # A `Belief`, or an `Ensemble`.
     _states: int = static()
     _memory: Any = None  # A `Memory`.
     _clock: Any = None  # A `Clock`, for a continuous model.
     _geometry: Any = static(None)  # If the states have names.
+    _modes: Any = None  # The `Modes` of a `SwitchingModel`. `_belief` is then their mixture.
     _labels = None  # Of the data so far. They are not part of the pytree.
 
     def __post_init__(self) -> None:
@@ -55,15 +63,16 @@ class FilterState:
         self.__post_init__()
 
     @classmethod
-    def from_moments(cls, mean: Any, cov: Any, *, step: Any = 0) -> "FilterState":
+    def from_moments(
+        cls, mean: Any, cov: Any, *, step: Any = 0, times: Any = None
+    ) -> "FilterState":
         """The belief N(mean, cov) about the state at `step`, before that step's reading.
-
-        A continuous model's state also needs a time: call `replace` on its `initial_state`.
 
         Args:
             mean: Shape (n,), or a pytree of named parts.
             cov: As for `Gaussian`. Under a trace, an invalid one gives NaN.
             step: The k that f and h see next.
+            times: For a continuous model, the one time at which the belief holds.
 
         Example:
             >>> model = kf.systems.random_walk(1, 2)
@@ -72,25 +81,47 @@ class FilterState:
         """
         belief = with_plain_cov(Gaussian(mean, cov), "cov")
         n, dtype = checks.check_prior(belief, ""), working_dtype(belief)
-        if np.ndim(step) or jnp.result_type(step).kind not in "iu":
-            raise ValueError(f"step must be one integer, but is {step!r}.")
-        step = to_jax(cast(step, jax.dtypes.canonicalize_dtype(int)))
+        step = _checked_step(step)
         named = geometry_of(belief) if is_tree(belief.mean) else None
         belief, anchor = plain_prior(belief, dtype)
         factored = _factored(belief, dtype=dtype)._replace(anchor=to_jax(anchor))
-        return cls(step, factored, n, _geometry=named)
+        return cls(step, factored, n, _geometry=named)._at(times)
+
+    @classmethod
+    def from_ensemble(
+        cls, members: Any, *, step: Any = 0, times: Any = None, angles: Any = ()
+    ) -> "FilterState":
+        """Members of your own for an `EnKF` to start from, before the reading of `step`.
+
+        Args:
+            members: Shape (N, n), or a pytree whose parts have N rows.
+            step: The k that f and h see next.
+            times: As for `from_moments`.
+            angles: The model's `state_angles`, if it has any.
+
+        Example:
+            >>> kf.FilterState.from_ensemble([[0.0], [2.0]]).cov.tolist()
+            [[2.0]]
+        """
+        states, ensemble = ensemble_of(members, angles, step := _checked_step(step))
+        return cls(step, ensemble, states.size, _geometry=states.if_named)._at(times)
 
     def replace(self, *, mean: Any = None, cov: Any = None) -> "FilterState":
         """A copy with another mean (n,), covariance (n, n), or both. The step and the time stay.
 
         A new mean leaves the factors untouched. A new covariance must be finite, so it ends a
-        diffuse phase.
+        diffuse phase, and turns an ensemble into a Gaussian.
 
         Example:
             >>> state = kf.FilterState.from_moments([0, 1], jnp.eye(2))
             >>> state.replace(cov=4 * state.cov).cov.tolist()
             [[4.0, 0.0], [0.0, 4.0]]
         """
+        if self._modes is not None:
+            raise ValueError(
+                "the state holds a belief for each mode, which replace cannot change. Use "
+                "kf.FilterState.from_moments, from which all modes start alike."
+            )
         old, n = self._belief, self._states
         mean, anchor, dtype = self.mean if mean is None else mean, None, old.mean.dtype
         if self._geometry is not None:
@@ -99,11 +130,11 @@ class FilterState:
         given = Gaussian(mean, Diagonal([0] * n) if cov is None else cov)
         checks.check_array("mean", given.mean, (n,), f"as the state has {n} entries")
         checks.check_covariance("cov", given.cov, n, f"as the state has {n} entries")
-        new = _factored(given, dtype=dtype)
         if cov is not None:
             old = old.collapsed()
-            old = old._replace(cov=with_leading(old.cov, new.cov))
-        mean = new.mean if old.diffuse is None else new.mean - old.diffuse.mean[:n]
+            old = old._replace(cov=with_leading(old.cov, _factored(given, dtype=dtype).cov))
+        mean = jnp.asarray(given.mean, dtype)
+        mean = mean if old.diffuse is None else mean - old.diffuse.mean[:n]
         mean = jnp.concatenate([mean, old.mean[n:]])
         return evolve(self, _belief=old._replace(mean=mean, anchor=to_jax(anchor)))
 
@@ -124,21 +155,49 @@ class FilterState:
     @property
     def cov(self) -> jax.Array:
         """Shape (n, n)."""
-        function = _covariance_of
-        for _ in range(self.step.ndim):
-            function = jax.vmap(function)
-        return function(self._belief)[..., : self._states, : self._states]
+        return self._for_each(_covariance_of)(self._belief)[..., : self._states, : self._states]
+
+    @property
+    def ensemble(self) -> Any:
+        """The members of an `EnKF`: shape (N, n), or by name. Otherwise None."""
+        if not isinstance(self._belief, Ensemble):
+            return None
+        return members_of(self._layout, self.mean, self._belief.anomalies)
+
+    @property
+    def mode_probabilities(self) -> jax.Array | None:
+        """Shape (M,) for the state of a `SwitchingModel`. Otherwise None."""
+        if self._modes is None:
+            return None
+        return self._for_each(_probabilities_of)(self._modes.chances)
 
     def cov_of(self, name: Any, other: Any = None) -> jax.Array:
         """A block of `cov`, as in a `FilterResult`."""
-        return self._layout.block(self.cov, name, other)
+        rows, columns = self._layout.block_indices(name, other)
+        if isinstance(self._belief, Ensemble):
+            return covariance_between(self._belief.anomalies, rows, columns)
+        return self.cov[..., rows, :][..., columns]
 
     @property
     def _layout(self) -> Geometry:
         return self._geometry or Geometry.vector(self._states)
 
     def _unless(self, failed: jax.Array) -> "FilterState":
-        return evolve(self, _belief=self._belief.unless(failed))
+        modes = self._modes and self._modes.unless(failed)
+        return evolve(self, _belief=self._belief.unless(failed), _modes=modes)
+
+    def _at(self, times: Any) -> "FilterState":
+        dtype = self._belief.mean.dtype
+        return self if times is None else evolve(self, _clock=Clock.at(one_stamp(times), 0, dtype))
+
+    def _in_mode(self, mode: int) -> "FilterState":
+        return evolve(self, _belief=self._modes.belief(mode), _modes=None)
+
+    def _for_each(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """For every member, if the state is a batch."""
+        for _ in range(self.step.ndim):
+            function = jax.vmap(function)
+        return function
 
     def _ending(self, data: Record, start: "FilterState | None") -> "FilterState":
         """This state as the one after the record's last step, which its model may not define."""
@@ -146,6 +205,12 @@ class FilterState:
         before = Memory.blank(0, dtype) if start is None else start._memory.as_dtype(dtype)
         state = evolve(self, _memory=before.after(duration, len(data.y)))
         return state if duration is None else state._unless(jnp.isnan(duration))
+
+
+def _checked_step(step: Any) -> jax.Array:
+    if np.ndim(step) or jnp.result_type(step).kind not in "iu":
+        raise ValueError(f"step must be one integer, but is {step!r}.")
+    return to_jax(cast(step, jax.dtypes.canonicalize_dtype(int)))
 
 
 @functools.partial(compiled, static=("dtype",))
@@ -159,6 +224,11 @@ def _factored(belief: Gaussian, *, dtype: Any) -> Belief:
 @jax.jit
 def _covariance_of(belief: Belief) -> jax.Array:
     return belief.matrix()
+
+
+@jax.jit
+def _probabilities_of(chances: Chances) -> jax.Array:
+    return chances.probabilities
 
 
 def floats_of(state: Any) -> Any:
@@ -175,12 +245,18 @@ def check_state(start: Any, model: AnyModel) -> None:
             f"the state to start from must be a FilterState, but is a {type(start).__name__}. "
             + advice
         )
-    own, states = start._layout, geometry_of(model.prior)
+    own, states = start._layout, geometry_of(leading_mode(model).prior)
     shape = (*start._belief.mean.shape[:-1], start._states)
     if shape != (states.size,):
         raise ValueError(
             f"the state to start from has a mean of shape {shape}, but the model's is "
             f"{(states.size,)}. Use a state of this model, and jax.vmap for a batch."
+        )
+    count = None if start._modes is None else len(start._modes.chances.weights)
+    if isinstance(model, SwitchingModel) and count not in (None, len(model.models)):
+        raise ValueError(
+            f"the state to start from has {count} modes, but the model has {len(model.models)}. "
+            "Use a state of this model."
         )
     if own.parts != states.parts and (own.curved or states.curved or (own.tree and states.tree)):
         found, wanted = ({part.name: str(part) for part in x.parts} for x in (own, states))

@@ -1,15 +1,14 @@
-"""A model and its record, in the one form that the time loop reads."""
+"""The `FilterSpace` of the filters that carry one Gaussian."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._status import Cause, Fault, first_fault
+from jaxkf._status import Cause, Fault
 from jaxkf.backend import (
-    Plan,
-    Tensor,
     Workload,
     choose_plan,
     evolve,
@@ -20,12 +19,16 @@ from jaxkf.backend import (
 )
 from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._head_start import with_head_start
-from jaxkf.inference._state import FilterState
+from jaxkf.inference._likelihood import Term
+from jaxkf.inference._space import FilterSpace, Row, shared_fields
+from jaxkf.inference._step import filter_step, reading_step
+from jaxkf.inference._update import Update
 from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._belief import Belief, with_noise
+from jaxkf.linalg._belief import Belief, Point, with_noise
 from jaxkf.linalg._diffuse import DiffusePart
+from jaxkf.linalg._ensemble import Ensemble
 from jaxkf.methods._density import Density
-from jaxkf.methods._equation import Equation, Step, equations_of
+from jaxkf.methods._equation import Step
 from jaxkf.methods._kf import Linear
 from jaxkf.methods._moments import has_moments
 from jaxkf.methods._noise import factored_noise, joins_the_state
@@ -33,123 +36,73 @@ from jaxkf.methods._recursion import Recursion
 from jaxkf.methods._steady_state import FixedGain
 from jaxkf.models import _checks as checks
 from jaxkf.models._correlated import decorrelated
-from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import output_count, per_step_lengths
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._matrices import COVARIANCE_FIELDS
 from jaxkf.models._turns import with_exact_turns
-from jaxkf.models._values import Diffuse, PerStep
-
-
-class Row(NamedTuple):
-    """What a loop slices for one step."""
-
-    entries: list[Any]  # Those of the equations that vary in time.
-    y: Tensor
-    u: Tensor
-    k: Any
-    next_u: Tensor
-    y_anchor: Tensor
+from jaxkf.models._values import Diffuse, varies
 
 
 @pytree
-class StateSpace:
-    """Its structure holds all that is known while tracing, and its leaves all other numbers."""
-
+class StateSpace(FilterSpace):
+    _: dataclasses.KW_ONLY
     recursion: Recursion
-    prior: Belief  # Of the first row: the model's, or that of the state to start from.
-    equations: tuple[Equation, Equation]  # The transition and the observation.
-    rows: Row
-    always_observed: Tensor | None
-    length: Any  # The rows from here on are padding.
-    lenient: Any
-    faults: list[Fault]  # Of traced values, which could not be checked beforehand.
-    states: int = static()  # The model's own. A belief may have more after them.
-    plan: Plan = static()
+    prior: Belief  # The model's, or that of the state to start from. Its cov is any `Noise`.
     falls_back: bool = static()
-    layout: ops.Layout = static()
 
     @classmethod
     def of(
         cls, arguments: Arguments, room: int = 0, may_unroll: bool = True, keeps_rows: bool = True
     ) -> "StateSpace":
         """`room` is for states that a later pass adds. The other two only guide the plan."""
-        given, recursion, data, charts, start = arguments
+        given, recursion, data, _, start = arguments
         steps, dtype, first_step = len(data.y), data.y.dtype, 0 if start is None else start.step
         model, first_noise = decorrelated(given, steps, dtype, first_step)
         model = with_exact_turns(model) if _runs_diffuse(arguments) else model
         extra = recursion.extra_states + (0 if first_noise is None else len(first_noise))
         work = _workload(arguments, model, extra + room, may_unroll)
-        plan = choose_plan(work._replace(solves_at_end=not keeps_rows))
-        layout = ops.Layout(dtype, steps, plan.unrolled)
-
-        prior, prior_faults = _prior(arguments, model, first_noise, layout)
-        transition, observation, noise_faults = equations_of(model, given, charts, layout)
-        recursion = recursion.prepared(model, observation, layout)
-
-        next_u = None
-        if recursion.extra_states and data.u is not None:
-            next_u = data.u[np.minimum(np.arange(steps) + 1, steps - 1)]
-        series = data.y, data.u, next_u, data.anchor
-        y, u, next_u, y_anchor = (layout.tensor(x, varying=True) for x in series)
-        entries = jax.tree.leaves((transition, observation), is_leaf=_varies)
-        varying = [entry.values for entry in entries if _varies(entry)]
-        gapless = data.complete or (is_concrete(data.y) and not np.isnan(data.y).any())
-        return cls(
-            recursion=recursion,
-            prior=prior,
-            equations=(transition, observation),
-            rows=Row(varying, y, u, jnp.arange(steps) + first_step, next_u, y_anchor),
-            always_observed=layout.tensor(np.ones(data.y.shape[1], bool)) if gapless else None,
-            length=data.length,
-            lenient=data.lenient,
-            faults=[*prior_faults, *noise_faults, *recursion.faults],
-            states=len(given.prior.mean),
-            plan=plan,
-            falls_back=data.falls_back,
-            layout=layout,
+        shared = shared_fields(
+            arguments, model, choose_plan(work._replace(solves_at_end=not keeps_rows))
         )
+        (transition, observation), layout = shared["equations"], shared["layout"]
+        if not (varies(transition.noise) or varies(transition.G)):
+            transition = transition.with_added_noise()
+        prior, prior_faults = _prior(arguments, model, first_noise, layout)
+        recursion = recursion.prepared(model, observation, layout)
+        faults = [*prior_faults, *shared["faults"], *recursion.faults]
+        shared |= {"recursion": recursion, "equations": (transition, observation), "faults": faults}
+        return cls(**shared, prior=prior, falls_back=data.falls_back)
 
     def step(self, row: Row) -> Step:
-        entries = iter(row.entries)
-        transition, observation = jax.tree.map(
-            lambda x: next(entries) if _varies(x) else x, self.equations, is_leaf=_varies
+        step = FilterSpace.step(self, row)
+        return step._replace(transition=step.transition.with_added_noise())
+
+    def first_belief(self) -> Belief:
+        return self.recursion.start(
+            self.step_at(0), self.prior._replace(cov=ud.factored(self.prior.cov))
         )
-        observed = self.always_observed
-        observed = ops.equal(row.y, row.y) if observed is None else observed
-        return Step(transition.with_added_noise(), observation, row.y, observed, *row[2:])
+
+    def updated(self, row: Row, belief: Belief, with_gain: bool) -> tuple[Update, Term]:
+        return reading_step(self.recursion, self.step(row), belief, with_gain)
+
+    def predicted(self, row: Row, belief: Belief) -> Belief:
+        return self.recursion.predict(self.step(row), belief)
+
+    def advance(self, row: Row, belief: Belief, with_gain: bool) -> tuple[Belief, Update, Term]:
+        return filter_step(self.recursion, self.step(row), belief, with_gain)
+
+    def expected(self, row: Row, belief: Belief) -> tuple[Point, jax.Array]:
+        output = self.output(row, belief)
+        return Point(output.estimate, output.anchor), jnp.diagonal(output.matrix())
+
+    def output(self, row: Row, belief: Belief) -> Belief:
+        """The belief about y[k]."""
+        expected, H, R = self.recursion.observe(self.step(row).with_noise_at(belief.point), belief)
+        return belief.of_output(expected.values, H, R)._replace(anchor=expected.anchor)
 
     def without_rows(self) -> "StateSpace":
         """All that `step` reads."""
         return evolve(self, prior=None, rows=None, length=None, lenient=None, faults=[])
-
-    @property
-    def noises_vary(self) -> list[bool]:
-        """For each equation."""
-        return [_varies(x.noise) or _varies(x.G) for x in self.equations]
-
-    def step_at(self, index: Any) -> Step:
-        return self.step(jax.tree.map(lambda x: x[index], self.rows))
-
-    def first_belief(self) -> Belief:
-        return self.recursion.start(self.step_at(0), self.prior)
-
-    def state(self, belief: Belief, step: Any) -> FilterState:
-        step, named = jnp.asarray(step, self.rows.k.dtype), self.geometries[0].if_named
-        return FilterState(step, belief.dense(), self.states, _geometry=named)
-
-    @property
-    def geometries(self) -> tuple[Geometry, Geometry]:
-        """Of the states and of the readings."""
-        return self.equations[0].chart.geometry, self.equations[1].chart.geometry
-
-    @property
-    def is_sound(self) -> jax.Array:
-        return first_fault(self.faults).ok
-
-
-def _varies(entry: Any) -> bool:
-    return isinstance(entry, PerStep)
 
 
 def _is_diffuse(arguments: Arguments) -> bool:
@@ -166,6 +119,8 @@ def stored_belief(arguments: Arguments, layout: ops.Layout) -> tuple[Belief, lis
     """That of the state to start from, with any components beyond the model's states."""
     assert arguments.start is not None
     belief, faults = arguments.start._belief, []
+    if isinstance(belief, Ensemble):
+        belief = belief.collapsed()
     if _is_diffuse(arguments) and not _runs_diffuse(arguments):
         if not isinstance(arguments.recursion, FixedGain):  # It has a covariance of its own.
             faults = [(Cause.BAD_PRIOR, belief.is_infinite().any())]
@@ -184,7 +139,7 @@ def _prior(
     else:
         chart, _, anchor = arguments.charts
         mean, anchor = chart.settled(layout.tensor(model.prior.mean), layout.tensor(anchor))
-        prior = Belief(mean, ud.factored(cov), anchor=anchor)
+        prior = Belief(mean, cov, anchor=anchor)
         if _runs_diffuse(arguments):
             loading = layout.tensor(np.eye(n)[:, list(model.prior.only)])
             prior = prior._replace(diffuse=DiffusePart.of(loading))
@@ -208,7 +163,7 @@ def _workload(arguments: Arguments, model: Any, extra_states: int, may_unroll: b
         and per_step_lengths(model).keys().isdisjoint(COVARIANCE_FIELDS)
     )
     F: Any = getattr(model, "F", None)
-    is_known = F is not None and not _varies(F) and is_concrete(F)
+    is_known = F is not None and not varies(F) and is_concrete(F)
     entries = np.count_nonzero(F) if is_known else len(model.prior.mean) ** 2
     return Workload(
         steps=len(y),

@@ -16,3 +16,13 @@ def filter_step(
     following = recursion.predict(step, update.filtered)
     update = digits.assessed(recursion, step, update, following.cov)
     return following, update, term_of(update, step)
+
+
+def reading_step(
+    recursion: Recursion, step: Step, belief: Belief, with_gain: bool
+) -> tuple[Update, Term]:
+    """The update alone. Its rounding is judged without f, whose input may not be known yet."""
+    update, moving = update_belief(recursion, step, belief, with_gain), step.transition
+    following = moving.added_noise if moving.additive else update.filtered.cov
+    update = digits.assessed(recursion, step, update, following)
+    return update, term_of(update, step)

@@ -20,19 +20,22 @@ from jaxkf.models._checks import input_count
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._discretize import discretize, in_dtype
 from jaxkf.models._kinds import AnyModel, Continuous, check_kind
+from jaxkf.models._switching import is_continuous, leading_mode, map_modes, modes_of
 
 
 def check_clock(model: AnyModel, state: Any) -> None:
     """A state has a clock if its model has."""
     check_state(state, model)
-    if isinstance(model, Continuous) and state._clock is None:
+    if is_continuous(model) and state._clock is None:
         raise ValueError(
             "the state to start from has no time, as it comes from a model that moves in steps. "
-            "Use a state from a run with times=, or from kf.initial_state of this model."
+            "Use a state from a run with times=, from kf.initial_state of this model, or one that "
+            "you make with times=."
         )
-    if not isinstance(model, Continuous) and state._clock is not None:
+    if not is_continuous(model) and state._clock is not None:
+        kind = type(modes_of(model)[0]).__name__
         raise ValueError(
-            f"the state to start from is at a time, but a {type(model).__name__} has no clock. "
+            f"the state to start from is at a time, but a {kind} has no clock. "
             "Pass the continuous model itself, with times=."
         )
 
@@ -102,10 +105,10 @@ def _since(clock: Any, stamps: Stamps) -> Any:
 
 
 def moved(
-    model: Continuous, method: Any, state: FilterState, clock: Clock, gap: Any, next_u: Any
+    model: Any, method: Any, state: FilterState, clock: Clock, gap: Any, next_u: Any
 ) -> FilterState:
     """The state at `clock`, which is `gap` later. `next_u` shows how many inputs there are."""
-    u, known = _held_input(model, state, next_u)
+    u, known = _held_input(leading_mode(model), state, next_u)
     if is_concrete((known, gap)) and not known and gap > 0:
         raise ValueError(
             "the input since the state's time is not known. Give u to the update before, or move "
@@ -113,8 +116,8 @@ def moved(
         )
     xp = numpy_for((known, gap))
     wrong = xp.isnan(gap) | (xp.logical_not(known) & (gap > 0))
-    model = in_dtype(without_outputs(model), gap.dtype)
-    step = discretize(model, numpy_for(gap).where(gap >= 0, gap, 0))
+    interval = numpy_for(gap).where(gap >= 0, gap, 0)
+    step = map_modes(lambda x: discretize(in_dtype(without_outputs(x), gap.dtype), interval), model)
     later = predicted(step, method, state, None if u is None else u[None], gap)._unless(wrong)
     before, dtype = state._memory, floats_of(later).dtype
     return evolve(

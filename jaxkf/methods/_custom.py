@@ -62,7 +62,8 @@ def is_custom(method: Any) -> bool:
     """Whether it has a `linearize` other than the library's own."""
     function = getattr(getattr(method, "linearize", None), "__func__", None)
     owners = KF, EKF, Laplace, SigmaPointMethod
-    return not any(isinstance(method, kind) and function is kind.linearize for kind in owners)
+    is_ours = any(isinstance(method, kind) and function is kind.linearize for kind in owners)
+    return isinstance(method, Method) and not is_ours
 
 
 def custom_recursion(

@@ -133,8 +133,6 @@ def equations_of(
 
     Q, faults = factored_noise(model.Q, layout, Cause.BAD_Q)
     transition = Equation(Q, charts.states, charts.states, entry(model.G), is_transition=True)
-    if not any(isinstance(x, PerStep) for x in (model.Q, model.G)):
-        transition = transition.with_added_noise()
     observation = Equation(
         None, charts.readings, charts.states, may_be_exact=may_be_singular(model.R)
     )

@@ -16,10 +16,11 @@ from jaxkf.models._distributions import is_covariance
 from jaxkf.models._integration import integrated
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._ode import ODEModel
+from jaxkf.models._switching import SwitchingModel, map_modes
 from jaxkf.models._values import Diagonal, PerStep, full_covariance
 
 
-def discretize(model: ContinuousModel | ODEModel, dt: Any) -> Any:
+def discretize(model: ContinuousModel | ODEModel | SwitchingModel, dt: Any) -> Any:
     """Sample a continuous model exactly, with u held between samples. A may be stiff.
 
         F = exp(A dt),    B ← ∫ exp(A t) dt B,    Q = ∫ exp(A t) G Q_density Gᵀ exp(A t)ᵀ dt
@@ -28,7 +29,8 @@ def discretize(model: ContinuousModel | ODEModel, dt: Any) -> Any:
 
     Args:
         model: A `ContinuousModel`, which gives a `LinearModel`. Or an `ODEModel`, which is
-            integrated as it describes, and gives a `NonlinearModel`.
+            integrated as it describes, and gives a `NonlinearModel`. Or a `SwitchingModel` of
+            these, whose modes are each sampled.
         dt: One interval, or one for each step, from reading k to k + 1: shape (T − 1,) or (T,).
             With `R_density`, reading k is the mean over dt[k], so there must be T. For time
             stamps, skip this call, and pass the model itself with `times=`.
@@ -40,6 +42,8 @@ def discretize(model: ContinuousModel | ODEModel, dt: Any) -> Any:
         >>> kf.discretize(mass, 0.5).B.tolist()
         [[0.125], [0.5]]
     """
+    if isinstance(model, SwitchingModel):
+        return map_modes(lambda mode: discretize(mode, dt), model)
     if isinstance(model, ODEModel):
         return integrated(model, dt)
     if not isinstance(model, ContinuousModel):

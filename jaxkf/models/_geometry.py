@@ -137,13 +137,12 @@ class Geometry:
             found += self._named(argument, key) if isinstance(key, str) else [key]
         return checked_indices(argument, found, self.size)
 
-    def block(self, cov: Any, name: Any, other: Any) -> Any:
-        """Of covariances over these coordinates."""
+    def block_indices(self, name: Any, other: Any) -> list[np.ndarray]:
+        """The rows and the columns of a block of a covariance."""
         keys = name, name if other is None else other
-        rows, columns = (
+        return [
             np.array([i for key in keys_of(x) for i in self.indices("cov_of", key)]) for x in keys
-        )
-        return cov[..., rows[:, None], columns[None, :]]
+        ]
 
     def _named(self, argument: str, key: str) -> list[int]:
         def matches(label: str) -> bool:

@@ -32,9 +32,11 @@ class Matrices(NamedTuple):
 def require_constant(model: Any, caller: str, names: tuple[str, ...] | None = None) -> None:
     """Check that the model is linear, and that the named entries, or all, do not vary."""
     if not isinstance(model, (LinearModel, ContinuousModel)):
+        advice = "Linearise it with jax.jacfwd at an operating point."
         raise ValueError(
             f"{caller} needs a LinearModel or a ContinuousModel, but model is a "
-            f"{type(model).__name__}. Linearise it with jax.jacfwd at an operating point."
+            f"{type(model).__name__}. "
+            + ("Pass one of its models." if hasattr(model, "models") else advice)
         )
     model._check()
     if not is_covariance(model.R):

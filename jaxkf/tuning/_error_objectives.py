@@ -16,12 +16,14 @@ from jaxkf.data._record import Record, as_rows
 from jaxkf.diagnostics._consistency import error_squares, innovation_squares
 from jaxkf.inference._arguments import Arguments, prepare
 from jaxkf.inference._filtering import FilterResult, run_filter
-from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._spaces import space_of
 from jaxkf.linalg._belief import Point
+from jaxkf.methods._enkf import EnKF
 from jaxkf.methods._kf import Linear
 from jaxkf.models._checks import size_of
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import Model
+from jaxkf.models._switching import SwitchingModel
 from jaxkf.models._trees import is_named_record
 from jaxkf.models._values import with_arrays
 from jaxkf.tuning._objectives import Objective, unless_failed
@@ -132,12 +134,20 @@ class PredictionError(_MeanSquare):
     _weighted: Any = private()
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
+        if isinstance(model, SwitchingModel):
+            raise ValueError(
+                "PredictionError runs one model without noise, which a SwitchingModel is not. Use "
+                "kf.Likelihood(), and kf.backtest to score its forecasts."
+            )
         arguments, horizon = prepare(model, method, data), checked_count("horizon", self.horizon)
         if horizon >= len(data.y):
             raise ValueError(
                 f"horizon is {horizon}, but the record has only {len(data.y)} steps. Shorten it."
             )
-        run, y = run_filter(arguments), jnp.asarray(arguments.data.y)[horizon:]
+        run, y = (
+            run_filter(arguments, fields=("mean", "predicted_mean")),
+            jnp.asarray(arguments.data.y)[horizon:],
+        )
         errors = _errors_ahead(arguments, run, horizon=horizon)
         scored = self._scored(data)[horizon:]
         lost = (scored[:, None] & jnp.isnan(errors) & ~jnp.isnan(y)).any()
@@ -150,7 +160,8 @@ def _errors_ahead(arguments: Arguments, run: FilterResult, *, horizon: int) -> j
     """y[k] less its prediction from step k − horizon, for k ≥ horizon."""
     model = evolve(arguments.model, cross_cov=None)  # No noise is drawn.
     y = jnp.asarray(arguments.data.y)
-    space = StateSpace.of(arguments._replace(model=model, recursion=Linear()), may_unroll=False)
+    recursion = arguments.recursion if isinstance(arguments.recursion, EnKF) else Linear()
+    space = space_of(arguments._replace(model=model, recursion=recursion), may_unroll=False)
     calm = jnp.zeros(size_of(model.Q, 0), y.dtype)
     predicted = space.geometries[0].pack("mean", run.predicted_mean, y.dtype, (len(y),))
 
@@ -208,7 +219,7 @@ class NISConsistency(_ChiSquare):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        run = run_filter(prepare(model, method, data))
+        run = run_filter(prepare(model, method, data), fields=("mean", "standardized_innovation"))
         return self._moments(run, *innovation_squares(run), data)
 
 

@@ -12,14 +12,15 @@ from jaxkf.data._labels import checked_labels
 from jaxkf.data._record import Record, checked_record
 from jaxkf.diagnostics._consistency import check_burn_in
 from jaxkf.inference import _loop as loop
-from jaxkf.inference._arguments import Arguments, in_steps, prepare
+from jaxkf.inference._arguments import Arguments, as_read_by, in_steps, prepare
 from jaxkf.inference._filtering import run_likelihood
 from jaxkf.inference._schedule import sampled
-from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._spaces import space_of
 from jaxkf.inference._timing import timed_record
-from jaxkf.methods._method import Method
+from jaxkf.methods._enkf import AnyMethod
 from jaxkf.models._kinds import AnyModel, Model
 from jaxkf.models._signatures import readings_of
+from jaxkf.models._switching import leading_mode, map_modes, modes_of
 from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._sweep import sweep
 
@@ -77,7 +78,7 @@ def step_terms(arguments: Arguments) -> tuple[jax.Array, jax.Array]:
             "the Laplace likelihood is no sum over steps, which a burn_in and a sandwich need. Use "
             "method=kf.EKF() for that of one pass."
         )
-    outcome = loop.run(StateSpace.of(arguments), loop.keep_term)
+    outcome = loop.run(space_of(arguments), loop.keep_term)
     return outcome.log_likelihood, outcome.history
 
 
@@ -91,10 +92,11 @@ class _Custom(Objective):
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
         if data.intervals is not None:  # The function takes no times.
-            model, data = sampled(model, data)
+            given, (_, data) = data, sampled(leading_mode(model), data)
+            model = map_modes(lambda x: sampled(x, given)[0], model)
         y = data.y
         if data.named:
-            y = readings_of(model, data.u, y.dtype, named=True).unpack(y, data.anchor)
+            y = readings_of(leading_mode(model), data.u, y.dtype, named=True).unpack(y, data.anchor)
         loss = jnp.asarray(self.function(model, y, data.u))
         if loss.size != 1:
             raise ValueError(
@@ -120,7 +122,7 @@ def checked_objective(
         raise ValueError("y is a list of records of unequal lengths. Pass kf.Sequences(y, u).")
     if not isinstance(y, Sequences):
         data = checked_record(model, timed_record(model, method, Record(y, u), times)[0])
-        in_steps(model, data)  # For its checks. Its stand-ins would depend on this model.
+        _check_gaps(model, data)
         return objective._for(data.y, [checked_labels(model, y, u, times).index]), data
     for name, value in (("u", u), ("times", times)):
         if value is not None:
@@ -129,19 +131,27 @@ def checked_objective(
             )
     first = y._member(0)
     model = _with_prior(model, first)
-    in_steps(model, checked_record(model, first._record(model)))
+    _check_gaps(model, checked_record(model, first._record(model)))
     y._check_against(model)
     return objective._for(y, y._indexes()), y
 
 
+def _check_gaps(model: Any, data: Record) -> None:
+    """The stand-ins for them depend on the model, so they are not kept."""
+    for mode in modes_of(model):
+        in_steps(mode, as_read_by(mode, data))
+
+
 def _with_prior(model: Any, record: Sequences) -> Any:
-    return model if record.priors is None else evolve(model, prior=record.priors)
+    if record.priors is None:
+        return model
+    return map_modes(lambda x: evolve(x, prior=record.priors), model)
 
 
 def total_loss(
     objective: Any,
     model: AnyModel,
-    method: Method | None,
+    method: AnyMethod | None,
     data: Any,
     picks: Any = None,
     lenient: Any = False,

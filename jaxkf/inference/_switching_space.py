@@ -1,0 +1,199 @@
+"""The interacting multiple model filter (Blom and Bar-Shalom)."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, logsumexp, ndtri
+
+from jaxkf._status import Cause
+from jaxkf.backend import evolve, matmul, ops, pytree
+from jaxkf.inference._arguments import Arguments
+from jaxkf.inference._fields import Summary
+from jaxkf.inference._likelihood import Term
+from jaxkf.inference._space import FilterSpace, Row
+from jaxkf.inference._state import FilterState
+from jaxkf.inference._state_space import StateSpace
+from jaxkf.inference._update import Update
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Belief, Point
+from jaxkf.linalg._markov import Chances
+from jaxkf.methods._mixing import Modes, merged, stacked
+from jaxkf.methods._outliers import Gate
+from jaxkf.models._switching import are_chances
+
+
+@pytree
+class SwitchingSpace(FilterSpace):
+    """Its equations are the first mode's. A row's `own` holds each mode's row, and a flag."""
+
+    _: dataclasses.KW_ONLY
+    modes: tuple[StateSpace, ...]
+    transition: jax.Array
+    chances: Chances  # At the first row.
+
+    @classmethod
+    def of(cls, arguments: Arguments) -> "SwitchingSpace":
+        chain, data, start = arguments.recursion, arguments.data, arguments.start
+        transition, probabilities = (
+            jnp.asarray(x, data.y.dtype) for x in (chain.transition, chain.probabilities)
+        )
+        each, chances = chain.modes, Chances.of(probabilities)
+        if start is not None and start._modes is not None:
+            each = [x._replace(start=x.start._in_mode(j)) for j, x in enumerate(each)]
+            chances = jax.tree.map(lambda x: jnp.asarray(x, data.y.dtype), start._modes.chances)
+        modes = tuple(StateSpace.of(x, may_unroll=False) for x in each)
+        valid = are_chances(transition).all() & are_chances(probabilities)
+        shared: dict[str, Any] = {
+            x.name: getattr(modes[0], x.name) for x in dataclasses.fields(FilterSpace)
+        } | {
+            "rows": modes[0].rows._replace(own=([x.rows for x in modes], _switches(arguments))),
+            "faults": [(Cause.BAD_CHANCES, ~valid), *(x for mode in modes for x in mode.faults)],
+            "plan": modes[0].plan._replace(settles=False, matrix_block=0),
+        }
+        return cls(**shared, modes=modes, transition=transition, chances=chances)
+
+    def first_belief(self) -> Modes:
+        return Modes(stacked([mode.first_belief() for mode in self.modes]), self.chances)
+
+    def updated(self, row: Row, belief: Modes, with_gain: bool) -> tuple[Summary, Term]:
+        """Each mode updates its own belief, and  μⱼ ← μⱼ p(y | mode j) / p(y)."""
+        if isinstance(self.recursion.outliers, Gate):
+            updates, terms, charges = self._gated(row, belief)
+        else:
+            (updates, terms), charges = self._each_updated(row, belief), None
+        chances, evidence = belief.chances.given(terms.value)
+        evidence += 0 if charges is None else chances.given(charges)[1]
+        filtered = Modes(stacked([x.filtered for x in updates]), chances)
+
+        failed = jnp.isnan(terms.value)  # A likelihood of 0 is no failure, unless all have it.
+        scored = jnp.stack([x.conditioned.precisions != 0 for x in updates])
+        unequal = (scored != scored[:1]).any()
+        cause = jnp.where(failed.any(), terms.cause[jnp.argmax(failed)], terms.cause[0])
+        cause = jnp.where(unequal & ~failed.any(), np.int32(Cause.UNEQUAL_MODES), cause)
+        term = Term(jnp.where(unequal, jnp.nan, evidence), cause, terms.lost_digits.any())
+        fields = functools.partial(self._fields, row, belief, filtered, updates, evidence)
+        return Summary(belief, filtered, evidence, fields), term
+
+    def predicted(self, row: Row, belief: Modes) -> Modes:
+        """Each mode predicts from the mixture of the modes that it may have come from."""
+        chances, origins = belief.chances.moved(self.transition_at(row))
+        mix = functools.partial(merged, self.equations[0].chart, belief.beliefs)
+        mixed = Modes(jax.vmap(mix)(origins), chances)
+        moved = [mode.predicted(own, mixed.belief(j)) for j, mode, own in self.each(row)]
+        return Modes(stacked(moved), chances)
+
+    def expected(self, row: Row, belief: Modes) -> tuple[Point, jax.Array]:
+        outputs = [mode.output(own, belief.belief(j)) for j, mode, own in self.each(row)]
+        output = self._merged_outputs(outputs, belief.chances)
+        return output.point, jnp.diagonal(output.matrix())
+
+    def state(self, belief: Modes, step: Any) -> FilterState:
+        whole = belief.merged(self.equations[0].chart)
+        state = FilterSpace.state(self, whole._replace(cov=ud.compress(whole.cov)), step)
+        return evolve(state, _modes=belief)
+
+    def each(self, row: Row) -> list[tuple[int, StateSpace, Row]]:
+        """The modes, with their numbers and their own rows."""
+        return list(zip(range(len(self.modes)), self.modes, row.own[0], strict=True))
+
+    def transition_at(self, row: Row) -> jax.Array:
+        return jnp.where(row.own[1], self.transition, ops.eye(len(self.modes), self.transition))
+
+    def _each_updated(self, row: Row, belief: Modes) -> tuple[list[Update], Term]:
+        found = [mode.updated(own, belief.belief(j), False) for j, mode, own in self.each(row)]
+        return [x[0] for x in found], stacked([x[1] for x in found])
+
+    def _gated(self, row: Row, belief: Modes) -> tuple[list[Update], Term, jax.Array]:
+        """All modes use what passes the gate of any that is possible. The rest is a gap to all.
+
+        Also returns what each would charge for that rest.
+        """
+        judged, _ = self._each_updated(row, belief)
+        passes = jnp.stack([x.used for x in judged]) & (belief.chances.weights > 0)[:, None]
+
+        def reading_only(kept: jax.Array, outliers: Any) -> tuple[list[Update], Term]:
+            recursions = (evolve(x.recursion, outliers=outliers) for x in self.modes)
+            pairs = zip(self.modes, recursions, strict=True)
+            modes = tuple(evolve(x, recursion=y, always_observed=None) for x, y in pairs)
+            rows = [x._replace(y=jnp.where(kept, x.y, jnp.nan)) for x in row.own[0]]
+            return evolve(self, modes=modes)._each_updated(row._replace(own=(rows,)), belief)
+
+        charges = reading_only(~passes.any(0), self.recursion.outliers)[1].value
+        return *reading_only(passes.any(0), None), charges
+
+    def _merged_outputs(self, outputs: list[Belief], chances: Chances) -> Belief:
+        chart = self.equations[1].chart
+        beliefs = stacked([chart.reset(x)[0] for x in outputs])
+        return merged(chart, beliefs, chances.probabilities)
+
+    def _fields(
+        self, row: Row, before: Modes, after: Modes, updates: list[Update], evidence: jax.Array
+    ) -> dict[str, Any]:
+        states, readings = (x.chart for x in self.equations)
+        predicted, filtered, seen = before.merged(states), after.merged(states), ~jnp.isnan(row.y)
+        outputs = [
+            x.predicted.of_output(x.expected.values, x.H, x.R)._replace(anchor=x.expected.anchor)
+            for x in updates
+        ]
+        output = self._merged_outputs(outputs, before.chances)
+        innovation = readings.difference(Point(row.y, row.y_anchor), output.point, seen)
+        return {
+            "mean": filtered.point,
+            "cov": filtered.matrix(),
+            "predicted_mean": predicted.point,
+            "predicted_cov": predicted.matrix(),
+            "predicted_output": output.point,
+            "innovation": jnp.where(seen, innovation, jnp.nan),
+            "innovation_cov": output.matrix(),
+            "standardized_innovation": _standardized(before, updates),
+            "rejected": seen & ~updates[0].used,
+            "step_log_likelihood": evidence,
+            "mode_probabilities": after.chances.probabilities,
+        }
+
+
+def _switches(arguments: Arguments) -> jax.Array:
+    """For each row, whether the chain moves after it. On a clock it does so once for each gap."""
+    data, start = arguments.data, arguments.start
+    if data.instant is None:
+        return jnp.ones(len(data.y), bool)
+    takes_time = ~jnp.asarray(data.instant)
+    if data.intervals is not None or start is None:
+        return takes_time
+    has_read = (start.step > 0) | start._memory.updated
+    return takes_time & has_read & (start._clock.unread == 0)
+
+
+def _standardized(before: Modes, updates: list[Update]) -> jax.Array:
+    """Φ⁻¹ of each component's distribution function, given those before it.
+
+    That distribution is a mixture, so its residual over its spread would not be Gaussian.
+    """
+    precisions = jnp.stack([x.conditioned.precisions for x in updates], 1)
+    scored = precisions > 0
+    roots = jnp.sqrt(jnp.where(scored, precisions, 1))
+    z = jnp.stack([x.conditioned.residuals[:, 0] for x in updates], 1) * roots
+    densities = jnp.where(scored, jnp.log(roots) - z * z / 2, 0)
+    earlier = matmul(ops.constant(np.tri(len(z), k=-1), z), densities)
+    weights, scales = before.chances
+    known = scored.any(1)
+    logs = earlier + (jnp.log(jnp.where(weights > 0, weights, 1)) + scales)[None]
+    logs = jax.nn.log_softmax(jnp.where(weights[None] > 0, logs, -jnp.inf), 1)
+    below, above = (logsumexp(logs + log_ndtr(side * z), 1) for side in (1, -1))
+    tail = _normal_quantile(jnp.where(below < above, below, above))
+    return jnp.where(known, jnp.where(below < above, tail, -tail), jnp.nan)
+
+
+def _normal_quantile(log_share: jax.Array) -> jax.Array:
+    """Also where the share itself would underflow, by the tail  Φ(−t) ≈ φ(t) (1 − t⁻²) / t."""
+    limit = 0.9 * float(np.log(jnp.finfo(log_share.dtype).tiny))
+    is_far = log_share < limit
+    base = -2 * jnp.where(is_far, log_share, limit) - float(np.log(2 * np.pi))
+    square = base
+    for _ in range(3):
+        square = base - jnp.log(square) - 2 / square + 5 / square**2
+    return jnp.where(is_far, -jnp.sqrt(square), ndtri(jnp.exp(jnp.where(is_far, limit, log_share))))
