@@ -54,14 +54,15 @@ def _times(ax: Any, t: Any, steps: int) -> np.ndarray:
 
 def _coordinates(run: Any, argument: str, keys: Any, count: int = 1) -> tuple[Any, list[int]]:
     """The means as one array, and the columns that `keys` pick."""
-    states = getattr(single(run), "_states", None)
+    needed = None if getattr(run, "variance", None) is None else "variance"
+    states = getattr(single(run, needed), "_states", None)
     if states is None:
         return np.asarray(run.mean), list(keys)
     picked = [i for key in keys_of(keys) for i in states.indices(argument, key)]
     if len(picked) != count:
         labels = [states.labels[i] for i in picked]
         raise ValueError(f"{argument} must pick {count} of the coordinates, but picks {labels}.")
-    return states.pack("mean", run.mean, run.cov.dtype, run._lead).values, picked
+    return states.pack("mean", run.mean, run._variances.dtype, run._lead).values, picked
 
 
 def estimate(
@@ -96,7 +97,7 @@ def estimate(
     if getattr(run, "_states", None):
         ax.set_ylabel(run._states.labels[state])
         truth = means + run._errors(truth) if is_named_record(truth) else truth
-    t, margin = _times(ax, t, len(mean)), sigmas * np.sqrt(np.asarray(run.cov)[:, state, state])
+    t, margin = _times(ax, t, len(mean)), sigmas * np.sqrt(np.asarray(run._variances)[:, state])
     if truth is not None:
         check_indexes({"y": getattr(run, "_index", None), "truth": index_of(truth)})
         truth = np.asarray(truth)
@@ -157,7 +158,7 @@ def ellipses(
         >>> ax = kf.plot.ellipses(run)
     """
     ax, (means, pair) = _axis(ax), _coordinates(run, "states", states, 2)
-    means, covs = means[:, pair], np.asarray(run.cov)[:, pair][:, :, pair]
+    means, covs = means[:, pair], np.asarray(run.cov_of(pair))
     (line,) = ax.plot(*means.T, **_line(style, label=f"estimate, {sigmas:g}σ ellipses"))
     turn = np.linspace(0, 2 * np.pi, 65)
     for mean, cov in zip(means[::every], covs[::every], strict=True):
@@ -181,6 +182,8 @@ def gains(run: Any, *, t: Any = None, steady: Any = None, ax: Any = None, **styl
         >>> model = kf.systems.random_walk(1, 1)
         >>> ax = kf.plot.gains(kf.filter(model, [1, 2, 3]), steady=kf.steady_state(model))
     """
+    if hasattr(run, "anomalies") or getattr(run, "mode_probabilities", None) is not None:
+        raise ValueError("an ensemble or a switching model has no one gain. Use kf.plot.estimate.")
     ax, gain = _axis(ax), np.asarray(single(run, "gain").gain)
     t = _times(ax, t, len(gain))
     for i, j in np.ndindex(gain.shape[1:]):

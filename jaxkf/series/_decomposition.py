@@ -70,7 +70,7 @@ def decompose(model: LinearModel, run: Any) -> Decomposition:
         if is_concrete(model.H) and not np.asarray(loading).any():
             loading = _rows(np.eye(part.size, dtype=x.dtype), len(x))
         pairs = loading[:, :, :, None] * loading[:, :, None, :]
-        cov = jnp.where(pairs == 0, 0, run.cov[:, None, part.span, part.span])  # It may hold inf.
+        cov = jnp.where(pairs == 0, 0, run.cov_of(part.name)[:, None])  # It may hold inf.
         mean[part.name] = (loading * x[:, None, part.span]).sum(2)
         std[part.name] = jnp.sqrt(jnp.maximum((pairs * cov).sum((2, 3)), 0))
     if offset is not None:
