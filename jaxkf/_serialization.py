@@ -10,24 +10,50 @@ from jax import export
 
 from jaxkf._status import Status
 from jaxkf.data._clock import Clock
+from jaxkf.inference._ensemble_result import EnsembleResult
 from jaxkf.inference._filtering import FilterResult
-from jaxkf.inference._forecast import Forecast
+from jaxkf.inference._forecast import EnsembleForecast, Forecast
 from jaxkf.inference._memory import Memory
 from jaxkf.inference._simulation import Simulation
 from jaxkf.inference._smoothing import SmoothResult
 from jaxkf.inference._state import FilterState
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._diffuse import DiffusePart
+from jaxkf.linalg._ensemble import Ensemble
 from jaxkf.linalg._least_squares import Information, Solution
+from jaxkf.linalg._markov import Chances
 from jaxkf.linalg._ud import UD
+from jaxkf.methods._mixing import Modes
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._linear import LinearModel
+from jaxkf.models._switching import SwitchingModel
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep
 from jaxkf.tuning._sweep import Best
 
-_RESULTS = Best, FilterResult, FilterState, Forecast, Simulation, SmoothResult, Status
-_MODELS = ContinuousModel, Diagonal, Diffuse, Gaussian, LinearModel, PerStep
-_PARTS_OF_A_STATE = Belief, Clock, DiffusePart, Information, Memory, Solution, UD
+_RESULTS = (
+    Best,
+    EnsembleForecast,
+    EnsembleResult,
+    FilterResult,
+    FilterState,
+    Forecast,
+    Simulation,
+    SmoothResult,
+    Status,
+)
+_MODELS = ContinuousModel, Diagonal, Diffuse, Gaussian, LinearModel, PerStep, SwitchingModel
+_PARTS_OF_A_STATE = (
+    Belief,
+    Chances,
+    Clock,
+    DiffusePart,
+    Ensemble,
+    Information,
+    Memory,
+    Modes,
+    Solution,
+    UD,
+)
 
 
 def register_for_export() -> None:
