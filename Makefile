@@ -9,8 +9,9 @@ BIN := $(VENV)/bin
 run: $(VENV)/.has-experiments
 	$(BIN)/python -m experiments $(ARGS)
 
+# The slow studies run with ARGS="-m thorough".
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal -m 'not thorough' $(ARGS)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-experiments
 	$(BIN)/ruff check .

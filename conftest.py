@@ -15,6 +15,9 @@ MAPS = Path("/proc/self/maps")
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # For child processes.
 jax.config.update("jax_platforms", "cpu")
+if jax.__version_info__ < (0, 11):  # The workers fill the cores, so each compiles in one thread.
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_parallel_codegen_split_count=1"
 kf.configure_cpu(devices=1)
 plt.switch_backend("Agg")
 jax.config.update("jax_enable_x64", True)

@@ -52,6 +52,7 @@ U = 0.1 * (np.arange(80) // 20 % 2)
 
 
 @pytest.mark.parametrize("method", [kf.EKF(iterations=2), kf.UKF()])
+@pytest.mark.thorough
 def test_every_estimate_of_a_tank_that_empties_and_overflows_is_inside(method):
     x, y = kf.simulate(jax.random.key(0), tank(), U)
     assert y.min() < 0 and y.max() > 2

@@ -97,6 +97,7 @@ def test_a_later_piece_starts_from_the_last_reading():
     assert (first.state.time, first.state.step, rest.state.step) == (3, 2, 5)
 
 
+@pytest.mark.thorough
 def test_every_verb_equals_the_joint_gaussian():
     exact, run = joint(PLANT, T, Y, U), kf.filter(PLANT, Y, U, times=T)
     for name, value in exact.filtered().items():

@@ -147,6 +147,7 @@ def test_float32_stays_float32_in_the_ukf():
     assert not re.search(r"(multiply|add|divide).*f64>", lowered(2, 1, as_nonlinear, kf.UKF()))
 
 
+@pytest.mark.thorough
 def test_gradient_memory_grows_as_the_root_of_the_length():
     def temporary_bytes(steps):
         def score(q, y):

@@ -142,6 +142,7 @@ def test_kalman_bucy_solves_its_differential_equations():
         ).y[:, -1]
 
 
+@pytest.mark.thorough
 def test_kalman_bucy_is_stable_at_any_step_and_differentiable():
     def last(r, steady=False):
         model = kf.ContinuousModel(A=0, C=1, Q_density=1, R_density=r, prior=kf.Gaussian(0, 1))
@@ -155,6 +156,7 @@ def test_kalman_bucy_is_stable_at_any_step_and_differentiable():
 
 
 @pytest.mark.parametrize(("n", "m"), [(2, 1), (3, 2), (7, 3)])
+@pytest.mark.thorough
 def test_the_steady_filter_is_the_kf_restarted_at_its_limit(n, m):
     entries, y, u = random_problem(n, n, m, steps=12, singular=m > 1)
     model = linear_model(entries)
@@ -247,6 +249,7 @@ def test_lqg_separates_and_costs_what_theory_says(dt):
 
 
 @pytest.mark.parametrize("dt", [None, 0.2], ids=["continuous", "discrete"])
+@pytest.mark.thorough
 def test_a_mismatched_loop_costs_what_simulation_finds(dt):
     believed = kf.ContinuousModel(
         A=0.2, B=1, C=1, Q_density=1, R_density=0.5, prior=kf.Gaussian(0, 1)
@@ -263,6 +266,7 @@ def test_a_mismatched_loop_costs_what_simulation_finds(dt):
     assert_allclose(np.var(run.y - run.x - 0.1 * run.u), 0.3 / 0.2, rtol=0.01)
 
 
+@pytest.mark.thorough
 def test_the_cost_is_least_at_the_right_design():
     real = kf.systems.double_integrator(1, 1)
 

@@ -84,6 +84,7 @@ def awkward_models(size):
 
 
 @pytest.mark.optimized
+@pytest.mark.thorough
 def test_it_has_the_digits_of_the_exact_filter_on_both_sides_of_the_switch(verdicts):
     kept = {}
     for size in (1e1, 1e2, 1e3, 1e4, 1e5, 1e6):
@@ -148,6 +149,7 @@ def readings():
         (kf.EKF(), {"additive": False, "state_angles": 0, "observation_angles": 1}),
     ],
 )
+@pytest.mark.thorough
 def test_nonlinear_filters_equal_those_on_factors(verdicts, method, options):
     def run():
         result = kf.filter(ring([0.1, 0.3, 1], **options), readings(), method=method)

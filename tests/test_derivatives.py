@@ -49,6 +49,7 @@ def assert_two_orders(function):
         (25, 3, False, True),
     ],
 )
+@pytest.mark.thorough
 def test_every_entry_of_a_linear_model(n, m, varying, singular):
     entries, y, u = random_problem(1, n, m, steps=5, varying=varying, singular=singular)
     path = along_a_line(entries, 2)
@@ -56,6 +57,7 @@ def test_every_entry_of_a_linear_model(n, m, varying, singular):
 
 
 @pytest.mark.parametrize(("n", "m"), [(2, 1), (5, 2), (16, 3), (24, 3)])
+@pytest.mark.thorough
 def test_forward_mode_through_every_output(n, m):
     entries, y, u = random_problem(3, n, m, steps=4)
     path = along_a_line(entries, 4)
@@ -95,11 +97,13 @@ READINGS = np.array([0.5, 0.9, np.nan, -0.2, 0.4])
     ],
     ids=["EKF", "UKF", "augmented"],
 )
+@pytest.mark.thorough
 def test_nonlinear_models_with_a_singular_prior(n, method):
     assert_two_orders(lambda t: kf.log_likelihood(swinging(t, n, 0), READINGS, method=method(t)))
 
 
 @pytest.mark.parametrize("n", [2, 6])
+@pytest.mark.thorough
 def test_ukf_derivative_at_a_variance_of_zero_is_the_one_sided_limit(n):
     def score(v):
         model = swinging(0.0, n)

@@ -66,6 +66,7 @@ def test_placement_on_four_devices(name):
     subprocess.run([sys.executable, "-c", program], check=True, timeout=600, cwd=ROOT)
 
 
+@pytest.mark.thorough
 def test_sweeps_and_fits_across_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

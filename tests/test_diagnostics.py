@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
 from statsmodels.tsa.stattools import q_stat
@@ -36,6 +37,7 @@ def test_statistics_and_bounds_count_the_gaps():
     assert_allclose([nis.mean_low, nis.mean_high], expected, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_right_model_passes_at_the_stated_rate_and_a_wrong_one_fails():
     def verdicts(key):
         run, x = trial(key)

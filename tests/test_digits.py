@@ -32,6 +32,7 @@ def test_an_unstable_state_over_a_long_gap_is_told_by_every_verb():
 
 @pytest.mark.parametrize("prior", [kf.Gaussian(0, 1), kf.Diffuse(1)], ids=["Gaussian", "Diffuse"])
 @pytest.mark.parametrize("first", [1, 1e6, np.nan])
+@pytest.mark.thorough
 def test_any_gap_is_right_or_told(prior, first):
     for gap in range(0, 80, 4):
         F, Q = (kf.PerStep([idle] * (80 - gap) + [x] * (gap + 3)) for idle, x in ((1, 2.1), (0, 1)))

@@ -22,6 +22,7 @@ def links(name):
     return [((ROOT / name).parent / target).resolve() for target in targets]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [name for name in PAGES if BLOCK.search(PAGES[name])])
 def test_page_runs_and_prints_what_it_shows(name, capsys, monkeypatch):
     monkeypatch.chdir(ROOT)

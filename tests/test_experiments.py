@@ -59,6 +59,7 @@ def test_the_motor_record_follows_from_the_ready_made_parts():
     assert_allclose(kf.systems.encoder(x[:, 0]), motor.y, atol=1e-12)
 
 
+@pytest.mark.thorough
 def test_the_co2_fit_is_at_least_as_good_as_statsmodels():
     y = _data.table("co2")["co2"][: -co2.HELD_OUT]
     season = [{"period": co2.YEAR, "harmonics": co2.HARMONICS}]

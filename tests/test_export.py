@@ -46,6 +46,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("n", [2, 7])
+@pytest.mark.thorough
 def test_results_with_a_symbolic_batch(n):
     entries, y, u = random_problem(0, n, 2)
     run = jax.vmap(lambda y: kf.filter(as_nonlinear(entries), y, u))
@@ -54,6 +55,7 @@ def test_results_with_a_symbolic_batch(n):
     assert_same(loaded.call(ys), run(ys))
 
 
+@pytest.mark.thorough
 def test_a_long_likelihood_with_a_symbolic_batch():
     entries, y, u = random_problem(0, 14, 2, steps=400, gaps=0)
     run = jax.vmap(lambda y: kf.log_likelihood(linear_model(entries), y, u))
@@ -72,6 +74,7 @@ def test_a_step_takes_and_returns_a_model_and_a_state_with_a_clock(prior):
     assert_same(export.deserialize(stored(step, *arguments)).call(*arguments), step(*arguments))
 
 
+@pytest.mark.thorough
 def test_a_step_and_a_filter_run_without_jaxkf(tmp_path):
     model = kf.systems.constant_velocity(0.1, 1, dt=0.1, axes=2)
     y = np.random.default_rng(0).normal(size=(3, 5, 2))

@@ -11,6 +11,7 @@ Y = np.array([0.1, 1.2, np.nan, 2.9, 4.2, 5.0])
 
 
 @pytest.mark.parametrize("prior", [kf.Gaussian([0, 0], np.eye(2)), kf.Diffuse(2)])
+@pytest.mark.thorough
 def test_the_kept_fields_are_unchanged_and_the_run_can_go_on(prior):
     model = kf.systems.constant_velocity(0.01, 1.0, prior=prior)
     whole, lean = (kf.filter(model, Y, fields=x) for x in (None, "standardized_innovation"))

@@ -66,6 +66,7 @@ def test_equals_the_joint_gaussian_and_statsmodels(shape, name):
 @pytest.mark.parametrize("additive", [True, False])
 @pytest.mark.parametrize("method", [kf.EKF(), kf.UKF(0.5, 1, 1), kf.UKF(augmented=True)], ids=str)
 @pytest.mark.parametrize("shape", [(1, 1, True, False), (5, 2, True, True)], ids=str)
+@pytest.mark.thorough
 def test_every_variant_is_exact_on_a_linear_system(shape, method, additive):
     entries, y, u = problem(*shape)
     run = kf.filter(as_nonlinear(entries, additive), y, u, method=method)

@@ -201,6 +201,7 @@ def test_many_starts_find_the_better_of_two_minima():
     assert np.isnan(fit.stderr)
 
 
+@pytest.mark.thorough
 def test_scattered_starts_escape_the_motors_false_plateau():
     objective = kf.TruthError(motor.x, weights=[0, 1])
     fit = kf.fit(
@@ -267,6 +268,7 @@ def test_the_steady_filter_and_the_ukfs_alpha_can_be_tuned():
     assert_allclose(tuned.params, np.sqrt(3), rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_profile_likelihood():
     y = np.array([1.0, 3, 1, 3, 2])
 

@@ -128,6 +128,7 @@ def test_a_column_of_dates_is_told(y):
         (lambda: kf.score(LEVEL, kf.Sequences([Y, Y[::-1]])), r"y\[1\] is not in order"),
     ],
 )
+@pytest.mark.thorough
 def test_labels_that_disagree_are_told(call, words):
     with pytest.warns(kf.LabelWarning, match=words):
         call()

@@ -78,6 +78,7 @@ def test_densities_moments_and_cdfs_equal_scipys(name):
 @pytest.mark.parametrize(
     ("name", "diffuse"), [("poisson", 1), ("negative binomial", 0), ("student", 0)]
 )
+@pytest.mark.thorough
 def test_the_mode_and_the_likelihood_equal_the_dense_ones(name, diffuse):
     R, prior = CASES[name][0], kf.Diffuse(2, [0], kf.Gaussian(0, 1)) if diffuse else None
     expected = dense(lambda x, w: F @ x + 0.5**0.5 * G @ w, summed(R), np.array([1.0, 0]), diffuse)
@@ -167,6 +168,7 @@ def test_one_pass_with_a_gaussian_density_is_the_kalman_filter():
         assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-10)
 
 
+@pytest.mark.thorough
 def test_the_filter_ends_where_the_smoother_does_on_one_reading_and_near_it_on_many():
     model = level(kf.Poisson(), kf.Gaussian(0, 4), 0.01)
     state, info = kf.update(model, kf.initial_state(model), 500)

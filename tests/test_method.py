@@ -74,6 +74,7 @@ def test_it_follows_the_textbook(n, additive, kappa):
         (Extended(), lambda entries: oracles.as_nonlinear(entries, additive=False), True),
     ],
 )
+@pytest.mark.thorough
 def test_on_a_linear_system_it_is_the_joint_gaussian(method, form, correlated):
     """There the unscented error is nothing but rounding, beside a singular G Q Gᵀ."""
     entries, y, u = oracles.random_problem(3, 3, 2, steps=6, varying=True)
@@ -88,6 +89,7 @@ def test_on_a_linear_system_it_is_the_joint_gaussian(method, form, correlated):
     assert_allclose(smoothed.log_likelihood, joint.log_likelihood(), rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_its_gradients_equal_finite_differences():
     model, y, u = problem(2)
 
@@ -170,6 +172,7 @@ def test_no_error_is_added_where_no_time_passes():
     assert_allclose(rest.state.cov, expected.cov[-1], rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_an_ode_needs_no_cholesky_factor_of_the_noise_of_no_time():
     times = [0, 0.1, 0.1, 0.4, 0.5]
 

@@ -51,6 +51,7 @@ def named(pack=lambda a, b: {"a": a, "b": b}, **changes):
 @pytest.mark.parametrize(
     "pack", [Body, lambda a, b: (a, b), lambda a, b: [a, b], lambda a, b: {"x": {"a": a}, "y": b}]
 )
+@pytest.mark.thorough
 def test_any_pytree_gives_the_numbers_of_the_vector(pack):
     run, expected = kf.filter(named(pack), NAMED_Y), kf.filter(PLAIN, Y)
     assert jax.tree.structure(run.mean) == jax.tree.structure(pack(0, 0))
@@ -87,6 +88,7 @@ def test_noise_that_is_not_additive_comes_by_name():
     assert_allclose(kf.log_likelihood(model, NAMED_Y), kf.log_likelihood(PLAIN, Y))
 
 
+@pytest.mark.thorough
 def test_sensors_can_be_used_one_at_a_time():
     model, state = named(), kf.initial_state(named())
     for name in ("gps", "baro"):
@@ -99,6 +101,7 @@ def test_sensors_can_be_used_one_at_a_time():
     assert again.mean["b"] == 2
 
 
+@pytest.mark.thorough
 def test_results_frames_and_plots_use_the_names():
     dates = pd.date_range("2024", periods=len(Y))
     y = {"gps": pd.DataFrame(Y[:, 1:], dates), "baro": pd.Series(Y[:, 0], dates)}
@@ -122,6 +125,7 @@ def test_results_frames_and_plots_use_the_names():
     assert kf.plot.gains(run).lines[0].get_label() == "K[a[0], baro]"
 
 
+@pytest.mark.thorough
 def test_a_linear_models_states_may_have_names():
     prior = kf.Gaussian({"a": [1, 2], "b": 3}, kf.Diagonal({"a": [4, 5], "b": 6}))
     model = dataclasses.replace(PLAIN, prior=prior, Q=kf.Diagonal({"a": [1, 2], "b": 3}))
@@ -129,6 +133,7 @@ def test_a_linear_models_states_may_have_names():
     assert_allclose(kf.steady_state(model).gain, kf.steady_state(PLAIN).gain)
 
 
+@pytest.mark.thorough
 def test_angles_gates_and_objectives_take_names():
     y = NAMED_Y | {"gps": NAMED_Y["gps"] + 50 * (np.arange(len(Y)) == 8)[:, None]}
     by_name = named(state_angles="b", observation_angles=["baro"])
@@ -187,6 +192,7 @@ def test_mistakes_are_told_by_name(call, message):
         call()
 
 
+@pytest.mark.thorough
 def test_a_tuple_of_parts_of_one_size_takes_a_tuple_of_variances():
     variances = kf.Diagonal(([1, 2, 3], [4, 5, 6]))
     prior = kf.Gaussian((Rotation.identity(), np.zeros(3)), variances)

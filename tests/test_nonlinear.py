@@ -97,6 +97,7 @@ def test_ekf(n, additive):
         (16, True, False, (0.5, 2, 0)),
     ],
 )
+@pytest.mark.thorough
 def test_ukf(n, additive, augmented, parameters):
     model, y, u = problem(n, additive)
     run = kf.filter(model, y, u, method=kf.UKF(*parameters, augmented=augmented))
@@ -259,6 +260,7 @@ def true_gains():
         ("plain", by_eulers_theorem(by_largest)),
     ],
 )
+@pytest.mark.thorough
 def test_the_jacobian_of_hypot_survives_recomputation(place, norm, true_gains):
     assert_allclose(ranged_gains(PLACES[place], norm), true_gains, atol=1e-10)
 

@@ -44,6 +44,7 @@ def test_float32_with_a_vague_prior():
 
 
 @pytest.mark.parametrize(("n", "m"), [(3, 1), (4, 2), (8, 3), (18, 4), (26, 4)])
+@pytest.mark.thorough
 def test_float32_over_twelve_orders_of_magnitude(n, m):
     rng = np.random.default_rng(n)
     F = np.linalg.qr(rng.normal(size=(n, n)))[0]
@@ -83,6 +84,7 @@ def test_singular_innovation_is_a_status_and_a_warning():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("n", "m"), [(2, 1), (6, 2), (18, 6), (26, 6)])
+@pytest.mark.thorough
 def test_singular_innovation_is_found_through_rounding_error(n, m, dtype):
     """Noiseless readings pin down a noiseless state after n / m steps."""
     rng = np.random.default_rng(n)
@@ -103,6 +105,7 @@ def test_two_sensors_with_the_same_noise_must_agree():
 
 
 @pytest.mark.parametrize("prior", [STANDARD, kf.Diffuse(2)], ids=["Gaussian", "Diffuse"])
+@pytest.mark.thorough
 def test_two_parts_and_their_total(prior):
     model = kf.LinearModel(I2, [[1, 0], [0, 1], [1, 1]], I2, kf.Diagonal([0] * 3), prior)
     y = np.array([[1, 2, 3], [2, 2, 4], [0.1, 0.2, 0.3], [0.1, -0.1, 0]])
@@ -114,6 +117,7 @@ def test_two_parts_and_their_total(prior):
 
 
 @pytest.mark.parametrize("method", [kf.EKF(), kf.UKF()], ids=["EKF", "UKF"])
+@pytest.mark.thorough
 def test_a_nonlinear_model_may_read_a_total_too(method):
     def h(x, u, params, k):
         return jnp.append(x, 0.3 * x[0] + x[1])
@@ -126,6 +130,7 @@ def test_a_nonlinear_model_may_read_a_total_too(method):
 
 
 @pytest.mark.parametrize(("n", "dtype"), [(6, np.float32), (18, np.float64), (26, np.float64)])
+@pytest.mark.thorough
 def test_redundant_exact_sensors_count_as_missing(n, dtype):
     """Rows 2 and 4 follow from those before them. From 24 states, an update is one QR."""
     rng = np.random.default_rng(n)
@@ -164,6 +169,7 @@ def test_no_absolute_threshold(s):
 @pytest.mark.parametrize(
     ("build", "method"), [(linear_model, None), (as_nonlinear, kf.UKF())], ids=["KF", "UKF"]
 )
+@pytest.mark.thorough
 def test_units_of_each_component_change_nothing_else(n, m, build, method):
     entries, y, u = random_problem(7, n, m, singular=True)
     rng = np.random.default_rng(8)
@@ -245,6 +251,7 @@ def test_every_method_takes_a_linear_model(method):
     assert_allclose(kf.log_likelihood(model, [[1, 2]], method=method), -3.342596, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_standardized_innovations_whiten_each_step():
     entries, y, u = random_problem(0, 3, 3, gaps=0)
     run = kf.filter(linear_model(entries), y, u)

@@ -100,6 +100,7 @@ def test_a_failed_update_reports_its_step():
 @pytest.mark.parametrize(
     ("build", "varying"), [(linear_model, False), (linear_model, True), (as_nonlinear, True)]
 )
+@pytest.mark.thorough
 def test_correlated_noise_equals_the_joint_gaussian(build, varying):
     entries, y, u = random_problem(1, 3, 2, steps=5, varying=varying)
     entries["cross_cov"] = (

@@ -36,6 +36,7 @@ def attitudes(samples, verb=kf.filter, **options):
 @pytest.mark.parametrize(
     ("dtype", "verb", "every"), [(np.float32, kf.filter, 1), (np.float64, kf.smooth, 7)]
 )
+@pytest.mark.thorough
 def test_it_follows_a_tumbling_sensor(sensor, dtype, verb, every):
     truth, samples = sensor
     errors = (

@@ -93,6 +93,7 @@ def test_units_and_origin_change_nothing_else(seed, singular, weakness, prior, a
 
 @quick
 @given(seeds, st.booleans())
+@pytest.mark.thorough
 def test_every_method_is_the_joint_gaussian(seed, singular):
     entries, y, u = problem(seed, singular)
     expected = JointGaussian(entries, y, u).filtered()
@@ -142,6 +143,7 @@ def orders(t, entries, y, u, prior):
 
 @quick
 @given(seeds, st.booleans(), st.sampled_from(["Gaussian", "diffuse"]))
+@pytest.mark.thorough
 def test_derivatives_equal_finite_differences(seed, singular, prior):
     data = *random_problem(seed, 2, 2, singular=singular), prior
     expected = finite_difference(lambda t: orders(t, *data), 0.0)[:2]

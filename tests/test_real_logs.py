@@ -108,6 +108,7 @@ def test_other_rules(method, transform):
     assert_follows(kf.filter(model, y, u, method=method), textbook(model, y, u, transform))
 
 
+@pytest.mark.thorough
 def test_an_ode_on_an_uneven_clock_converges_to_the_exact_sampling():
     A, G, prior = np.array([[0, 1], [-2, -0.3]]), [[0], [1]], kf.Gaussian([1, 0], np.eye(2))
     dt, y = kf.intervals([0, 0.1, 0.1, 0.6, 1.4]), [1, 0.9, 1.1, 0.5, -0.2]

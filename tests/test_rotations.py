@@ -52,6 +52,7 @@ def assert_rows(run, rows, tolerance=1e-10):
 
 
 @pytest.mark.parametrize("method", [kf.EKF(), Mine()])
+@pytest.mark.thorough
 def test_the_filter_and_the_smoother_equal_those_derived_by_hand(record, method):
     rows, total = tumbling.error_state_ekf(record[1], U)
     run = kf.filter(model(), record[1], U, method=method)
@@ -77,6 +78,7 @@ def test_a_quaternion_and_its_negative_are_one_reading(record):
     assert_allclose(kf.log_likelihood(model(), flipped, U), kf.log_likelihood(model(), y, U), 1e-13)
 
 
+@pytest.mark.thorough
 def test_pieces_online_steps_and_forecasts_equal_the_whole_run(record):
     y, system = record[1], model()
     whole = kf.filter(system, y, U)
@@ -134,6 +136,7 @@ def still(attitude, cov, R):
 
 
 @pytest.mark.parametrize("method", [kf.UKF(kappa=12), Cubature()])
+@pytest.mark.thorough
 def test_sigma_points_past_half_a_turn_do_not_fold_a_wide_belief(method):
     cov, gaps = np.diag([1.0, 2.0, 4.0]), Rotation(np.full((2, 4), np.nan))
     run = kf.filter(still(Rotation.identity(), cov, np.eye(3)), gaps, method=method)
@@ -141,6 +144,7 @@ def test_sigma_points_past_half_a_turn_do_not_fold_a_wide_belief(method):
     assert_allclose(run.innovation_cov[1], cov + np.eye(3), atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_the_iterated_update_finds_the_mode():
     start, seen, std = (
         Turn.from_rotvec([2, 1, -1]),
@@ -232,6 +236,7 @@ def test_prediction_errors_take_the_short_way_round(record):
     assert_allclose(score, np.nanmean((innovation**2).sum(1)))
 
 
+@pytest.mark.thorough
 def test_an_ode_on_rotations_is_integrated_to_fourth_order():
     inertia, rate, times = np.array([1.0, 2, 3]), np.array([0.1, 3, 0.1]), np.array([0, 0.7, 2])
 
@@ -261,6 +266,7 @@ def test_correlated_noise_turns_the_state_by_what_the_reading_shows_of_it():
     assert_allclose(run.predicted_mean[1].as_rotvec(), [0.1, 0.2, -0.1], atol=1e-14)
 
 
+@pytest.mark.thorough
 def test_a_reading_finer_than_the_dtype_is_reported():
     system = still(
         Rotation(np.float32([0.5] * 4)), np.float32(1e-18 * np.eye(3)), kf.Diagonal([1e-18] * 3)
@@ -269,6 +275,7 @@ def test_a_reading_finer_than_the_dtype_is_reported():
         kf.filter(system, Rotation(np.full((50, 4), 0.5, np.float32)))
 
 
+@pytest.mark.thorough
 def test_a_quaternion_of_zeros_fails_the_run():
     with pytest.warns(kf.StatusWarning, match="not finite at step 1"):
         kf.filter(

@@ -57,6 +57,7 @@ def test_files_of_version_1_still_open():
 
 
 @pytest.mark.parametrize("seen", [2, 10])
+@pytest.mark.thorough
 def test_a_diffuse_state_resumes_whether_or_not_it_is_known_yet(path, seen):
     model = kf.series.trend(0.1, 0.01) + kf.series.seasonal(3, 0.1) + kf.series.noise(1)
     state = kf.filter(model, Y[:seen]).state

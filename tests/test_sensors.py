@@ -29,6 +29,7 @@ def diagonal(x, u, params, k):
 
 
 @pytest.mark.parametrize(("R", "method"), [(full, kf.EKF()), (diagonal, kf.UKF())])
+@pytest.mark.thorough
 def test_a_function_for_r_is_taken_at_the_predicted_state(R, method):
     run = kf.filter(ranging(R), Y, method=method)
     fixed = kf.PerStep(jax.vmap(lambda x: R(x, None, 0.1, 0))(run.predicted_mean))

@@ -119,6 +119,7 @@ def fitted(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.thorough
 def test_likelihoods_and_forecasts_equal_statsmodels(name):
     peer, result, build, _ = fitted(name)
     y, model = peer.endog.copy(), build(np.asarray(result.params))

@@ -78,6 +78,7 @@ def hard_cases():
     return {name: entries | change for name, change in changes.items()}
 
 
+@pytest.mark.thorough
 def test_two_orders_of_derivative_equal_those_of_the_plain_loop():
     _, y, u = problem()
 
@@ -102,6 +103,7 @@ def test_two_orders_of_derivative_equal_those_of_the_plain_loop():
         assert_allclose(held(entries, tilt), plain(entries, tilt), rtol=1e-11, err_msg=name)
 
 
+@pytest.mark.thorough
 def test_it_is_held_only_where_it_has_settled(monkeypatch, request):
     """With a poisoned fixed gain, the run fails at the first step that uses it."""
     jax.clear_caches()  # The loop's trace is kept.

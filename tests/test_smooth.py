@@ -33,6 +33,7 @@ CV = {"F": [[1, 1], [0, 1]], "H": [[1, 0]]}
         ((5, 2, True, True), as_nonlinear, kf.UKF(augmented=True)),
     ],
 )
+@pytest.mark.thorough
 def test_equals_the_joint_gaussian(shape, build, method):
     for seed in range(3):
         entries, y, u = random_problem(seed, *shape[:2], varying=shape[2], singular=shape[3])
@@ -116,6 +117,7 @@ def test_a_failed_filter_leaves_no_smoothed_row():
     ("n", "m", "noise", "only"),
     [(1, 1, "full", None), (4, 2, "full", None), (4, 2, "none", None), (5, 3, "diagonal", (0, 3))],
 )
+@pytest.mark.thorough
 def test_diffuse_equals_statsmodels(n, m, noise, only):
     for seed in range(3):
         entries, y, u = random_problem(seed, n, m, steps=12)

@@ -48,6 +48,7 @@ def assert_close(got, expected, tolerance):
 
 @time_bases
 @pytest.mark.parametrize(("n", "p"), [(2, 1), (7, 2), (30, 8)])
+@pytest.mark.thorough
 def test_riccati_and_lqr_agree_with_the_peers(time, n, p):
     ours, theirs, regulator, peer = RICCATI[time]
     for seed in range(12):

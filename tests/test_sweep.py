@@ -99,6 +99,7 @@ def test_a_budget_bounds_a_gradient_through_the_sweep():
 
 @pytest.mark.parametrize("traced", [False, True])
 @pytest.mark.parametrize("count", [1, 5, 200, 30_000])
+@pytest.mark.thorough
 def test_best_equals_a_stable_sort(traced, count):
     values = np.random.default_rng(0).integers(0, 50, 20_001).astype(float)
     values[::3], values[1::7] = np.nan, -np.inf
