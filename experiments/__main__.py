@@ -59,12 +59,11 @@ def main(argv: list[str] | None = None) -> int:
     print(f"Running {len(names)} experiments. Most of the time goes to compiling.", flush=True)
     for page in run_all(names, options.jobs, options.out, options.seed, options.data):
         pages[page.name] = page
-        print(
-            f"\n[{len(pages)}/{len(names)}] {page.name} ({page.seconds:.0f} s)",
-            *page.printed,
-            sep="\n",
-            flush=True,
-        )
+        heading = f"[{len(pages)}/{len(names)}] {page.name}"
+        if page.skipped:
+            print(f"{heading}. {page.blocks[-1]}", flush=True)
+        else:
+            print(f"\n{heading} ({page.seconds:.0f} s)", *page.printed, sep="\n", flush=True)
     problems = [f"{name}: {problem}" for name in names for problem in pages[name].problems]
     report = write_report([pages[name] for name in names], options.out, options.seed)
     print("", *problems, f"Report: {report}", sep="\n")

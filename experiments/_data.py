@@ -1,12 +1,15 @@
 """The experiments' data: small tables that ship here, and files that their authors host."""
 
 import hashlib
+import logging
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pooch
 import scipy.io
+
+_TIMEOUTS = 2, 30  # Seconds to connect, and to wait for data.
 
 
 class MissingDataError(Exception):
@@ -97,8 +100,13 @@ def locate(file: Hosted, folder: Path | None, cache: Path | None = None) -> Path
     advice = f"Fetch {file.url} into a folder, and name it with --data or JAXKF_DATA."
     if folder is None:
         try:
+            pooch.get_logger().setLevel(logging.WARNING)
+            cache, download = (
+                cache or pooch.os_cache("jaxkf"),
+                pooch.HTTPDownloader(timeout=_TIMEOUTS),
+            )
             return Path(
-                pooch.retrieve(file.url, file.sha256, file.name, cache or pooch.os_cache("jaxkf"))
+                pooch.retrieve(file.url, file.sha256, file.name, cache, downloader=download)
             )
         except (OSError, ValueError) as error:  # No connection, or the wrong hash.
             raise MissingDataError(

@@ -67,6 +67,7 @@ class Page:
     seed: int
     data: Path | None
     seconds: float = 0
+    skipped: bool = False  # Its last block says why.
     blocks: list[str | Table | Figure] = dataclasses.field(default_factory=list)
     agreed: int = 0  # How many references were met.
     problems: list[str] = dataclasses.field(default_factory=list)

@@ -33,6 +33,7 @@ def run_one(name: str, out: Path, seed: int = 0, data: Path | None = None) -> Pa
         module.run(page)
     except MissingDataError as error:
         page.text(f"Skipped: {error}")
+        page.skipped = True
     except Exception:  # One failure should not cost the others their report.
         page.text(traceback.format_exc())
         page.problems.append("failed")

@@ -111,6 +111,7 @@ def test_the_command_line(tmp_path, capsys):
     assert "data:image/png" in text
     assert "Skipped: dataset2.mat is not in" in text
     assert figure != other
+    assert "\n[2/2] robot. Skipped: dataset2.mat" in capsys.readouterr().out
 
 
 def test_a_hosted_file_is_downloaded_checked_and_cached(tmp_path):
