@@ -19,9 +19,9 @@ NAMES = (
     "co2",
     "fusion",
     "control_loop",
-    "attitude",
-    "navigation",
     "polio",
     "volatility",
+    "lorenz",
 )
-ON_REQUEST = ("attitude_tuning",)  # They run only when they are named.
+# Each takes over a minute, and runs only when it is named.
+ON_REQUEST = ("attitude", "attitude_tuning", "navigation", "flight", "lorenz_tuning")

@@ -67,6 +67,12 @@ RETURNS = Hosted(
     _ADMB + "stochastic-volatility-models-for-financial-time-series/sdv.dat",
     "7ca62a7d9a0e14d08ada13600151d81e1411628aa44883b6bd0930d1e658ca13",
 )
+FLIGHT = Hosted(
+    "flight",
+    "https://raw.githubusercontent.com/xoolive/traffic/8286f88e6fd319f0062ef768231fb731d935d6f9/"
+    "src/traffic/data/samples/featured/belevingsvlucht.json.gz",
+    "485989cdfd5fb5c00cd970cbe16d67fa7add38f4006ea3a87f2d3c38519f1f68",
+)
 
 
 def broad_trial(name: str, sha256: str) -> Hosted:

@@ -12,10 +12,11 @@ import jax
 import matplotlib
 
 import jaxkf as kf
+from experiments import ON_REQUEST
 from experiments._data import MissingDataError
 from experiments._page import Page
 
-_SLOWEST = ("navigation", "attitude", "robot", "coverage", "neural")  # First, so no core waits.
+_SLOWEST = (*ON_REQUEST, "robot", "lorenz", "co2", "coverage")  # First, so that no core waits.
 
 
 def set_up_jax(devices: int | None = None) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import jaxkf as kf
-from experiments import NAMES
+from experiments import NAMES, ON_REQUEST
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -55,4 +55,7 @@ def test_the_reference_has_every_public_name():
 
 
 def test_the_gallery_has_every_experiment():
-    assert tuple(re.findall(r"^\| \[`(\w+)`\]", PAGES["docs/experiments.md"], re.M)) == NAMES
+    assert (
+        tuple(re.findall(r"^\| \[`(\w+)`\]", PAGES["docs/experiments.md"], re.M))
+        == NAMES + ON_REQUEST
+    )

@@ -23,15 +23,16 @@ from tests.oracles import exact_filter
 REFERENCES = {
     "nile": 3, "motor": 19, "motor_tuning": 11, "tank": 2, "trackers": 9, "drift": 10, "co2": 1,
     "kalman_bucy": 2, "lqg": 3, "sinusoid": 1, "coverage": 4, "robot": 5, "pendulum": 4,
-    "attitude": 2, "navigation": 2, "polio": 4, "volatility": 4,
+    "attitude": 2, "navigation": 2, "polio": 4, "volatility": 4, "lorenz": 3,
 }  # fmt: skip
 HOSTED = "robot", "pendulum", "attitude", "navigation", "polio", "volatility"
-LONG = "robot", "coverage", "neural", "co2", "attitude", "navigation"
+LONG = "robot", "coverage", "neural", "co2", "attitude", "navigation", "lorenz"
 LONG_RUNS = dict.fromkeys(LONG, pytest.mark.optimized)
+TESTED = *NAMES, "attitude", "navigation"
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", [pytest.param(x, marks=LONG_RUNS.get(x, ())) for x in NAMES])
+@pytest.mark.parametrize("name", [pytest.param(x, marks=LONG_RUNS.get(x, ())) for x in TESTED])
 def test_experiment(name, tmp_path):
     data = os.environ.get("JAXKF_DATA")
     if name in HOSTED and not data:

@@ -10,10 +10,11 @@ from typing import Any
 import matplotlib.pyplot as plt
 from PIL import Image
 
-from experiments import NAMES
+from experiments import NAMES, ON_REQUEST
 from experiments.__main__ import main as run_experiments
 from experiments._runner import set_up_jax
 
+ALL = NAMES + ON_REQUEST
 DOCS = Path(__file__).parents[1]
 BLOCK_OR_IMAGE = re.compile(r"^```python\n(.*?)^```|\]\((img/\w+\.png)\)", re.MULTILINE | re.DOTALL)
 
@@ -47,27 +48,30 @@ def copy_gallery(names: list[str], results: Path) -> None:
     for path in (path for _, path in parts("experiments.md") if path):
         name = Path(path).name
         # The longest match, as the figure motor_tuning_peaks is not one of motor's.
-        if max((n for n in NAMES if name.startswith(f"{n}_")), key=len) in names:
+        if max((n for n in ALL if name.startswith(f"{n}_")), key=len) in names:
             store(results / name, path)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m docs.tools.figures", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help="tutorial, or an experiment (default: all)"
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help="tutorial, or an experiment (default: all but the longest)",
     )
     parser.add_argument(
         "--results", type=Path, help="the folder of an earlier run of the experiments, to reuse"
     )
     options = parser.parse_args()
-    if unknown := set(options.names) - {"tutorial", *NAMES}:
+    if unknown := set(options.names) - {"tutorial", *ALL}:
         parser.error(f"not the tutorial or an experiment: {', '.join(sorted(unknown))}")
     names = options.names or ["tutorial", *NAMES]
 
     set_up_jax()
     if "tutorial" in names:
         draw_tutorial()
-    if experiments := [name for name in names if name in NAMES]:
+    if experiments := [name for name in names if name in ALL]:
         with TemporaryDirectory() as folder:
             if not options.results and run_experiments([*experiments, "--out", folder]):
                 raise SystemExit("An experiment has a problem, so the gallery is left as it was.")
