@@ -71,6 +71,8 @@ nav:
       - Named states and sensors: names.md
       - Rotations: rotations.md
       - Filters: filters.md
+      - Switching models: switching.md
+      - Ensemble filters: ensembles.md
       - Writing your own filter: extending.md
       - Time stamps: clocks.md
       - Frames and labels: labels.md
