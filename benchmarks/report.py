@@ -115,5 +115,5 @@ def draw(rows: list[Row], path: Path) -> None:
             ylabel="ns per step",
             title="gradient" if "gradient" in task else "log-likelihood",
         )
-    ax.legend(ncols=2)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=90)
