@@ -1,5 +1,6 @@
 """Densities and tail chances where the usual formulas cancel, against 60 digits."""
 
+import functools
 import itertools
 
 import jax
@@ -8,7 +9,7 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxkf as kf
 
@@ -135,6 +136,61 @@ def test_the_cdf_of_ten_million_is_the_sum_of_its_chances(R):
     signal = jnp.full(len(y), np.log(1e-7 if isinstance(R, kf.Binomial) else 1e7))
     sums = np.cumsum(np.exp(R.log_density(y, signal)))
     assert_allclose(R.cdf(y[::5000], signal[::5000]), sums[::5000], rtol=1e-9, atol=1e-25)
+
+
+@pytest.mark.parametrize("y", [1e6 - 1, 1e6, 1e12, 1e30])
+def test_the_cdf_of_a_huge_count_is_as_precise_as_its_signal(y):
+    signal = np.log(y) + np.array([-3, -0.5, 0, 1, 4]) / min(y, 1e12) ** 0.5
+    with mpmath.workdps(60):  # The chance that the (y + 1)th event comes late.
+        y, width = mpmath.mpf(y), mpmath.mpf(y) ** -0.5
+        ends = [max(-12, min(12, (x - mpmath.log(y)) / width)) for x in map(mpmath.mpf, signal)]
+
+        def density(z):
+            at = mpmath.log(y) + width * z
+            return width * mpmath.exp(poisson(y, at) + at)
+
+        expected = [float(mpmath.quad(density, mpmath.linspace(x, 12, 5))) for x in ends]
+    found = kf.Poisson().cdf(jnp.full(5, float(y)), jnp.asarray(signal))
+    far = np.array([True, True, y < 1e20, True, True])  # A step is narrower than the rounding.
+    assert_allclose(found[far], np.array(expected)[far], atol=1e-14 * min(float(y), 1e12) ** 0.5)
+
+
+def negative_binomial_cdf(y, signal, size):
+    return sum(mpmath.exp(negative_binomial(k, signal, size)) for k in range(int(y) + 1))
+
+
+def student_cdf(y, signal, dof):
+    t, peak = y - signal, mpmath.exp(student(0, 0, dof))
+    return 0.5 + t * peak * mpmath.hyp2f1(0.5, (dof + 1) / 2, 1.5, -t * t / dof)
+
+
+@pytest.mark.parametrize(
+    ("name", "exact"), [("negative binomial", negative_binomial_cdf), ("student", student_cdf)]
+)
+def test_a_cdf_has_its_derivatives_also_at_whole_parameters(name, exact):
+    rows = np.array(list(itertools.product((0, 3, 40), (0, 0.3, 3, 4), (0.3, 1, 2, 4, 9.5))))
+
+    def cdf(y, signal, x):
+        return CASES[name][0](x).cdf(y, signal)
+
+    slope = jax.grad(cdf, 1)
+    found = {(1, 0): slope, (0, 1): jax.grad(cdf, 2), (1, 1): jax.grad(slope, 2)}
+    for orders, function in found.items():
+        expected = [exactly(functools.partial(exact, y), [rest], *orders)[0] for y, *rest in rows]
+        assert_allclose(jax.jit(jax.vmap(function))(*rows.T), expected, rtol=1e-10, atol=1e-14)
+
+
+def test_censored_counts_can_be_written_with_a_cdf():
+    def censored(y, signal):  # A reading of 3 means at least 3.
+        capped = jnp.log1p(-kf.Poisson().cdf(jnp.full_like(y, 2), signal))
+        return jnp.where(y == 3, capped, kf.Poisson().log_density(y, signal))
+
+    def cost(signal):
+        peer = stats.poisson(np.exp(signal))
+        return signal**2 / 2 - peer.logpmf(1) - 2 * peer.logsf(2)
+
+    model = kf.LinearModel(1, 1, 0, kf.LogDensity(censored), kf.Gaussian(0, 1))
+    assert_allclose(kf.smooth(model, [3, 1, 3]).mean, optimize.brent(cost, tol=1e-12), rtol=1e-6)
 
 
 def test_an_impossible_count_has_no_chance():

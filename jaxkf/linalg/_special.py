@@ -1,4 +1,4 @@
-"""Log-densities and tail chances that keep their digits at large arguments.
+"""Log-densities that keep their digits at large arguments.
 
 The usual formulas are differences of terms as large as n log n. Here those cancel by algebra, as in
 Loader's (2000) saddle-point form. What is left is small where the density is not.
@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import gammaln
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -42,43 +41,6 @@ def log_binomial(successes: jax.Array, failures: jax.Array, log_odds: jax.Array)
     on_edge = successes * log_p + failures * log_q
     is_impossible = (successes <= -1) | (failures <= -1)  # Not for a count that rounds below 0.
     return jnp.where(is_impossible, -jnp.inf, jnp.where(is_inside, inside, on_edge))
-
-
-def beta_cdf(a: Any, b: Any, log_odds: jax.Array) -> jax.Array:
-    """The incomplete beta function I(a, b), at the x with those log-odds. It has no derivative."""
-    a, b, log_odds = lax.stop_gradient(jnp.broadcast_arrays(a, b, log_odds))
-    is_upper = log_odds > jnp.log((a + 1) / (b + 1))
-    a, b = jnp.where(is_upper, b, a), jnp.where(is_upper, a, b)
-    log_odds = jnp.where(is_upper, -log_odds, log_odds)
-    front = jnp.exp(log_binomial(a, b, log_odds)) / (1 / a + 1 / b)
-    tail = front / _beta_fraction(a, b, jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds))
-    return jnp.where(is_upper, 1 - tail, tail)
-
-
-def _beta_fraction(a: jax.Array, b: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
-    """DiDonato and Morris's continued fraction, for y = 1 − x, summed by Steed's method."""
-    lead = a * y - b * x + 1
-
-    def terms(m: jax.Array) -> tuple[jax.Array, jax.Array]:
-        span, share = a + (2 * m - 1), m * (b - m) * x
-        above = (a + (m - 1)) / span * ((a + b + (m - 1)) * x / span) * share
-        return above, m + share / span + (a + m) / (span + 2) * (lead + m * (1 + y))
-
-    def is_open(carry: Any) -> jax.Array:
-        _, total, change, _ = carry
-        return (abs(change) > jnp.finfo(x.dtype).eps / 16 * abs(total)).any()
-
-    def add_term(carry: Any) -> Any:
-        m, total, change, ratio = carry
-        above, below = terms(m)
-        next_ratio = 1 / (below + above * ratio)
-        change *= -above * ratio * next_ratio
-        return m + 1, total + change, change, next_ratio
-
-    one = jnp.ones((), x.dtype)
-    above, below = terms(one)
-    start = 2 * one, a / (a + 1) * lead + above / below, above / below, 1 / below
-    return lax.while_loop(is_open, add_term, start)[1]
 
 
 def _stirling_error(x: jax.Array) -> jax.Array:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.backend import check_signature, is_concrete, register_attributes
-from jaxkf.linalg._special import beta_cdf, log_binomial, log_gamma_ratio, log_poisson
+from jaxkf.linalg._incomplete_beta import beta_cdf
+from jaxkf.linalg._special import log_binomial, log_gamma_ratio, log_poisson
 
 
 class Distribution(abc.ABC):
@@ -91,7 +92,8 @@ class Poisson(Counts):
         return jnp.exp(signal), jnp.exp(signal)
 
     def cdf(self, y: jax.Array, signal: jax.Array) -> jax.Array:
-        size = (abs(y) + 1) / jnp.finfo(signal.dtype).eps  # At which the two are one, to rounding.
+        # At this size the two distributions are one, to rounding.
+        size = (jnp.floor(abs(y)) + 1) / jnp.finfo(signal.dtype).eps
         return _negative_binomial_cdf(y, signal, size)
 
     def sample(self, key: jax.Array, signal: jax.Array) -> jax.Array:
@@ -190,8 +192,10 @@ class StudentTNoise(Distribution):
 
     def cdf(self, y: jax.Array, signal: jax.Array) -> jax.Array:
         t = (y - signal) / self.scale
-        tail = beta_cdf(self.dof / 2, 0.5, jnp.log(self.dof) - 2 * jnp.log(abs(t))) / 2
-        return jnp.where(t < 0, tail, 1 - tail)
+        log_odds = jnp.log(self.dof) - 2 * jnp.log(abs(jnp.where(t == 0, 1, t)))
+        tail = beta_cdf(self.dof / 2, 0.5, log_odds) / 2
+        at_centre = 0.5 + (y - signal) * jnp.exp(self.log_density(y, y))  # With its slope.
+        return jnp.where(t == 0, at_centre, jnp.where(t < 0, tail, 1 - tail))
 
     def sample(self, key: jax.Array, signal: jax.Array) -> jax.Array:
         return signal + self.scale * jax.random.t(key, self.dof, signal.shape, signal.dtype)
