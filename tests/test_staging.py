@@ -169,6 +169,9 @@ NESTED = {
     "while": lambda a: (
         lambda x: lax.while_loop(lambda c: c < jnp.mean(9 * a), lambda c: jnp.mean(c * (1 + a)), x)
     ),
+    "while under vmap": lambda a: (
+        lambda x: jax.vmap(jax.vmap(NESTED["while"](a)))(x * jnp.array([[0.1, 1], [3, 50]])).sum()
+    ),
     "cond": lambda a: lambda x: lax.cond(x > 1, lambda: jnp.mean(a * x), lambda: jnp.mean(a - x)),
     "checkpoint": lambda a: jax.checkpoint(lambda x: jnp.mean(jnp.sin(a * x))),
     "relu and softplus": lambda a: lambda x: jnp.mean(jax.nn.relu(a * x) + jax.nn.softplus(a * x)),

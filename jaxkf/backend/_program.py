@@ -99,18 +99,33 @@ class Scan:
 
 @dataclasses.dataclass(frozen=True)
 class While:
+    """`vmap` may have given its test a shape. Those axes then lead every carry."""
+
     test: Program
     body: Program
     test_consts: int
     body_consts: int
+    batch_axes: int
 
     def __call__(self, scope: Scope, inputs: list[Any]) -> Sequence[Any]:
         middle, end = self.test_consts, self.test_consts + self.body_consts
-        return lax.while_loop(
-            lambda carry: self.test(scope, [*inputs[:middle], *carry])[0],
-            lambda carry: self.body(scope, [*inputs[middle:end], *carry]),
-            inputs[end:],
-        )
+
+        def test(carry: list[Any]) -> Any:
+            return self.test(scope, [*inputs[:middle], *carry])[0]
+
+        def body(carry: list[Any]) -> list[Any]:
+            return self.body(scope, [*inputs[middle:end], *carry])
+
+        def where_going(carry: list[Any]) -> list[Any]:
+            going, axes = test(carry), range(self.batch_axes)
+            return [
+                lax.select(lax.broadcast_in_dim(going, old.shape, tuple(axes)), new, old)
+                for new, old in zip(body(carry), carry, strict=True)
+            ]
+
+        if self.batch_axes:
+            return lax.while_loop(lambda carry: test(carry).any(), where_going, inputs[end:])
+        return lax.while_loop(test, body, inputs[end:])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,7 +160,8 @@ def control_flow(eqn: Any, convert: Callable[[Any], Program]) -> Operation | Non
         return Scan(convert(params["jaxpr"]), consts, carries, *options)
     if name == "while":
         test, body = convert(params["cond_jaxpr"]), convert(params["body_jaxpr"])
-        return While(test, body, params["cond_nconsts"], params["body_nconsts"])
+        batch_axes = params["cond_jaxpr"].out_avals[0].ndim
+        return While(test, body, params["cond_nconsts"], params["body_nconsts"], batch_axes)
     if name == "cond" and params.get("branches_platforms") is None:
         return Switch(tuple(map(convert, params["branches"])))
     if name == "remat2":
