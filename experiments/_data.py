@@ -107,10 +107,8 @@ def locate(file: Hosted, folder: Path | None, cache: Path | None = None) -> Path
     if folder is None:
         try:
             pooch.get_logger().setLevel(logging.WARNING)
-            cache, download = (
-                cache or pooch.os_cache("jaxkf"),
-                pooch.HTTPDownloader(timeout=_TIMEOUTS),
-            )
+            cache = cache or pooch.os_cache("jaxkf")
+            download = pooch.HTTPDownloader(timeout=_TIMEOUTS)
             return Path(
                 pooch.retrieve(file.url, file.sha256, file.name, cache, downloader=download)
             )

@@ -144,10 +144,8 @@ class PredictionError(_MeanSquare):
             raise ValueError(
                 f"horizon is {horizon}, but the record has only {len(data.y)} steps. Shorten it."
             )
-        run, y = (
-            run_filter(arguments, fields=("mean", "predicted_mean")),
-            jnp.asarray(arguments.data.y)[horizon:],
-        )
+        run = run_filter(arguments, fields=("mean", "predicted_mean"))
+        y = jnp.asarray(arguments.data.y)[horizon:]
         errors = _errors_ahead(arguments, run, horizon=horizon)
         scored = self._scored(data)[horizon:]
         lost = (scored[:, None] & jnp.isnan(errors) & ~jnp.isnan(y)).any()
