@@ -1,17 +1,17 @@
 """The distribution of a future reading that is not Gaussian: a mixture over its signal."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from numpy.polynomial.hermite_e import hermegauss
 
-from jaxkf.backend import matmul
+from jaxkf.backend import attach, ops, stage
+from jaxkf.linalg._normal_integrals import mean_of_step, mixed_moments
+from jaxkf.linalg._search import least_float
 from jaxkf.methods._density import at_row
 from jaxkf.models._distributions import Counts, Distribution
-
-_REACH, _POINTS = 12, 1201  # The signal's grid, in its standard deviations.
 
 
 class Mixture(NamedTuple):
@@ -23,73 +23,50 @@ class Mixture(NamedTuple):
 
     def moments(self) -> tuple[jax.Array, jax.Array]:
         """The mean of y, and its covariance."""
-
-        def of_row(given: Distribution, mean: jax.Array, cov: jax.Array) -> Any:
-            nodes, weights = (jnp.asarray(x, mean.dtype) for x in hermegauss(40))
-            weights /= weights.sum()
-            spread = jnp.sqrt(jnp.diagonal(cov))
-            means, variances = jax.vmap(lambda z: given.moments(mean + spread * z))(nodes)
-            total = matmul(weights, means)
-
-            def with_signal(loading: jax.Array) -> jax.Array:
-                """The mean of all of y at each node of one signal."""
-                left = jnp.sqrt(jnp.maximum(spread**2 - loading**2, 0))
-
-                def at_node(a: jax.Array) -> jax.Array:
-                    each = jax.vmap(lambda b: given.moments(mean + loading * a + left * b)[0])
-                    return matmul(weights, each(nodes))
-
-                return jax.vmap(at_node)(nodes)
-
-            inner = jax.vmap(with_signal)(cov / jnp.where(spread > 0, spread, 1)[:, None])
-            own = (means - total[None]).T * weights[None]
-            between = jax.vmap(matmul)(own, inner - total[None, None])
-            return total, (between + between.T) / 2 + jnp.diag(matmul(weights, variances))
-
-        return self._each_row(of_row)
+        return self._each_row(lambda given, mean, cov: mixed_moments(given.moments, mean, cov))
 
     def quantiles(self, *shares: float) -> tuple[jax.Array, ...]:
         """For each share, the least y with at least that chance of no larger a reading."""
 
         def of_row(given: Distribution, mean: jax.Array, cov: jax.Array) -> jax.Array:
-            nodes = jnp.linspace(-_REACH, _REACH, _POINTS, dtype=mean.dtype)
-            weights, spread = jax.nn.softmax(-(nodes**2) / 2), jnp.sqrt(jnp.diagonal(cov))
-
-            def cdf(y: jax.Array) -> jax.Array:
-                return matmul(weights, jax.vmap(lambda z: given.cdf(y, mean + spread * z))(nodes))
-
-            centre = jnp.nan_to_num(given.moments(mean)[0])
-            ends = jax.vmap(lambda p: _inverse(cdf, p, centre))(jnp.array(shares, mean.dtype))
-            return jnp.round(ends) + 0 if isinstance(given, Counts) else ends
+            quantile = functools.partial(_quantile, given, mean, jnp.sqrt(jnp.diagonal(cov)))
+            return jax.vmap(quantile)(jnp.array(shares, mean.dtype))
 
         return tuple(self._each_row(of_row).swapaxes(0, 1))
 
-    def _each_row(self, function: Any) -> Any:
-        def call(row: Any) -> Any:
-            return function(at_row(self.distribution, row[0], self.mean.dtype), *row[1:])
+    def _each_row(self, function: Callable[..., Any]) -> Any:
+        def call(row: jax.Array, mean: jax.Array, cov: jax.Array) -> Any:
+            with jax.numpy_rank_promotion("allow"):
+                return function(at_row(self.distribution, row, mean.dtype), mean, cov)
 
-        with jax.numpy_rank_promotion("allow"):
-            return lax.map(call, (jnp.arange(len(self.mean)), self.mean, self.cov))
+        rows = jnp.arange(len(self.mean)), self.mean, self.cov
+        return _mapped(
+            stage(call, *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in rows)), rows
+        )
 
 
-def _inverse(cdf: Any, share: jax.Array, centre: jax.Array) -> jax.Array:
-    """By bisection, within a bracket that is widened until it holds."""
-    info = jnp.finfo(centre.dtype)
+@jax.jit
+def _mapped(function: Any, rows: Any) -> Any:
+    return jax.lax.map(lambda row: function(*row), rows)
 
-    def misses(reach: jax.Array) -> jax.Array:
-        outside = (cdf(centre - reach) >= share) | (cdf(centre + reach) < share)
-        return outside & (reach < info.max**0.9)
 
-    def widened(carry: Any) -> Any:
-        reach = jnp.where(carry[1], 16 * carry[0], carry[0])
-        return reach, misses(reach)
+def _cdf(inputs: tuple[Distribution, jax.Array, jax.Array], y: jax.Array) -> jax.Array:
+    given, mean, spread = inputs
+    return mean_of_step(lambda z: given.cdf(y, mean + spread * z), y)
 
-    def halved(_: Any, ends: Any) -> Any:
-        middle = (ends[0] + ends[1]) / 2
-        is_high = cdf(middle) >= share
-        return jnp.where(is_high, ends[0], middle), jnp.where(is_high, middle, ends[1])
 
-    start = jnp.where(centre == 0, 1, abs(centre)) / 16, jnp.ones(len(centre), bool)
-    reach = lax.while_loop(lambda carry: carry[1].any(), widened, start)[0]
-    high = lax.fori_loop(0, info.nmant + 4, halved, (centre - reach, centre + reach))[1]
-    return jnp.where(jnp.isnan(cdf(high)), jnp.nan, high)
+def _quantile(given: Distribution, mean: jax.Array, spread: jax.Array, share: Any) -> jax.Array:
+    inputs, is_whole = (given, mean, spread), isinstance(given, Counts)
+    cdf = functools.partial(_cdf, ops.frozen(inputs))
+    y = least_float(cdf, jnp.full_like(mean, share), resolution=0.5 if is_whole else 0)
+    y = jnp.where(jnp.isfinite(ops.frozen(spread)), y, jnp.nan)
+    return jnp.round(y) + 0 if is_whole else attach(_quantile_tangent, y, inputs)
+
+
+def _quantile_tangent(inputs: Any, y: jax.Array, tangents: Any) -> jax.Array:
+    """It moves so that the cdf stays at its share."""
+    leaves, structure = jax.tree.flatten(inputs)
+    pairs = zip(leaves, structure.flatten_up_to(tangents), strict=True)
+    changes = [jnp.zeros_like(x) if dx is None else dx for x, dx in pairs]
+    rise = jax.jvp(lambda *xs: _cdf(structure.unflatten(xs), y), leaves, changes)[1]
+    return -rise / jax.jvp(functools.partial(_cdf, inputs), (y,), (jnp.ones_like(y),))[1]
