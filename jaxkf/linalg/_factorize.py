@@ -1,12 +1,13 @@
 """Factor a covariance matrix that may be singular, and tell whether it is one at all."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf.backend import is_concrete, numpy_for
+from jaxkf.backend import is_concrete, own_jit
 
 
 def factorize(matrix: Any, given_dtype: Any) -> tuple[Any, Any, Any]:
@@ -16,10 +17,20 @@ def factorize(matrix: Any, given_dtype: Any) -> tuple[Any, Any, Any]:
     variances involved, so units do not matter, and allows for rounding in `given_dtype`.
     A concrete matrix is factored by NumPy, so that its zeros stay known under a trace.
     """
-    concrete = is_concrete(matrix)
-    numpy = numpy_for(matrix)
-    matrix = np.asarray(matrix) if concrete else lax.stop_gradient(matrix)
-    size, eps = matrix.shape[-1], float(jnp.finfo(given_dtype).eps)
+    eps = float(jnp.finfo(given_dtype).eps)
+    if is_concrete(matrix):
+        return _pivoted(np, np.asarray(matrix), eps)
+    return _traced(lax.stop_gradient(matrix), eps)
+
+
+@functools.partial(own_jit, static_argnums=1)
+def _traced(matrix: Any, eps: float) -> tuple[Any, Any, Any]:
+    """JAX keeps its trace, which would otherwise be much of the time of a repeated small sweep."""
+    return _pivoted(jnp, matrix, eps)
+
+
+def _pivoted(numpy: Any, matrix: Any, eps: float) -> tuple[Any, Any, Any]:
+    size = matrix.shape[-1]
     identity = np.eye(size, dtype=bool)
     variances = numpy.diagonal(matrix, axis1=-2, axis2=-1)
     largest = numpy.max(numpy.abs(variances), axis=-1, keepdims=True)
@@ -40,7 +51,7 @@ def factorize(matrix: Any, given_dtype: Any) -> tuple[Any, Any, Any]:
     with np.errstate(all="ignore"):
         transposed = numpy.swapaxes(matrix, -1, -2)
         rest = 0.5 * matrix + 0.5 * transposed
-        if concrete:
+        if numpy is np:
             found = []
             for _ in range(size):
                 rest, pair = eliminate(rest, None)
