@@ -239,3 +239,49 @@ def test_the_gradient_is_right_at_singular_covariances():
     value, slope = loss(np.zeros(3))
     forward = [(4 * loss(d)[0] - loss(2 * d)[0] - 3 * value) / 2e-6 for d in 1e-6 * np.eye(3)]
     assert_allclose(slope, forward, rtol=1e-5)
+
+
+def with_extra_ones(y, signal):
+    count = np.log(0.7) + kf.Poisson().log_density(y, signal)
+    return jnp.where(y == 1, jnp.logaddexp(np.log(0.3), count), count)
+
+
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda y, signal: jax.scipy.stats.poisson.logpmf(y, jnp.exp(signal)),
+        pytest.param(with_extra_ones, marks=pytest.mark.thorough),
+    ],
+    ids=["whole counts", "extra ones"],
+)
+def test_a_density_that_jumps_at_its_readings_is_no_degenerate_fit(density):
+    y = np.array([1.0, 4, 1, 0, 7, 1, 3, 1, 5])
+
+    def build(mean):
+        return kf.LinearModel(1, 1, 0, kf.LogDensity(density), kf.Gaussian(mean, 0))
+
+    def cost(mean):
+        return -density(y, jnp.full(len(y), mean)).sum()
+
+    fit, best = kf.fit(build, 0.0, y), optimize.brent(cost)
+    assert fit.status.ok
+    assert_allclose(fit.params, best, atol=1e-3)
+    assert_allclose(fit.stderr, jax.hessian(cost)(best) ** -0.5, rtol=1e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda scale: kf.StudentTNoise(4, scale),
+        lambda scale: kf.LogDensity(lambda y, s: jax.scipy.stats.norm.logpdf(y, s, scale)),
+    ],
+    ids=["student", "own"],
+)
+@pytest.mark.parametrize("y", [np.full(30, 3.3), 1e6 + np.tile([0, 1.2e-10], 15)])
+def test_a_density_whose_noise_vanishes_is_no_sound_fit(noise, y):
+    def build(scale):
+        return kf.LinearModel(1, 1, 0, noise(scale), kf.Gaussian(y[0], 1))
+
+    with pytest.warns(kf.StatusWarning):
+        assert not kf.fit(build, kf.Positive(1.0), y).status.ok

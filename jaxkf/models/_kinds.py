@@ -9,7 +9,7 @@ import numpy as np
 from jaxkf._inputs import working_dtype
 from jaxkf.models._checks import input_count, size_of
 from jaxkf.models._continuous import ContinuousModel
-from jaxkf.models._distributions import Distribution, is_covariance
+from jaxkf.models._distributions import Distribution, StudentTNoise, is_covariance
 from jaxkf.models._integration import SampledODE
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._nonlinear import NonlinearModel
@@ -77,6 +77,12 @@ def counts_no_outputs(model: Any) -> bool:
 
 def has_distribution(model: Any) -> bool:
     return any(isinstance(getattr(x, "R", None), Distribution) for x in modes_of(model))
+
+
+def may_jump_at_readings(model: Any) -> bool:
+    """Whether its density may be discontinuous in y. A subclass's is not known to be smooth."""
+    noises = [getattr(x, "R", None) for x in modes_of(model)]
+    return any(isinstance(R, Distribution) and type(R) is not StudentTNoise for R in noises)
 
 
 def known_input_count(model: Any) -> int:

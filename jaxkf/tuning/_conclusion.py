@@ -22,10 +22,12 @@ def conclude(
     space: Space,
     ending: Ending,
     sandwich: Sandwich | None,
+    may_jump: bool,
 ) -> Fit:
     """The result, with lists of values in place of the user's pytrees, and with no names."""
     xp, code, z = problem.flow.numpy, ending.code, ending.iterates.kept.z
-    log_likelihood, readings, exact, lost = _scores(evolve(problem, loss=likelihood), z, burn_in)
+    scored = evolve(problem, loss=likelihood)
+    log_likelihood, readings, exact, lost = _scores(scored, z, burn_in, may_jump)
 
     # Derivatives overflow long before values do.
     extreme = problem.has_ends & (abs(z) > 0.45 * np.log(np.finfo(problem.dtype).max))
@@ -60,11 +62,14 @@ def conclude(
     )
 
 
-def _scores(problem: Problem, z: Array, burn_in: int) -> tuple[Array, ...]:
+def _scores(problem: Problem, z: Array, burn_in: int, may_jump: bool) -> tuple[Array, ...]:
     """The log-likelihood, its count of readings, and two ways in which rounding may rule it.
 
     If it hangs on the readings' last digit, the noise has shrunk to rounding error, which alone
     stops it from vanishing. Or the filter may have lost its digits.
+
+    A density `may_jump` at the readings themselves, as at whole counts or at a limit of censoring.
+    Then two nudges are compared with each other, as both have made that jump.
     """
     flow, xp = problem.flow, _numpy_for_readings(problem)
     y = xp.asarray(problem.loss.y)
@@ -72,14 +77,15 @@ def _scores(problem: Problem, z: Array, burn_in: int) -> tuple[Array, ...]:
     nudge = y * xp.where(odd, -4, 4).astype(y.dtype) * np.finfo(y.dtype).eps
 
     def score(i: Array, scores: Array) -> Array:
-        loss = evolve(problem.loss, y=xp.where(i == 1, y + nudge, y))
-        return flow.put(
-            scores, i, evolve(problem, loss=loss).parts(z, flow.numpy.asarray(i < 2))[1]
-        )
+        nudged = xp.where(i < 2, y, y + xp.where(i == 2, nudge, 2 * nudge))
+        changed = evolve(problem, loss=evolve(problem.loss, y=nudged))
+        return flow.put(scores, i, changed.parts(z, lenient=flow.numpy.asarray(i > 0))[1])
 
-    given, nudged, strict = flow.fold(3, score, flow.numpy.zeros(3, problem.dtype))
+    count = 4 if may_jump else 3
+    scores = flow.fold(count, score, flow.numpy.zeros(count, problem.dtype))
+    strict, given, change = scores[0], scores[1], scores[-1] - scores[-2]
     readings = flow.numpy.asarray(xp.sum(~xp.isnan(y[..., burn_in:, :])))[()]
-    exact = abs(nudged - given) > 0.05 * readings + 100 * problem.eps * abs(given)
+    exact = abs(change) > 0.05 * readings + 100 * problem.eps * abs(given)
     return -given, readings, exact, xp.isfinite(given) & ~xp.isfinite(strict)
 
 

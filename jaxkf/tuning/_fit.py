@@ -24,7 +24,7 @@ from jaxkf.backend import (
     where_it_lies,
 )
 from jaxkf.data._record import Record
-from jaxkf.models._kinds import AnyModel
+from jaxkf.models._kinds import AnyModel, may_jump_at_readings
 from jaxkf.tuning._conclusion import conclude
 from jaxkf.tuning._host import HostProblem
 from jaxkf.tuning._iterates import MAX_CURVED, Iterates
@@ -128,7 +128,9 @@ def fit(
             data = evolve(data, runs=_RUNS_IN_A_SEARCH * starts)
         if isinstance(data, Sequences) and not data.devices:  # The trace will hide where they lie.
             data = evolve(data, devices=usual_devices(data, mesh))
-        task = _traced(functions, space, objective, data, settings, key)
+        task = _traced(
+            functions, space, objective, data, settings, key, may_jump_at_readings(model)
+        )
         points = starting_points(space, task.problem.chart, starts, key)
         # A search tries points where the model fails, and marks a missing error bar with NaN.
         with jax.debug_nans(False), jax.debug_infs(False):
@@ -174,6 +176,7 @@ class _Task:
     sandwich: Sandwich | None
     space: Space
     burn_in: int = static()
+    may_jump: bool = static()  # The likelihood, as the readings change.
 
 
 def _traced(
@@ -183,6 +186,7 @@ def _traced(
     data: Any,
     settings: Settings,
     key: jax.Array | None,
+    may_jump: bool,
 ) -> _Task:
     absolute = isinstance(objective, Likelihood)
     loss = functions.loss(space, objective, data)
@@ -205,6 +209,7 @@ def _traced(
         sandwich,
         space.bare(),
         objective.burn_in if absolute else 0,
+        may_jump,
     )
 
 
@@ -223,7 +228,9 @@ def _run(task: _Task, points: jax.Array, max_steps: int, progress: bool | None) 
 def _solve(task: _Task, points: Any, max_steps: int, report: Report) -> Fit:
     ending = solve(task.problem, task.optimizer, points, max_steps, report)
     likelihood = task.likelihood or task.problem.loss
-    return conclude(task.problem, likelihood, task.burn_in, task.space, ending, task.sandwich)
+    return conclude(
+        task.problem, likelihood, task.burn_in, task.space, ending, task.sandwich, task.may_jump
+    )
 
 
 @functools.partial(jax.jit, static_argnums=2)
