@@ -285,3 +285,18 @@ def test_a_density_whose_noise_vanishes_is_no_sound_fit(noise, y):
 
     with pytest.warns(kf.StatusWarning):
         assert not kf.fit(build, kf.Positive(1.0), y).status.ok
+
+
+def test_a_filter_finds_modes_that_rounding_hides_from_the_cost():
+    def shares(y, signal):  # Its log-gammas nearly cancel.
+        a, b = 200 * jax.nn.sigmoid(signal), 200 * jax.nn.sigmoid(-signal)
+        return jax.scipy.stats.beta.logpdf(y, a, b)
+
+    def run(dtype):
+        F, H, Q, P = np.array([0.8, 1, 0.3, 1], dtype)
+        y = np.random.default_rng(0).beta(3, 3, 500).astype(dtype)
+        return kf.filter(kf.LinearModel(F, H, Q, kf.LogDensity(shares), kf.Gaussian(0 * P, P)), y)
+
+    single = run(np.float32)
+    assert single.status.ok and single.mean.dtype == np.float32
+    assert_allclose(single.mean, run(np.float64).mean, atol=1e-4)

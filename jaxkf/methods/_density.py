@@ -25,6 +25,7 @@ from jaxkf.models._distributions import Distribution
 from jaxkf.models._values import varies
 
 _NEWTON_STEPS = 100
+_SMALL_FALL = 1e-2  # That of a step of a tenth of a standard deviation.
 SHORTEST_STEP = 0.5**60  # Of a Newton step.
 
 
@@ -162,6 +163,8 @@ def _mode(log_density: Callable[[Any], Any], mean: jax.Array, cov: jax.Array) ->
             return ~(ops.frozen(cost(a + share * change)) <= before) & (share > SHORTEST_STEP)
 
         share = lax.while_loop(is_worse, lambda share: share / 2, jnp.ones((), a.dtype))
+        # A search this long is stuck on the rounding of the cost. The slope can still guide it.
+        share = jnp.where((count >= _NEWTON_STEPS // 2) & (fall < _SMALL_FALL), 1, share)
         return count + 1, a + share * change, fall > negligible_fall(before) + ops.frozen(blur(a))
 
     start = 0, jnp.zeros_like(mean), jnp.asarray(True)
