@@ -12,6 +12,7 @@ import jaxkf as kf
 from tests.accelerator import as_on_an_accelerator
 
 MAPS = Path("/proc/self/maps")
+CACHE = os.environ.get("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).with_name(".jax_cache")))
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # For child processes.
 jax.config.update("jax_platforms", "cpu")
@@ -22,6 +23,8 @@ kf.configure_cpu(devices=1)
 plt.switch_backend("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_compilation_cache_dir", CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(50_000)  # Tracing makes many objects, and by default a tenth of it is collecting.
 
 
