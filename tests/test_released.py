@@ -1,4 +1,4 @@
-"""Programs and pickles from release 3210ba0 keep working."""
+"""Programs, pickles and files from the releases keep working."""
 
 import dataclasses
 import json
@@ -8,28 +8,41 @@ import jax
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.released import interface
+import jaxkf as kf
+from tests.released import interface, of_3210ba0, of_a06491c
 
-STORED, CONTENTS, OUTCOMES = pickle.loads(interface.OBJECTS.read_bytes())
 
+class Release(dict):
+    """Its objects. Each is opened on request, so one fault fails only the tests that meet it."""
 
-class Objects(dict):
-    """Each is opened when it is asked for, so that one fault fails only the tests that meet it."""
+    def __init__(self, commit, uses, rtol):
+        self.commit, self.uses, self.rtol = commit, uses, rtol
+        path = interface.FOLDER / f"{commit}.pickle"
+        self.stored, self.contents, self.outcomes = pickle.loads(path.read_bytes())
 
     def __missing__(self, name):
-        return pickle.loads(STORED[name])
+        if name in self.stored:
+            return pickle.loads(self.stored[name])
+        return kf.load(interface.saved_path(self.commit, name.removeprefix("saved ")))
 
 
-def assert_same(value, expected):
+RELEASES = {
+    "3210ba0": Release("3210ba0", of_3210ba0.USES, 1e-9),
+    "a06491c": Release("a06491c", of_a06491c.USES, 1e-7),  # Some of its results are iterated.
+}
+
+
+def assert_same(value, expected, rtol):
     found = interface.numbers(value)
     assert expected.keys() <= found.keys()
     for path, number in expected.items():
-        assert_allclose(found[path].tolist(), number, rtol=1e-9, atol=1e-12, err_msg=path)
+        assert_allclose(found[path].tolist(), number, rtol=rtol, atol=1e-12, err_msg=path)
 
 
-def test_signatures_only_grow():
-    today = interface.signatures()
-    for name, before in json.loads(interface.SIGNATURES.read_text(encoding="utf-8")).items():
+@pytest.mark.parametrize("commit", RELEASES)
+def test_signatures_only_grow(commit):
+    today, path = interface.signatures(), interface.FOLDER / f"{commit}.json"
+    for name, before in json.loads(path.read_text(encoding="utf-8")).items():
         assert name in today
         positional = [p for p in before if p[1].startswith("POSITIONAL")]
         assert today[name][: len(positional)] == positional, name
@@ -38,24 +51,30 @@ def test_signatures_only_grow():
         assert all(default or kind.startswith("VAR") for _, kind, default in added), name
 
 
-@pytest.mark.parametrize("name", STORED)
-def test_an_object_opens_whole(name):
-    value = Objects()[name]
+@pytest.mark.parametrize(
+    ("commit", "name"), [(c, x) for c in RELEASES for x in RELEASES[c].contents]
+)
+def test_an_object_opens_whole(commit, name):
+    release = RELEASES[commit]
+    value = release[name]
     assert repr(value)
     assert str(value)
     if dataclasses.is_dataclass(value):
         assert all(hasattr(value, field.name) for field in dataclasses.fields(value))
     for copy in (value, jax.tree.map(lambda x: x, value), pickle.loads(pickle.dumps(value))):
-        assert_same(copy, CONTENTS[name])
+        assert_same(copy, release.contents[name], 1e-9)
 
 
-@pytest.mark.parametrize("name", OUTCOMES)
-def test_objects_give_what_they_gave(name):
-    assert_same(interface.USES[name](Objects()), OUTCOMES[name])
+@pytest.mark.parametrize(
+    ("commit", "name"), [(c, x) for c in RELEASES for x in RELEASES[c].outcomes]
+)
+def test_objects_give_what_they_gave(commit, name):
+    release = RELEASES[commit]
+    assert_same(release.uses[name](release), release.outcomes[name], release.rtol)
 
 
 def test_reports_can_be_printed():
-    fit, run = Objects()["fit"], Objects()["run"]
+    fit, run = RELEASES["3210ba0"]["fit"], RELEASES["3210ba0"]["run"]
     assert fit.names == ("q", "start")
     assert "converged" in fit.status.message
     assert "start" in fit.summary()

@@ -10,8 +10,7 @@ import numpy as np
 
 import jaxkf as kf
 
-OBJECTS = Path(__file__).with_name("3210ba0.pickle")
-SIGNATURES = Path(__file__).with_name("3210ba0.json")
+FOLDER = Path(__file__).parent
 
 Y = np.array([0.9, 2.2, np.nan, 3.7, 5.4, 5.8])
 U = np.cos(np.arange(6.0))
@@ -23,6 +22,10 @@ def decay(x, u, params, t):
 
 def first(x, u, params, k):
     return x[0]
+
+
+def saved_path(commit, name):
+    return FOLDER / commit / f"{name.replace(' ', '_')}.npz"
 
 
 def signatures():
@@ -39,7 +42,8 @@ def signatures():
         ]
 
     found = {}
-    for module in (kf, kf.systems, kf.plot):
+    modules = [getattr(kf, x) for x in ("systems", "plot", "series", "ud") if hasattr(kf, x)]
+    for module in (kf, *modules):
         for name in module.__all__:
             if not callable(value := getattr(module, name)):
                 continue
@@ -65,6 +69,8 @@ def is_ours(cls):
 
 def numbers(value, path=""):
     """Every number that public fields and properties lead to, by its path."""
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
     if isinstance(value, (jax.Array, np.ndarray, np.generic, bool, int, float)):
         return {path: np.asarray(value)}
     if is_ours(type(value)):
@@ -79,48 +85,3 @@ def numbers(value, path=""):
 
 def outcome(run):
     return run.mean, run.cov, run.log_likelihood
-
-
-def online(model, state):
-    state, info = kf.update(model, state, 1.5)
-    return info.log_likelihood, kf.predict(model, state)
-
-
-def fitted(fit):
-    return fit.interval(), fit.aic, fit.bic, fit.correlation, kf.log_likelihood(fit.model, Y)
-
-
-# Each takes the dict of all the stored objects.
-USES = {
-    "linear model": lambda o: outcome(kf.filter(o["linear"], Y, U, method=o["KF"])),
-    "time-varying model": lambda o: kf.log_likelihood(o["varying"], Y),
-    "partly diffuse model": lambda o: kf.log_likelihood(o["partly diffuse"], Y),
-    "continuous model": lambda o: kf.discretize(o["continuous"], 0.1),
-    "nonlinear model": lambda o: outcome(kf.filter(o["nonlinear"], Y, method=o["UKF"])),
-    "iterated EKF": lambda o: kf.log_likelihood(o["nonlinear"], Y, method=o["EKF"]),
-    "state": lambda o: outcome(kf.filter(o["linear"], Y, U, start=o["state"])),
-    "state after a diffuse phase": lambda o: outcome(
-        kf.filter(o["diffuse"], Y, start=o["diffuse run"].state)
-    ),
-    "state in a diffuse phase": lambda o: outcome(
-        kf.filter(o["diffuse"], Y, start=o["diffuse state"])
-    ),
-    "state in a diffuse phase, online": lambda o: online(o["diffuse"], o["diffuse state"]),
-    "state before a diffuse phase": lambda o: kf.log_likelihood(
-        o["partly diffuse"], Y, start=o["initial state"]
-    ),
-    "nonlinear state": lambda o: online(o["nonlinear"], o["nonlinear state"]),
-    "state of an ODE": lambda o: outcome(
-        kf.filter(kf.discretize(o["ode"], 0.5), Y, start=o["ode state"])
-    ),
-    "forecast from a run": lambda o: kf.forecast(o["diffuse"], o["diffuse run"], steps=2),
-    "forecast": lambda o: (o["forecast"].interval(), o["forecast"].output_interval()),
-    "diagnostics of a run": lambda o: (kf.nis(o["run"]), kf.nees(o["smoothed"], np.ones((6, 2)))),
-    "dates of a run": lambda o: o["run"].to_frame().index.day.to_numpy(),
-    "grid": lambda o: kf.sweep(lambda p: p["q"] * p["r"].sum(), o["grid"]),
-    "objective": lambda o: kf.score(o["linear"], Y, U, objective=o["PredictionError"]),
-    "sequences": lambda o: kf.score(o["fit"].model, o["sequences"]),
-    "fit": lambda o: fitted(o["fit"]),
-    "profile": lambda o: o["profile"].interval(0.3),
-    "controller": lambda o: kf.closed_loop_matrix(o["plant"], o["controller"]),
-}
