@@ -1,5 +1,6 @@
 """Read the numbers and labels of pandas, polars and Arrow objects. None of them is imported."""
 
+import importlib
 import sys
 from typing import Any
 
@@ -53,8 +54,38 @@ def time_columns(frame: Any) -> list[str]:
     return [name for name, dtype in frame.schema.items() if dtype.is_temporal()]
 
 
+def decoded(value: Any) -> Any:
+    """An Arrow column or table without dictionary or run-end encodings. Others stay as they are.
+
+    Arrow's own conversion to NumPy puts a number in the place of an encoded integer's null.
+    """
+    if (arrow := sys.modules.get("pyarrow")) is None:
+        return value
+    if isinstance(value, (arrow.Table, arrow.RecordBatch)):
+        return type(value).from_arrays(list(map(decoded, value.columns)), value.schema.names)
+    if not isinstance(value, (arrow.Array, arrow.ChunkedArray)):
+        return value
+    if arrow.types.is_dictionary(value.type):
+        return decoded(value.cast(value.type.value_type))
+    if isinstance(value.type, getattr(arrow, "RunEndEncodedType", ())):
+        return decoded(importlib.import_module("pyarrow.compute").run_end_decode(value))
+    return value
+
+
+def is_null(entry: Any) -> bool:
+    """Whether one label or stamp is missing, in any library's way of saying so."""
+    if isinstance(entry, str):
+        return not entry.strip()
+    if isinstance(entry, (float, np.floating, np.datetime64, np.timedelta64)):
+        return bool(entry != entry)
+    pandas = sys.modules.get("pandas")
+    nulls = (None, np.ma.masked, *((pandas.NA, pandas.NaT) if pandas else ()))
+    return any(entry is x for x in nulls) or getattr(entry, "is_valid", True) is False
+
+
 def plain_array(name: str, value: Any) -> np.ndarray:
     """A concrete container as a masked array, with NaN for its nulls."""
+    value = decoded(value)
     if is_pandas(value):
         value = _from_pandas(name, value)
     elif isinstance(table := as_table(value), narwhals.DataFrame):

@@ -2,6 +2,7 @@
 
 import datetime
 import enum
+import numbers
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxkf._inputs import first_index
 from jaxkf._status import PrecisionWarning, warn
-from jaxkf._tables import LabelWarning, as_table, is_pandas
+from jaxkf._tables import LabelWarning, as_table, decoded, is_null, is_pandas
 from jaxkf.backend import is_concrete, numpy_for
 
 _COARSE = 0.03  # Stamps do not resolve an interval if their rounding is this share of it.
@@ -36,13 +37,16 @@ class Stamps(NamedTuple):
 
     def steps(self) -> Any:
         """The T − 1 differences, taken before any rounding. Dates and durations give seconds."""
-        if not is_concrete(self.values):
-            later, earlier = self.values[1:], self.values[:-1]
-            if jnp.issubdtype(later.dtype, jnp.floating):
-                return later.astype(float) - earlier.astype(float)
-            return jnp.where(later < earlier, -1.0, (later - earlier).astype(float))
-        steps = np.diff(self.values)
-        return steps / np.timedelta64(1, "s") if steps.dtype.kind == "m" else steps.astype(float)
+        values, xp = self.values, numpy_for(self.values)
+        if jnp.issubdtype(values.dtype, jnp.floating):
+            return xp.diff(values if values.itemsize > 8 else values.astype(float)).astype(float)
+        # A difference may overflow a signed type, but always fits the unsigned one.
+        ticks = xp.diff(values.astype(f"uint{8 * values.dtype.itemsize}")).astype(float)
+        steps = xp.where(values[1:] < values[:-1], -1.0, ticks)
+        if values.dtype.kind not in "mM":
+            return steps
+        tick, second = np.ones((), values.dtype.str.replace("M8", "m8")), np.timedelta64(1, "s")
+        return steps / (second / tick) if tick < second else steps * (tick / second)
 
     def is_coarse(self, steps: Any, earlier: Any = (0.0, 0), share: float = _COARSE) -> Any:
         """Whether rounding has spoilt `steps`. `earlier` is the sum and count of those before."""
@@ -73,7 +77,7 @@ def warn_of_coarse(name: str, stamps: Stamps) -> None:
 
 def checked_stamps(name: str, times: Any) -> Stamps:
     """Concrete stamps must be finite and in order."""
-    stamps = read_stamps(name, times)
+    stamps = read_stamps(name, _unmasked(name, times))
     values = stamps.values
     if not is_concrete(values):
         return stamps
@@ -88,6 +92,23 @@ def checked_stamps(name: str, times: Any) -> Stamps:
             "Sort the readings by time."
         )
     return stamps
+
+
+def _unmasked(name: str, times: Any) -> Any:
+    """Warn of a missing stamp that NumPy reads as a number: a masked one, or an encoded null."""
+    plain, missing = decoded(times), np.ma.getmask(times) if np.ma.isMA(times) else False
+    if plain is not times and hasattr(plain, "chunks") and 0 < plain.null_count < len(plain):
+        import pyarrow.compute as arrow
+
+        missing = plain.is_null().to_numpy()
+        plain = arrow.fill_null_backward(arrow.fill_null_forward(plain))
+    if np.any(missing):
+        warn(
+            f"{name} is masked or null at {first_index(missing)}, so the intervals on both sides "
+            "of that row cannot be trusted. Drop the rows with no time.",
+            LabelWarning,
+        )
+    return plain
 
 
 def read_stamps(name: str, times: Any) -> Stamps:
@@ -119,18 +140,30 @@ def several(times: Any) -> Any:
 
 def _unpacked(name: str, times: Any) -> tuple[np.ndarray, bool]:
     """The stamps as an array, and whether they have a time zone."""
+    times = decoded(times)
     if (table := as_table(times)) is not None and len(table.shape) == 1:
         return table.to_numpy(), getattr(table.dtype, "time_zone", None) is not None
     dtype = getattr(times, "dtype", None)
     if getattr(dtype, "tz", None) is not None:
         return np.asarray((times.dt if is_pandas(times) else times).tz_convert(None)), True
     values = np.asarray(times)
+    is_rounded = values.dtype.kind == "f" and isinstance(times, (list, tuple)) and len(times)
+    if is_rounded and all(isinstance(x, numbers.Integral) for x in times):
+        whole = list(map(int, times))
+        values = np.array(whole, integer_dtype(min(whole), max(whole)))
     if values.dtype != object or values.ndim != 1 or not values.size:
         return values, getattr(getattr(times, "type", None), "tz", None) is not None  # Of Arrow.
-    zoned = {getattr(x, "tzinfo", None) is not None for x in values if x is not None and x == x}
+    zoned = {getattr(x, "tzinfo", None) is not None for x in values if not is_null(x)}
     if len(zoned) > 1:
         warn_of_mixed_zones(f"{name} mixes")
     return np.array([_as_numpy(x) for x in values]), any(zoned)
+
+
+def integer_dtype(least: int, greatest: int) -> type[np.number]:
+    """An integer type for that range, or else float64, which is NumPy's for int64 with uint64."""
+    kinds = (np.int64, np.uint64)
+    fitting = (x for x in kinds if np.iinfo(x).min <= least and greatest <= np.iinfo(x).max)
+    return next(fitting, np.float64)
 
 
 def warn_of_mixed_zones(subject: str) -> None:

@@ -6,9 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import as_floats
-from jaxkf._tables import as_table, is_pandas, time_columns
+from jaxkf._status import PrecisionWarning, warn
+from jaxkf._tables import as_table, decoded, is_pandas, time_columns
 from jaxkf.backend import is_concrete
-from jaxkf.data._stamps import Kind, Stamps, checked_stamps, warn_of_coarse, warn_of_mixed_zones
+from jaxkf.data._stamps import (
+    Kind,
+    Stamps,
+    checked_stamps,
+    integer_dtype,
+    warn_of_coarse,
+    warn_of_mixed_zones,
+)
 
 
 def intervals(times: Any) -> Any:
@@ -33,6 +41,8 @@ def intervals(times: Any) -> Any:
         if times.ndim == 1 and jnp.issubdtype(times.dtype, jnp.floating):
             lost = Stamps(times, Kind.NUMBERS).is_coarse(steps, share=0.5)
             steps = jnp.where(lost, jnp.nan, steps)
+        elif times.ndim == 1 and jnp.issubdtype(times.dtype, jnp.integer):
+            steps = Stamps(times, Kind.NUMBERS).steps()
         return jnp.concatenate([steps, steps[-1:]])
     steps = _told_if_coarse("times", times).steps()
     return np.append(steps, steps[-1:] if len(steps) else 0.0)
@@ -65,8 +75,7 @@ def merge_streams(*streams: Any) -> tuple[np.ndarray, np.ndarray]:
         warn_of_mixed_zones("the streams mix")
     elif len(kinds) > 1:
         raise ValueError("the streams mix dates, durations and numbers. Put them on one clock.")
-    everything = np.concatenate([x for x in stamps if len(x)] or stamps)
-    distinct = np.unique(everything)
+    distinct = _timeline([x for x in stamps if len(x)] or stamps)
     places = [np.searchsorted(distinct, x.astype(distinct.dtype)) for x in stamps]
     repeats = np.max([np.bincount(place, minlength=len(distinct)) for place in places], axis=0)
     first_row = np.cumsum(repeats) - repeats
@@ -77,6 +86,27 @@ def merge_streams(*streams: Any) -> tuple[np.ndarray, np.ndarray]:
         columns.append(np.full((repeats.sum(), block.shape[1]), np.nan, block.dtype))
         columns[-1][rows] = block
     return np.repeat(distinct, repeats), np.concatenate(columns, axis=1)
+
+
+def _timeline(stamps: list[np.ndarray]) -> np.ndarray:
+    """The distinct stamps of all streams, in one dtype. Warn if it cannot keep them apart."""
+    dtype = np.result_type(*stamps)
+    if dtype.kind == "f" and all(x.dtype.kind in "iu" and len(x) for x in stamps):
+        ends = [int(x[i]) for x in stamps for i in (0, -1)]
+        dtype = np.dtype(integer_dtype(min(ends), max(ends)))
+    distinct = np.unique(np.concatenate([x.astype(dtype) for x in stamps]))
+    with np.errstate(invalid="ignore"):
+        lost = any((x.astype(dtype).astype(x.dtype) != x).any() for x in stamps)
+    if lost and dtype.kind == "f":  # Python compares integers with floats exactly.
+        lost = len({stamp for x in stamps for stamp in x.tolist()}) > len(distinct)
+    if lost:
+        warn(
+            f"the streams' times have the dtypes {sorted({str(x.dtype) for x in stamps})}, and "
+            f"lose digits that they need as {dtype}. Give them all one dtype, and subtract a "
+            "common origin first.",
+            PrecisionWarning,
+        )
+    return distinct
 
 
 def _stream(name: str, stream: Any) -> tuple[Stamps, np.ndarray]:
@@ -95,7 +125,7 @@ def _times_and_values(name: str, stream: Any) -> tuple[Any, Any]:
         return stream.index, stream
     if isinstance(stream, (tuple, list)) and len(stream) == 2:
         return stream[0], stream[1]
-    frame = as_table(stream)
+    frame = as_table(decoded(stream))
     if frame is not None and len(frame.shape) == 2 and len(clocks := time_columns(frame)) == 1:
         return frame[clocks[0]].to_native(), frame.drop(clocks).to_native()
     raise ValueError(
