@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -22,6 +23,7 @@ DAYS = pd.date_range("2024-01-01", periods=6)
 Y = pd.Series([1.0, 2, 3], DAYS[:3], name="flow")
 U = pd.DataFrame({"rain": [1.0, 2, 3, 4, 5, 6], "pump": 0.0}, DAYS)
 GAP, FILTERED = [1.0, np.nan, 3.0], [0.5, 0.5, 16 / 7]
+ENCODED = pa.array([1, None, 3]).dictionary_encode()
 
 
 def level(**changes):
@@ -56,6 +58,14 @@ def driven():
         pl.DataFrame({"y": [1, None, 3]}),
         pa.table({"y": [1, None, 3]}),
         pa.chunked_array([[1, None], [3]]),
+        ENCODED,
+        pa.chunked_array([ENCODED[:2], ENCODED[2:]]),
+        pa.chunked_array([pa.array([1, None, 3]).dictionary_encode(null_encoding="encode")]),
+        pa.chunked_array([pc.run_end_encode(pa.array([1, None, 3]))]),
+        pa.table({"y": ENCODED}),
+        pa.record_batch({"y": ENCODED}),
+        pd.Series(pd.arrays.ArrowExtensionArray(ENCODED)),
+        pd.Series(pd.Categorical([1, None, 3])),
         pd.Series([1, None, 3], dtype="Int64").values,
         pd.Series([1, None, 3], dtype="Float32").values,
         pd.Series([1, None, 3], dtype="double[pyarrow]"),
@@ -67,6 +77,8 @@ def driven():
 )
 def test_containers(y):
     assert_allclose(kf.filter(LEVEL, y).mean[:, 0], FILTERED)
+    with pytest.raises(ValueError, match=r"u holds NaN or Inf at \[1, 0\]"):
+        kf.filter(level(B=1), [1, 2, 3], y)
 
 
 @pytest.mark.parametrize(

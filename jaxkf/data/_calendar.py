@@ -10,26 +10,34 @@ from typing import Any
 
 import numpy as np
 
+from jaxkf.data._text_dates import parsed_dates
+
 _JITTER = 0.01  # Stamps may stray by this share of their step.
 _OUT_OF_RANGE = (OverflowError, ValueError, NotImplementedError)  # pandas' calendar has two ends.
 
 
 def as_times(index: Any) -> Any:
     """The index as a `DatetimeIndex`, `TimedeltaIndex` or `PeriodIndex`. None if it is no time."""
+    found = possible_times(index)
+    return found[0] if len(found) == 1 else None
+
+
+def possible_times(index: Any) -> list[Any]:
+    """As `as_times`, with both meanings of text whose day and month cannot be told apart."""
     if index is None or not len(index):
-        return None
+        return []
     import pandas
 
     if isinstance(index, (pandas.DatetimeIndex, pandas.TimedeltaIndex, pandas.PeriodIndex)):
-        return index
+        return [index]
     try:
         if isinstance(index[0], datetime.date):
-            return pandas.DatetimeIndex(index)
+            return [pandas.DatetimeIndex(index)]
         if isinstance(index[0], datetime.timedelta):
-            return pandas.TimedeltaIndex(index)
+            return [pandas.TimedeltaIndex(index)]
     except (TypeError, ValueError):  # Dates among other labels, or in several zones.
-        pass
-    return None
+        return []
+    return parsed_dates(index)
 
 
 def rises(times: Any) -> bool:

@@ -8,7 +8,9 @@ from jaxkf._status import warn
 from jaxkf._tables import LabelWarning, as_table, column_names, index_of, is_pandas
 from jaxkf.backend import is_concrete
 from jaxkf.data import _calendar as calendar
+from jaxkf.data._empty_rows import without_empty_rows
 from jaxkf.data._stamps import Kind, read_stamps
+from jaxkf.data._text_dates import is_text
 from jaxkf.models._integration import Integrator
 from jaxkf.models._kinds import TRANSITION_FIELDS, per_step_lengths
 from jaxkf.models._switching import modes_of
@@ -34,6 +36,8 @@ def checked_labels(
     model: Any, y: Any, u: Any, times: Any = None, earlier: Labels | None = None
 ) -> Labels:
     """The labels of a record, which may follow an `earlier` piece. For a forecast, y is None."""
+    whole_index = index_of(y)
+    model, y, u, times = without_empty_rows(model, y, u, times)
     earlier, y = earlier or Labels(), _with_index(y)
     labels = record_labels("y", y, u, times, earlier)
     indexes = {"y": index_of(y), "u": index_of(u)}
@@ -42,7 +46,8 @@ def checked_labels(
     even = times is None and not has_uneven_steps(model)
     if times is None:
         _check_sequel(name, index, earlier, even)
-    return labels._replace(recent=_recent(earlier.recent, labels.index), even=even)
+    labels = labels._replace(recent=_recent(earlier.recent, labels.index), even=even)
+    return labels if whole_index is None else labels._replace(index=whole_index)
 
 
 def _with_index(y: Any) -> Any:
@@ -63,6 +68,7 @@ def record_labels(
     name: str, y: Any, u: Any, times: Any, earlier: Labels, strict: bool = True
 ) -> Labels:
     """Check y, u and times against each other, and their columns against the earlier ones."""
+    _, y, u, times = without_empty_rows(None, y, u, times)
     indexes = {name: index_of(y), "u": index_of(u)}
     check_indexes(indexes | {"times": index_of(times)})
     times = times if is_concrete(times) else None
@@ -197,6 +203,8 @@ def _check_against_times(source: str, index: Any, times: Any) -> None:
     alike = calendar.as_times(given) is not None and given.dtype.kind == own.dtype.kind
     if alike and getattr(own, "tz", None) is not None and getattr(given, "tz", None) is None:
         own = own.tz_convert(None)  # NumPy's dates have no zone, so pandas gives them in UTC.
+    elif alike and is_text(index) and getattr(own, "tz", None) is None and given.dtype.kind == "M":
+        given = calendar.as_times(given).tz_localize(None)  # Text may leave its zone unsaid.
     if alike:
         check_indexes({source: own, "times": given})
 
@@ -216,19 +224,21 @@ def times_as_index(times: Any) -> Any:
 
 
 def _check_spacing(name: str, index: Any, even: bool) -> None:
-    if (times := calendar.as_times(index)) is None:
+    """Text with two meanings is at fault only if both are."""
+    if not (meanings := calendar.possible_times(index)):
         return
-    if not calendar.rises(times):
+    parse = "Parse its text with pandas.to_datetime. " if is_text(index) else ""
+    if not (rising := list(filter(calendar.rises, meanings))):
         warn(
             f"the index of {name} is not in order of time, but the rows are read as steps forward. "
-            "Call sort_index() on the data first, and drop rows with no time.",
+            f"{parse}Call sort_index() on the data first, and drop rows with no time.",
             LabelWarning,
         )
-    elif even and not calendar.is_even(times):
+    elif even and not any(map(calendar.is_even, rising)):
         warn(
             f"the index of {name} is not evenly spaced, but the model takes one equal step a row. "
-            "Put the missing rows in as NaN with asfreq or resample, or pass a continuous model "
-            f"with the index as times=. {_BY_POSITION}",
+            f"{parse}Put the missing rows in as NaN with asfreq or resample, or pass a continuous "
+            f"model with the index as times=. {_BY_POSITION}",
             LabelWarning,
         )
 
@@ -265,6 +275,7 @@ def _recent(before: Any, index: Any) -> Any:
     if index is None:
         return None
     times, before = calendar.as_times(index), calendar.as_times(before)
+    index = index if times is None else times
     if times is not None and before is not None and len(times) < _REMEMBERED_ROWS:
         joined = _joined(before, times)
         if joined is not None and calendar.rises(joined) and calendar.is_even(joined):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxkf._inputs import checked_count
+from jaxkf.data._empty_rows import without_empty_rows
 from jaxkf.data._labels import Labels, check_columns, checked_labels
 from jaxkf.data._record import Record, check_steps, inputs
 from jaxkf.data._stamps import read_stamps
@@ -27,6 +28,7 @@ def checked_call(
     model: AnyModel, method: Any, y: Any, u: Any, times: Any, start: Any = None
 ) -> tuple[Arguments, Labels]:
     """For `filter` and its kin. Labels never enter a trace, so they go beside the arguments."""
+    model, y, u, times = without_empty_rows(model, y, u, times)
     data, moved = timed_record(model, method, Record(y, u), times, start)
     arguments = prepare(model, method, data, moved)
     if start is not None:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxkf._inputs import working_dtype
 from jaxkf.backend import cast, evolve, is_concrete, numpy_for
 from jaxkf.data._clock import Clock
+from jaxkf.data._empty_rows import filled_in_empty_rows
 from jaxkf.data._record import Record, checked_record
 from jaxkf.data._stamps import Kind, Stamps, checked_stamps, warn_of_coarse
 from jaxkf.inference._prediction import predicted, without_outputs
@@ -44,6 +45,8 @@ def timed_record(
     model: Any, method: Any, data: Record, times: Any, start: Any = None
 ) -> tuple[Record, Any]:
     """The record with its intervals, and `start` at its first row. Without times, as they are."""
+    u, times = filled_in_empty_rows(data.y, data.u, times)
+    data = evolve(data, u=u)
     if times is None:
         return data, start
     check_kind(model, timed=True)
