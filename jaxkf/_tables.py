@@ -12,9 +12,10 @@ from jaxkf._status import warn
 
 
 class LabelWarning(UserWarning):
-    """The dates, index or column names of the data speak against reading them by position.
+    """Dates, an index, column names or the keys of a dict speak against reading by position.
 
-    The call goes on by position. Pass plain arrays, as from `to_numpy()`, if that is meant.
+    The call goes on by position. If that is meant, pass plain arrays, as from `to_numpy()`, and
+    write each dict of states or readings in sorted order.
     """
 
 

@@ -9,8 +9,10 @@ from jaxkf._tables import LabelWarning, as_table, column_names, index_of, is_pan
 from jaxkf.backend import is_concrete
 from jaxkf.data import _calendar as calendar
 from jaxkf.data._empty_rows import without_empty_rows
+from jaxkf.data._reading_order import check_reading_order
 from jaxkf.data._stamps import Kind, read_stamps
 from jaxkf.data._text_dates import is_text
+from jaxkf.models._geometry import Geometry
 from jaxkf.models._integration import Integrator
 from jaxkf.models._kinds import TRANSITION_FIELDS, per_step_lengths
 from jaxkf.models._switching import modes_of
@@ -33,13 +35,20 @@ class Labels(NamedTuple):
 
 
 def checked_labels(
-    model: Any, y: Any, u: Any, times: Any = None, earlier: Labels | None = None
+    model: Any,
+    y: Any,
+    u: Any,
+    times: Any = None,
+    earlier: Labels | None = None,
+    readings: Geometry | None = None,
 ) -> Labels:
     """The labels of a record, which may follow an `earlier` piece. For a forecast, y is None."""
     whole_index = index_of(y)
     model, y, u, times = without_empty_rows(model, y, u, times)
+    is_plain = y is not None and not is_named_record(y)
     earlier, y = earlier or Labels(), _with_index(y)
     labels = record_labels("y", y, u, times, earlier)
+    check_readings(model, u, (column_names(y) or ()) if is_plain else None, readings)
     indexes = {"y": index_of(y), "u": index_of(u)}
     check_against_model(model, *_leading(indexes), labels.outputs, timed=times is not None)
     name, index = _leading(indexes | _entry_indexes(model))
@@ -57,6 +66,15 @@ def _with_index(y: Any) -> Any:
     tables = {f"y[{key!r}]": x for key, x in named_leaves(y, 2)[0].items() if is_pandas(x)}
     check_indexes({name: x.index for name, x in tables.items()})
     return next((x.index.to_frame().iloc[:, :0] for x in tables.values()), np.empty(0))
+
+
+def check_readings(
+    model: Any, u: Any, columns: tuple[Any, ...] | None, readings: Geometry | None = None
+) -> None:
+    """Check y's columns and R against h's names. The arguments are `check_reading_order`'s."""
+    readings = check_reading_order(model, u, columns, readings)
+    if columns and readings is not None and readings.is_named:
+        check_columns(Labels(outputs=columns), readings.labels)
 
 
 def check_columns(labels: Labels, names: list[str]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxkf._inputs import checked_count
 from jaxkf.data._empty_rows import without_empty_rows
-from jaxkf.data._labels import Labels, check_columns, checked_labels
+from jaxkf.data._labels import Labels, checked_labels
 from jaxkf.data._record import Record, check_steps, inputs
 from jaxkf.data._stamps import read_stamps
 from jaxkf.inference._arguments import Arguments, prepare
@@ -33,10 +33,8 @@ def checked_call(
     arguments = prepare(model, method, data, moved)
     if start is not None:
         check_clock(model, start)
-    labels = checked_labels(model, y, u, times, getattr(start, "_labels", None))
-    if (readings := arguments.charts.readings.geometry).is_named:
-        check_columns(labels, readings.labels)
-    return arguments, labels
+    earlier, readings = getattr(start, "_labels", None), arguments.charts.readings.geometry
+    return arguments, checked_labels(model, y, u, times, earlier, readings)
 
 
 def unread_record(model: AnyModel, u: Any, steps: Any, times: Any, start: Any = None) -> Record:

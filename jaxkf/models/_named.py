@@ -9,9 +9,14 @@ from jax.scipy.linalg import block_diag
 from jaxkf._inputs import as_floats, common_dtype, working_dtype
 from jaxkf.backend import assign, cast, evolve, is_concrete, numpy_for, to_jax
 from jaxkf.models._distributions import is_covariance
-from jaxkf.models._geometry import Geometry
-from jaxkf.models._trees import is_tree, named_leaves
+from jaxkf.models._geometry import Geometry, keys_of
+from jaxkf.models._order import BOTH, COLUMNS, ROWS, Reordering, written_order
+from jaxkf.models._trees import is_tree, named_leaves, written_names
 from jaxkf.models._values import Diagonal, Gaussian, PerStep, combined, full_covariance, store
+
+# The axes of a model's matrices that run over its states.
+_STATE_AXES = {"F": BOTH, "A": BOTH, "H": COLUMNS, "C": COLUMNS, "B": ROWS, "G": ROWS}
+_STATE_AXES |= {"state_offset": COLUMNS}
 
 
 def geometry_of(prior: Any) -> Geometry:
@@ -26,10 +31,16 @@ def geometry_of(prior: Any) -> Geometry:
 
 
 def with_plain_cov(prior: Any, name: str = "prior.cov") -> Any:
-    if not isinstance(prior, Gaussian) or not (is_tree(prior.mean) or _is_named(prior.cov)):
+    if not isinstance(prior, Gaussian) or not (
+        is_tree(prior.mean) or is_named_covariance(prior.cov)
+    ):
         return prior
-    cov = plain_covariance(name, prior.cov, working_dtype(prior), geometry_of(prior))[0]
-    return evolve(prior, cov=cov)
+    states = geometry_of(prior)
+    cov = plain_covariance(name, prior.cov, working_dtype(prior), states)[0]
+    order = Reordering.of(written_order(prior), states)
+    if order and not is_named_covariance(prior.cov) and order.changes(cov, BOTH):
+        order.warn(name.replace("cov", "mean"), [name])
+    return evolve(prior, cov=cov, _written=None)  # Models that are made from this one are sorted.
 
 
 def plain_prior(prior: Any, dtype: Any) -> tuple[Any, Any]:
@@ -49,6 +60,7 @@ def store_model(model: Any, process: str, on_states: bool, **ranks: int) -> dict
         del ranks["R"]
     dtype = common_dtype(getattr(model, name) for name in ("prior", *ranks))
     names: dict[str, Geometry] = {}
+    written, noise = written_order(model.prior), getattr(model, process)
     assign(model, prior=with_plain_cov(model.prior))
     for name in {process, "R"} & ranks.keys():
         states = geometry_of(model.prior) if name == process and on_states else None
@@ -57,7 +69,40 @@ def store_model(model: Any, process: str, on_states: bool, **ranks: int) -> dict
         names |= {name: own} if own else {}
     store(model, prior=0, **ranks)
     assign(model, _own_dtype=dtype)
+    by_name = _remember_names(model, process, is_named_covariance(noise))
+    if written and (order := Reordering.of(written, geometry_of(model.prior))):
+        axes = _STATE_AXES | ({process: BOTH, "cross_cov": ROWS} if on_states else {})
+        found = _positional(model, order, axes)
+        found += [name for name, x in _settings(model).items() if order.moves(x)]
+        order.warn("prior.mean", [name for name in found if name not in by_name])
+    if process in names:
+        written = written_order(noise) or written_names(noise, 2)
+        if order := Reordering.of(written, names[process]):
+            order.warn(process, _positional(model, order, {"G": COLUMNS, "cross_cov": ROWS}))
     return names
+
+
+def _positional(model: Any, order: Reordering, axes: dict[str, tuple[int, ...]]) -> list[str]:
+    return [name for name in axes if order.changes(getattr(model, name, None), axes[name])]
+
+
+def _settings(model: Any) -> dict[str, dict[Any, Any]]:
+    """Those that pick states by name or by index. What is malformed is refused later."""
+    bounds = getattr(model, "state_bounds", None)
+    angles = keys_of(getattr(model, "state_angles", ()))
+    return {
+        "state_angles": {key: None for key in angles if isinstance(key, (str, int))},
+        "state_bounds": bounds if isinstance(bounds, dict) else {},
+    }
+
+
+def _remember_names(model: Any, process: str, named_noise: bool) -> set[str]:
+    """The entries that came by name. `dataclasses.replace` passes them on by position."""
+    found = {name for name, keys in _settings(model).items() if str in map(type, keys)}
+    found |= {*(getattr(model, "_by_name", None) or ()), *[process] * named_noise}
+    if hasattr(model, "_by_name"):
+        assign(model, _by_name=tuple(sorted(found)) or None)
+    return found
 
 
 def store_linear(model: Any, process: str, **ranks: int) -> None:
@@ -79,7 +124,7 @@ def plain_covariance(
     """One covariance from those of the parts, in the order `wanted`, or else with their own."""
     if wanted and isinstance(cov, Diagonal) and _is_rows_of(wanted, cov.variances):
         return evolve(cov, variances=cov.variances.reshape(-1)), None
-    if not _is_named(cov):
+    if not is_named_covariance(cov):
         return cov, None
     blocks, own = _blocks(name, cov, dtype)
     if wanted is not None:
@@ -115,7 +160,7 @@ def _is_rows_of(states: Geometry, variances: Any) -> bool:
     return in_order and len(shape) == 2 and [x.size for x in states.parts] == [shape[1]] * shape[0]
 
 
-def _is_named(cov: Any) -> bool:
+def is_named_covariance(cov: Any) -> bool:
     cov = cov.values if isinstance(cov, PerStep) else cov
     if isinstance(cov, Diagonal):
         return is_tree(cov.variances, 2)

@@ -76,6 +76,7 @@ class NonlinearModel:
     state_bounds: Any = None
     _noises: Any = private()  # The `Geometry` of a Q that has names of its own,
     _readings: Any = private()  # and of such an R.
+    _by_name: Any = private()  # The fields that were given by name, and now hold positions.
 
     def __post_init__(self) -> None:
         checks.require_prior(self.prior)

@@ -35,6 +35,17 @@ def named_leaves(tree: Any, rank: int = 1) -> tuple[dict[str, Any], Any]:
     return named, structure
 
 
+def written_names(tree: Any, rank: int = 1, path: tuple[Any, ...] = ()) -> tuple[str, ...]:
+    """The names of `named_leaves` in the order of each dict's own items, which JAX would sort."""
+    if isinstance(tree, dict):
+        children = [((jax.tree_util.DictKey(key),), x) for key, x in tree.items()]
+    elif is_point(tree) or _is_array(tree, rank):
+        return () if tree is None else (name_of(path),)
+    else:
+        children = jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is not tree)
+    return tuple(name for keys, x in children for name in written_names(x, rank, (*path, *keys)))
+
+
 def name_of(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
