@@ -53,7 +53,9 @@ class Cause(enum.IntEnum):
     NOT_FINITE = (
         "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the start, "
         "a state where f or h has no value or no derivative (as sqrt at 0), an unstable state "
-        "that no output sees, or a linearize of your own that fails at a singular covariance."
+        "that no output sees, or a linearize of your own that fails at a singular covariance. A "
+        "Rotation's magnitude() has no derivative at 0: for its square, write (r.as_rotvec() ** "
+        "2).sum()."
     )
     BAD_START = (
         "the objective or its gradient is not finite at the starting values. Call filter on "
@@ -124,6 +126,10 @@ class Cause(enum.IntEnum):
         "R is not diagonal at step {step}, but a Localization needs readings with independent "
         "noise. Use kf.Diagonal, or leave localization out."
     )
+    IMPOSSIBLE_Y = (
+        "y holds a reading at step {step} that cannot occur, such as more successes than trials, "
+        "or a quaternion of zeros. Correct that row, or mark it as missing with NaN."
+    )
 
 
 Fault = tuple[Any, Any]  # A `Cause`, and where it applies: one flag, or one for each step.
@@ -155,14 +161,14 @@ class Status:
         return self.code == Cause.NONE.value
 
     def __bool__(self) -> bool:
-        return bool(self.ok)
+        return bool(jax.block_until_ready(self.ok))
 
     @property
     def message(self) -> str:
         """The cause in words. For a batch: how many members failed, and why the first did."""
         if not is_concrete(self):
             return "not known under a trace: return the status, and read its message outside"
-        failed = np.argwhere(np.asarray(self.code) != Cause.NONE)
+        failed = np.argwhere(codes_of(self) != Cause.NONE)
         if np.ndim(self.code) == 0:
             return self._describe()
         if not len(failed):
@@ -200,6 +206,11 @@ def warn(message: str, category: type[Warning] = StatusWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def codes_of(status: Status) -> np.ndarray:
+    """Read the codes. If the run ran out of memory, waiting raises, where NumPy would hang."""
+    return np.asarray(jax.block_until_ready(status.code))
+
+
 def warn_if_failed(status: Status) -> None:
-    if is_concrete(status) and not np.all(np.asarray(status.code) == Cause.NONE):
+    if is_concrete(status) and not np.all(codes_of(status) == Cause.NONE):
         warn(status.message)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxkf._status import codes_of
 from jaxkf.backend import (
     evolve,
     in_any_member,
@@ -132,7 +133,7 @@ def with_fallback_on_demand(run: Callable[..., T]) -> Callable[..., T]:
         if not is_transforming():
             data = evolve(arguments.data, falls_back=False)
             result: Any = run(arguments._replace(data=data), **settings)
-            if np.asarray(result.status.code) != _REFUSED:
+            if codes_of(result.status) != _REFUSED:
                 return result
         return run(arguments, **settings)
 
