@@ -3,12 +3,15 @@
 The names are part of stored programs, so they must not change.
 """
 
+import dataclasses
+import functools
 import json
 from typing import Any
 
 from jax import export
 
 from jaxkf._status import Status
+from jaxkf.backend import assign
 from jaxkf.data._clock import Clock
 from jaxkf.inference._ensemble_result import EnsembleResult
 from jaxkf.inference._filtering import FilterResult
@@ -63,9 +66,18 @@ def register_for_export() -> None:
             serialized_name=f"jaxkf.{kind.__name__}",
             serialize_auxdata=lambda fields: json.dumps(fields).encode(),
             deserialize_auxdata=lambda text: _with_tuples(json.loads(text)),
+            from_children=functools.partial(_rebuilt, kind),
         )
     for part in _PARTS_OF_A_STATE:
         export.register_namedtuple_serialization(part, serialized_name=f"jaxkf.{part.__name__}")
+
+
+def _rebuilt(kind: Any, fixed: tuple[tuple[str, Any], ...], children: list[Any]) -> Any:
+    """Make a node of a stored program. Fields that the class has gained keep their defaults."""
+    assign(node := object.__new__(kind), **dict(fixed))
+    names = [x.name for x in dataclasses.fields(kind) if "static" not in x.metadata]
+    assign(node, **dict(zip([x for x in names if x not in vars(node)], children, strict=False)))
+    return node
 
 
 def _with_tuples(value: Any) -> Any:

@@ -19,7 +19,6 @@ from jaxkf.inference._estimates import (
     Estimates,
     blank_failed,
     finished,
-    has_rows,
     names_for,
     warn_of_failure,
 )
@@ -27,7 +26,7 @@ from jaxkf.inference._fields import NAMES, Fields, blank_undefined, checked_fiel
 from jaxkf.inference._joint_mode import joint_mode
 from jaxkf.inference._schedule import with_time_fault
 from jaxkf.inference._spaces import space_of
-from jaxkf.inference._state import FilterState
+from jaxkf.inference._state import FilterState, resumed
 from jaxkf.inference._timing import at_last_row
 from jaxkf.methods._enkf import AnyMethod, EnKF
 from jaxkf.models._kinds import AnyModel, per_step_lengths
@@ -110,7 +109,8 @@ def filter(
             default if R is a distribution, a `Method` of your own, or `EnKF()`, for which the
             result is an `EnsembleResult`.
         start: The `state` of an earlier run, in place of the prior. The k of f and h counts on,
-            while a `PerStep` and `status.step` refer to the rows of this y.
+            while a `PerStep` and `status.step` refer to the rows of this y. If that run
+            failed, so does this one: with the same cause, from row 0 on.
         times: Shape (T,), in order: the time of each row. They are numbers, or dates or durations,
             which count in seconds. u[k] is held from times[k] until the next.
         fields: The names of the result's arrays to keep beside `mean`, such as ["cov"]. The others
@@ -176,7 +176,9 @@ def run_filter(arguments: Arguments, *, fields: tuple[str, ...] | None = None) -
     models = [x.model for x in recursion.modes] if isinstance(recursion, Chain) else [model]
     cut_short = any(n < len(data.y) for x in models for n in per_step_lengths(x).values())
     state = space.state(last, space.rows.k[-1] + 1)._ending(data, start)
-    state = state._unless(~has_rows(status) | cut_short)
+    state = state._judged(status, start)
+    state = state._unless(jnp.array(True)) if cut_short else state
+    total, status = resumed(start, total, status)
     return result_for(
         recursion,
         **blank_failed(blank_undefined(history, data), status),
@@ -207,7 +209,8 @@ def run_likelihood(arguments: Arguments) -> _Likelihood:
         outcome = joint_mode(arguments)
     else:
         outcome = loop.run(space_of(arguments, keeps_rows=False))
-    return _Likelihood(outcome.log_likelihood, with_time_fault(outcome.status, arguments.data))
+    status = with_time_fault(outcome.status, arguments.data)
+    return _Likelihood(*resumed(arguments.start, outcome.log_likelihood, status))
 
 
 @compiled

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import as_floats, working_dtype
-from jaxkf._status import warn_if_failed
+from jaxkf._status import first_fault, warn_if_failed
 from jaxkf.backend import cast, compiled, evolve, is_concrete, numpy_for, ops
 from jaxkf.data._clock import Clock
 from jaxkf.data._labels import step_labels
@@ -15,14 +15,15 @@ from jaxkf.data._record import Record, inputs
 from jaxkf.data._stamps import Kind, one_stamp
 from jaxkf.inference import _digits as digits
 from jaxkf.inference._arguments import Arguments, Chain, prepare
-from jaxkf.inference._estimates import blank_failed, has_rows, names_for
+from jaxkf.inference._estimates import blank_failed, names_for
+from jaxkf.inference._failures import unpacked
 from jaxkf.inference._fields import Fields, blank_undefined, field_names
 from jaxkf.inference._filtering import FilterResult, result_for
 from jaxkf.inference._likelihood import LikelihoodSum
 from jaxkf.inference._prediction import predicted, without_outputs
 from jaxkf.inference._schedule import warn_of_instant_readings, with_time_fault
 from jaxkf.inference._spaces import space_of
-from jaxkf.inference._state import FilterState, floats_of
+from jaxkf.inference._state import FilterState, floats_of, resumed
 from jaxkf.inference._timing import check_clock, checked_gaps, moved
 from jaxkf.methods._enkf import AnyMethod, EnKF
 from jaxkf.methods._functions import staged_model, with_density
@@ -110,7 +111,8 @@ def update(
             with its last input held. By default, the reading is at the state's own time.
 
     Returns:
-        The new state, and this step's row of what `filter` returns, with no time axis.
+        The new state, and this step's row of what `filter` returns, with no time axis. Its
+        `status` is that of all the steps so far, and names the k of the first that failed.
 
     Example:
         >>> model = kf.systems.random_walk(1, 2, prior=kf.Gaussian(0, 2))
@@ -246,7 +248,7 @@ def _at_reading(
 @compiled
 def _initial(arguments: Arguments) -> FilterState:
     space = space_of(arguments)
-    return space.state(space.first_belief(), 0)._unless(~space.is_sound)
+    return space.state(space.first_belief(), 0)._judged(first_fault(space.faults), None)
 
 
 @compiled
@@ -259,13 +261,12 @@ def _updated(arguments: Arguments) -> tuple[FilterState, FilterResult]:
         lost = digits.lost_given(diffuse.solution, ops.dense(done.rounding), None)
     status = LikelihoodSum.empty(data.y.dtype).plus(term).status(space.faults, lost)
     status = with_time_fault(status, data)
+    state = space.state(done.filtered, row.k)._judged(status, arguments.start)
+    value, status = resumed(arguments.start, jnp.where(status.ok, term.value, -jnp.inf), status)
 
     keep = Fields(*space.geometries, field_names(arguments.recursion))
     rows = jax.tree.map(lambda x: x[None], ops.dense(keep(done)))
     fields = jax.tree.map(lambda x: x[0], blank_failed(blank_undefined(rows, data), status))
     fields |= names_for(*space.geometries)
-    state = space.state(done.filtered, row.k)._unless(~has_rows(status))
-    status = evolve(status, step=jnp.where(status.ok, -1, row.k).astype(jnp.int32))
-    log_likelihood = jnp.where(status.ok, term.value, -jnp.inf)
-    fields |= {"log_likelihood": log_likelihood, "status": status, "state": state}
+    fields |= {"log_likelihood": value, "status": unpacked(state._failure), "state": state}
     return state, result_for(arguments.recursion, **fields)

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import working_dtype
-from jaxkf._status import Cause, first_fault
-from jaxkf.backend import assign, cast, compiled, evolve, ops, pytree, static, to_jax
+from jaxkf._status import Cause, Status, first_fault
+from jaxkf.backend import assign, cast, compiled, evolve, numpy_for, ops, pytree, static, to_jax
 from jaxkf.data._clock import Clock
 from jaxkf.data._record import Record
 from jaxkf.data._stamps import one_stamp
+from jaxkf.inference._estimates import has_rows
+from jaxkf.inference._failures import OK, at_step, first_failure, packed, unpacked
 from jaxkf.inference._memory import Memory
 from jaxkf.inference._migration import migrated
 from jaxkf.linalg import _ud as ud
@@ -51,11 +53,14 @@ class FilterState:
     _clock: Any = None  # A `Clock`, for a continuous model.
     _geometry: Any = static(None)  # If the states have names.
     _modes: Any = None  # The `Modes` of a `SwitchingModel`. `_belief` is then their mixture.
+    _failure: Any = None  # The `packed` status of the calls so far.
     _labels = None  # Of the data so far. They are not part of the pytree.
 
     def __post_init__(self) -> None:
         if self._memory is None:
             assign(self, _memory=Memory.blank(self.step, self._belief.mean.dtype))
+        if self._failure is None:
+            assign(self, _failure=np.tile(packed(OK), (*np.shape(self.step), 1)))
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         assign(self, **fields)
@@ -110,7 +115,8 @@ class FilterState:
         """A copy with another mean (n,), covariance (n, n), or both. The step and the time stay.
 
         A new mean leaves the factors untouched. A new covariance must be finite, so it ends a
-        diffuse phase, and turns an ensemble into a Gaussian.
+        diffuse phase, and turns an ensemble into a Gaussian. The `status` stays too, unless a
+        failure had left the state NaN and both are given anew.
 
         Example:
             >>> state = kf.FilterState.from_moments([0, 1], jnp.eye(2))
@@ -136,7 +142,25 @@ class FilterState:
         mean = jnp.asarray(given.mean, dtype)
         mean = mean if old.diffuse is None else mean - old.diffuse.mean[:n]
         mean = jnp.concatenate([mean, old.mean[n:]])
-        return evolve(self, _belief=old._replace(mean=mean, anchor=to_jax(anchor)))
+        state = evolve(self, _belief=old._replace(mean=mean, anchor=to_jax(anchor)))
+        if cov is None:
+            return state
+        is_finite = jnp.isfinite(mean).all() & jnp.isfinite(old.cov.weights).all()
+        restarts = is_finite & ~has_rows(earlier := unpacked(self._failure))
+        return evolve(state, _failure=packed(ops.choose(restarts, OK, earlier)))
+
+    @property
+    def status(self) -> Status:
+        """Whether the calls that led to this state went well. Its `step` is a k.
+
+        Every run that starts from a failed state fails too, with the same cause.
+        """
+        status, point = unpacked(self._failure), jax.tree.leaves(self._belief.point)
+        xp = numpy_for((status, point, self.step))
+        mean = xp.concatenate(point, -1)
+        undefined = status.ok & ~xp.isfinite(mean).all(-1)  # As a prediction may leave it.
+        code = xp.where(undefined, np.int32(Cause.NOT_FINITE), status.code)
+        return to_jax(Status(code, xp.where(undefined, cast(self.step, np.int32), status.step)))
 
     @property
     def time(self) -> Any:
@@ -186,6 +210,13 @@ class FilterState:
         modes = self._modes and self._modes.unless(failed)
         return evolve(self, _belief=self._belief.unless(failed), _modes=modes)
 
+    def _judged(self, status: Status, start: "FilterState | None") -> "FilterState":
+        """Record the status of the run from `start` that ends here. Its steps count from there."""
+        if start is not None:
+            status = at_step(status, start.step + status.step)
+            status = first_failure(unpacked(start._failure), status)
+        return evolve(self, _failure=packed(status))._unless(~has_rows(status))
+
     def _at(self, times: Any) -> "FilterState":
         dtype = self._belief.mean.dtype
         return self if times is None else evolve(self, _clock=Clock.at(one_stamp(times), 0, dtype))
@@ -204,7 +235,18 @@ class FilterState:
         dtype, duration = data.y.dtype, data.duration
         before = Memory.blank(0, dtype) if start is None else start._memory.as_dtype(dtype)
         state = evolve(self, _memory=before.after(duration, len(data.y)))
+        state = state if start is None else evolve(state, _failure=start._failure)
         return state if duration is None else state._unless(jnp.isnan(duration))
+
+
+def resumed(
+    start: FilterState | None, log_likelihood: jax.Array, status: Status
+) -> tuple[jax.Array, Status]:
+    """Fail a run from its first row on, if the state that it starts from has failed."""
+    if start is None:
+        return log_likelihood, status
+    earlier = at_step(unpacked(start._failure), 0)
+    return jnp.where(earlier.ok, log_likelihood, -jnp.inf), first_failure(earlier, status)
 
 
 def _checked_step(step: Any) -> jax.Array:
