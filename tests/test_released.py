@@ -73,6 +73,16 @@ def test_objects_give_what_they_gave(commit, name):
     assert_same(release.uses[name](release), release.outcomes[name], release.rtol)
 
 
+@pytest.mark.parametrize("commit", RELEASES)
+def test_fits_and_states_can_be_saved_today(commit, tmp_path):
+    release = RELEASES[commit]
+    for name in release.contents:
+        if isinstance(value := release[name], (kf.Fit, kf.FilterState)):
+            kf.save(tmp_path / "again", value)
+            assert kf.load(tmp_path / "again").status.message == value.status.message, name
+            assert isinstance(value, kf.Fit) or value.status.ok, name
+
+
 def test_reports_can_be_printed():
     fit, run = RELEASES["3210ba0"]["fit"], RELEASES["3210ba0"]["run"]
     assert fit.names == ("q", "start")

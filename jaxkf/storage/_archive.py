@@ -1,82 +1,98 @@
 """The container: a NumPy archive of arrays, with a header in JSON."""
 
-import contextlib
+import io
 import json
-import os
-import secrets
+import math
+import tokenize
 import zipfile
 import zlib
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-FORMAT, VERSION = "jaxkf", 1
+from jaxkf.storage._values import Json
+
+FORMAT, VERSION = "jaxkf", 2
 Arrays = dict[str, np.ndarray]
+Header = dict[str, Json]
+
+_NUMBERS = "biufc"  # The kinds of dtype that come back from an archive, and that JAX takes.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
 
 
-def write(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
-    """The file is whole or untouched, whenever the process stops."""
-    path = Path(os.path.realpath(path))
+def to_bytes(header: Header, arrays: Arrays) -> bytes:
+    for name, array in arrays.items():
+        if array.dtype.kind not in _NUMBERS or array.dtype.isbuiltin == 2:
+            raise ValueError(f"save cannot hold {name} in {array.dtype}. Use float32 or float64.")
     text = json.dumps({"format": FORMAT, "version": VERSION, "arrays": sorted(arrays)} | header)
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    entries: dict[str, Any] = {"header": np.array(text), **arrays}
+    np.savez(file := io.BytesIO(), **entries)
+    return file.getvalue()
+
+
+def read(file: BinaryIO, name: object) -> tuple[Header, Arrays]:
+    """Undo `to_bytes`. The `name` is for messages."""
+    if not b"PK\x03\x04".startswith(file.read(4)):
+        raise foreign(name)
     try:
-        with draft.open("xb") as file:
-            entries: dict[str, Any] = {"header": np.array(text), **arrays}
-            np.savez(file, **entries)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        with contextlib.suppress(FileNotFoundError):
-            draft.unlink()
-
-
-def read(path: Any) -> tuple[dict[str, Any], Arrays]:
-    with open(path, "rb") as file:
-        if not b"PK\x03\x04".startswith(file.read(4)):
-            raise _foreign(path)
-        file.seek(0)
-        try:
-            if broken := zipfile.ZipFile(file).testzip():
-                raise zipfile.BadZipFile(f"{broken} fails its checksum")
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = _header(archive)
-                if header is None:
-                    raise LookupError
-                arrays = {name: archive[name] for name in archive.files if name != "header"}
-        except LookupError:
-            raise _foreign(path) from None
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            ValueError,
-            RuntimeError,
-        ) as error:
-            raise damaged(path, error) from error
-    if type(header.get("version")) is not int or header["version"] > VERSION:
+        size = file.seek(0, io.SEEK_END)
+        with zipfile.ZipFile(file) as archive:
+            members = {x.filename.removesuffix(".npy"): x for x in archive.infolist()}
+            if any(x.compress_size > size for x in members.values()):
+                raise EOFError("an entry is longer than the file")
+            header = _header(archive, members.pop("header")) if "header" in members else None
+            is_known = header is not None and header.get("version") in range(1, VERSION + 1)
+            arrays = {key: _array(archive, x, _NUMBERS) for key, x in members.items() if is_known}
+    except _DAMAGE as error:
+        raise damaged(name, error) from error
+    if header is None:
+        raise foreign(name)
+    if not is_known:
         raise ValueError(
-            f"{path} has version {header.get('version')} of the format, but this jaxkf reads "
+            f"{name} has version {header.get('version')} of the format, but this jaxkf reads "
             f"only up to {VERSION}. Upgrade jaxkf."
         )
     if header.get("arrays") != sorted(arrays):
-        raise damaged(path, KeyError("its arrays are not those of its header"))
+        raise damaged(name, KeyError("its arrays are not those of its header"))
     return header, arrays
 
 
-def damaged(path: Any, cause: Exception) -> ValueError:
-    return ValueError(f"{path} is truncated or damaged ({cause!r:.80}). Copy or save it again.")
+def damaged(name: object, cause: Exception) -> ValueError:
+    return ValueError(f"{name} is truncated or damaged ({cause!r:.80}). Copy or save it again.")
 
 
-def _foreign(path: Any) -> ValueError:
-    return ValueError(f"{path} was not written by kf.save. For a pickle, use pickle.load.")
+def foreign(name: object) -> ValueError:
+    return ValueError(f"{name} was not written by kf.save. For a pickle, use pickle.load.")
 
 
-def _header(archive: Any) -> dict[str, Any] | None:
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, kinds: str | None) -> np.ndarray:
+    """Read one entry. NumPy would allocate whatever size it claims, so that is checked first."""
+    npy, file = np.lib.format, io.BytesIO(content := archive.read(member))
+    is_first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
+    if math.prod(shape) * dtype.itemsize != len(content) - file.tell():
+        raise EOFError(f"{member.filename} claims the shape {shape}")
+    # An empty array could have any other axes, but each is also that of a full one.
+    is_hollow = 0 in shape and max(shape) > max(x.file_size for x in archive.infolist())
+    if is_hollow or (kinds and dtype.kind not in kinds):
+        raise TypeError(f"{member.filename} holds {dtype}{list(shape)}")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _header(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Header | None:
     try:
-        header = json.loads(str(archive["header"])) if "header" in archive.files else None
+        header = json.loads(str(_array(archive, member, None)))
     except json.JSONDecodeError:
         return None
     return header if isinstance(header, dict) and header.get("format") == FORMAT else None

@@ -1,5 +1,8 @@
 """`save` and `load`."""
 
+import io
+import os
+import stat
 from collections.abc import Callable
 from typing import Any
 
@@ -10,15 +13,23 @@ from jaxkf._status import PrecisionWarning, warn
 from jaxkf.backend import evolve, is_concrete, to_jax
 from jaxkf.inference._state import FilterState
 from jaxkf.storage import _archive as archive
-from jaxkf.storage._fits import fit_from_arrays, fit_to_arrays
-from jaxkf.storage._states import state_from_arrays, state_to_arrays
+from jaxkf.storage import _disk as disk
+from jaxkf.storage._fits import fit_from_arrays, fit_to_arrays, kept_of_fit
+from jaxkf.storage._states import kept_of_state, state_from_arrays, state_to_arrays
+from jaxkf.storage._values import unsaved_in
+from jaxkf.storage._versions import upgraded
 from jaxkf.tuning._result import Fit
 
 
-def save(path: Any, result: Fit | FilterState) -> None:
+def save(path: disk.Path, result: Fit | FilterState) -> None:
     """Write a `Fit` or a `FilterState` to a file that needs no pickle. The write is atomic.
 
-    A fit keeps its estimates, error bars, history and status, but not its model.
+    A fit keeps its estimates, error bars, history and status, but not its model. A file that is
+    already there keeps its permissions.
+
+    Raises:
+        ValueError: Before anything is written, if the file would not give the result back.
+        OSError: If the path is read-only, or is not that of a regular file.
 
     Example:
         >>> import pathlib, tempfile
@@ -35,18 +46,20 @@ def save(path: Any, result: Fit | FilterState) -> None:
         )
     if not is_concrete(result):
         raise ValueError("save cannot run under a trace. Return the result, and save it outside.")
-    header, arrays = fit_to_arrays(result) if isinstance(result, Fit) else state_to_arrays(result)
-    archive.write(path, {"kind": "fit" if isinstance(result, Fit) else "state"} | header, arrays)
+    with jax.enable_x64(True):  # So every array keeps its dtype.
+        content = _checked_bytes(result)
+    disk.write(path, content)
 
 
-def load(path: Any, *, build: Callable[[Any], Any] | None = None, like: Any = None) -> Any:
+def load(path: disk.Path, *, build: Callable[[Any], Any] | None = None, like: Any = None) -> Any:
     """Read what `save` wrote. It runs no code from the file.
 
     Args:
         path: The file.
         build: For a fit, the function that gives its `model` from its `params`. Else that is None.
-        like: The fit's `params`, or the state's mean, if they hold classes of your own. Without it,
-            such a class comes back as a dict of its fields.
+        like: The fit's `params`, or the state's mean, if they hold classes or functions of your
+            own. Without it, such a class comes back as a dict of its fields. A function, or any
+            other object that a file cannot hold, comes back as text, with a warning.
 
     Raises:
         ValueError: If the file is truncated, is of another kind, or is from a newer format.
@@ -59,19 +72,56 @@ def load(path: Any, *, build: Callable[[Any], Any] | None = None, like: Any = No
         ...     kf.load(path, build=template).model.R.variances.round(3).tolist()
         [2.0]
     """
-    header, arrays = archive.read(path)
+    if stat.S_ISFIFO(os.stat(path).st_mode):  # Opening it would wait for a writer.
+        raise archive.foreign(path)
+    with open(path, "rb") as file:
+        header, arrays = archive.read(file, path)
     if not jax.config.jax_enable_x64 and np.float64 in {x.dtype.type for x in arrays.values()}:  # type: ignore[attr-defined]
         warn(
             f'{path} holds float64, which is read as float32. Set "jax_enable_x64" to keep it.',
             PrecisionWarning,
         )
     try:
-        read = {"fit": fit_from_arrays, "state": state_from_arrays}[header["kind"]]
-        result: Any = read(header, to_jax(arrays), like)
-    except (KeyError, TypeError, StopIteration) as error:
+        header, arrays = upgraded(header, arrays)
+        result = _result_of(header, arrays, like)
+    except (AttributeError, LookupError, RecursionError, StopIteration, TypeError) as error:
         raise archive.damaged(path, error) from error
+    if like is None and (lacking := list(unsaved_in([header["structure"], header.get("fixed")]))):
+        warn(
+            f"{path} has only text in place of {', '.join(lacking):.200}. To get the objects, pass "
+            "like=, the fit's params or the state's mean.",
+            UserWarning,
+        )
     if build is None:
         return result
     if not isinstance(result, Fit):
         raise ValueError(f"build is for a fit, but {path} holds a state.")
     return evolve(result, model=build(result.params))
+
+
+def _result_of(header: archive.Header, arrays: archive.Arrays, like: Any) -> Fit | FilterState:
+    read = {"fit": fit_from_arrays, "state": state_from_arrays}[header["kind"]]
+    return read(header, to_jax(arrays), like)  # type: ignore[return-value]
+
+
+def _checked_bytes(result: Fit | FilterState) -> bytes:
+    """Make a file's content, and read it back to see that it gives the result."""
+    if isinstance(result, Fit):
+        kind, like, (header, arrays) = "fit", result.params, fit_to_arrays(result)
+    else:
+        kind, like, (header, arrays) = "state", result.mean, state_to_arrays(result)
+    content = archive.to_bytes({"kind": kind} | header, arrays)
+    refusal = f"this {kind} would not come back from a file as it is, so nothing was written"
+    try:
+        again = _result_of(*archive.read(io.BytesIO(content), "the file"), like)
+    except (LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"{refusal} ({error}). Use pickle for it.") from error
+    (given, wanted), (found, structure) = (jax.tree.flatten(_kept(x)) for x in (result, again))
+    pairs = zip(given, found, strict=True)
+    if structure != wanted or not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+        raise ValueError(f"{refusal}. Use pickle for it.")
+    return content
+
+
+def _kept(result: Fit | FilterState) -> Any:
+    return kept_of_fit(result) if isinstance(result, Fit) else kept_of_state(result)

@@ -6,16 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkf.backend import assign
-from jaxkf.storage._archive import Arrays
+from jaxkf.backend import assign, evolve
+from jaxkf.storage._archive import Arrays, Header
 from jaxkf.storage._trees import outline, rebuilt
+from jaxkf.storage._values import decoded, encoded
 from jaxkf.tuning._constraints import Bounded, Covariance, Free, Positive
 from jaxkf.tuning._probabilities import Probabilities
 from jaxkf.tuning._result import Fit, FitStatus, History
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._stable import Invertible, Stable, Stationary
 
-# These names are in stored files.
+# These names are in stored files, as are those of the fields of these classes.
 _CONSTRAINTS = {
     "free": Free,
     "positive": Positive,
@@ -26,59 +27,94 @@ _CONSTRAINTS = {
     "stable": Stable,
     "probabilities": Probabilities,
 }
-_SCORES = "log_likelihood", "loss", "iterations", "covariance", "readings", "start_losses"
-_VERDICT = "code", "step", "on_bound", "confounded", "held"
+_NESTED = "params", "stderr", "model", "history", "status", "_space"
 
 
-def fit_to_arrays(fit: Fit) -> tuple[dict[str, Any], Arrays]:
+def fit_to_arrays(fit: Fit) -> tuple[Header, Arrays]:
     space, kinds = fit._space, {kind: name for name, kind in _CONSTRAINTS.items()}
-    arrays = {name: getattr(fit, name) for name in _SCORES} | {"history/loss": fit.history.loss}
-    arrays |= {f"status/{name}": getattr(fit.status, name) for name in _VERDICT}
-    trees = {"estimate": fit.params, "stderr": fit.stderr, "history": fit.history.params}
-    columns = {name: space.values_of(x) for name, x in trees.items() if x is not None}
-    for i, leaf in enumerate(space.leaves):
-        entries = {name: column[i] for name, column in columns.items()} | {"start": leaf.value}
-        entries |= {"low": leaf.low, "high": leaf.high} if isinstance(leaf, Bounded) else {}
-        arrays |= {f"params/{i}/{name}": x for name, x in entries.items()}
+    for label, leaf in zip(space.labels, space.leaves, strict=True):
+        if type(leaf) not in kinds:
+            raise ValueError(
+                f"save cannot hold {label}, which is a {type(leaf).__name__}. Use pickle for it."
+            )
+    nodes = {"": fit, "status/": fit.status, "history/": fit.history}
+    nodes |= {f"params/{i}/": leaf for i, leaf in enumerate(space.leaves)}
+    arrays, settings = {}, {}
+    for prefix, node in nodes.items():
+        for name, field in _stored_fields(type(node), prefix).items():
+            if "static" in field.metadata:
+                settings[name] = encoded(getattr(node, field.name))
+            else:
+                arrays[name] = getattr(node, field.name)
+    for name, column in _columns(fit).items():
+        arrays |= {f"params/{i}/{name}": x for i, x in enumerate(column)}
     header = {
         "structure": outline(space.tree.unflatten([0] * len(space.fixed))),
-        "fixed": [x if x is None or isinstance(x, (str, bool)) else repr(x) for x in space.fixed],
+        "fixed": [encoded(x) for x in space.fixed],
         "labels": space.labels,
         "constraints": [kinds[type(leaf)] for leaf in space.leaves],
-        "names": fit.status.names,
+        "settings": settings,
     }
     return header, {name: np.asarray(x) for name, x in arrays.items() if x is not None}
 
 
-def fit_from_arrays(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> Fit:
+def fit_from_arrays(header: Header, arrays: dict[str, Any], like: Any) -> Fit:
     def is_leaf(x: Any) -> bool:
         return isinstance(x, Free)
 
-    fixed, leaves = header["fixed"], []
+    stored = arrays | {name: decoded(x) for name, x in header["settings"].items()}
+
+    def node(kind: Any, prefix: str, **nested: Any) -> Any:
+        assign(made := object.__new__(kind), **nested)
+        for name, field in _stored_fields(kind, prefix).items():
+            is_left_out = name not in stored and field.default is not dataclasses.MISSING
+            assign(made, **{field.name: field.default if is_left_out else stored[name]})
+        return made
+
+    fixed = [decoded(x) for x in header["fixed"]]
     tree = jax.tree.structure(rebuilt(header["structure"], [0] * len(fixed), like, is_leaf))
-    if like is not None:  # It has what a file cannot hold, such as a network's functions.
-        given = jax.tree.leaves(like, is_leaf=is_leaf)
-        fixed = [None if x is None else own for x, own in zip(fixed, given, strict=True)]
-    for i, kind in enumerate(header["constraints"]):
-        leaves.append(leaf := object.__new__(_CONSTRAINTS[kind]))
-        for field in dataclasses.fields(leaf):
-            assign(
-                leaf, **{field.name: arrays[f"params/{i}/{field.name.replace('value', 'start')}"]}
-            )
+    if like is not None:
+        pairs = zip(fixed, jax.tree.leaves(like, is_leaf=is_leaf), strict=True)
+        fixed = [own if _stands_for(x, own) else x for x, own in pairs]
+    leaves = [node(_CONSTRAINTS[x], f"params/{i}/") for i, x in enumerate(header["constraints"])]
     space = Space(tuple(leaves), tree, tuple(fixed), tuple(header["labels"]))
 
     def column(name: str) -> Any:
         return space.rebuild([arrays[f"params/{i}/{name}"] for i in range(len(leaves))])
 
-    verdict = {name: arrays[f"status/{name}"] for name in _VERDICT if name != "held"}
-    return Fit(
+    iterates = column("history") if "params/0/history" in arrays else None
+    return node(
+        Fit,
+        "",
         params=column("estimate"),
         stderr=column("stderr"),
         model=None,
-        history=History(
-            arrays["history/loss"], column("history") if "params/0/history" in arrays else None
-        ),
-        status=FitStatus(**verdict, names=tuple(header["names"]), held=arrays.get("status/held")),
+        history=node(History, "history/", params=iterates),
+        status=node(FitStatus, "status/"),
         _space=space,
-        **{name: arrays[name] for name in _SCORES},
     )
+
+
+def kept_of_fit(fit: Fit) -> Any:
+    """Pick all that must come back from a file, as a pytree of arrays."""
+    space = evolve(fit._space, fixed=repr([encoded(x) for x in fit._space.fixed]))
+    history = evolve(fit.history, params=None)
+    return _columns(fit), evolve(
+        fit, params=None, stderr=None, model=None, history=history, _space=space
+    )
+
+
+def _columns(fit: Fit) -> dict[str, list[jax.Array]]:
+    trees = {"estimate": fit.params, "stderr": fit.stderr, "history": fit.history.params}
+    return {name: fit._space.values_of(x) for name, x in trees.items() if x is not None}
+
+
+def _stored_fields(kind: Any, prefix: str) -> dict[str, dataclasses.Field[Any]]:
+    """List the fields that hold one array or one setting, by their names in a file."""
+    fields = [x for x in dataclasses.fields(kind) if x.name not in _NESTED]
+    return {prefix + ("start" if x.name == "value" else x.name): x for x in fields}
+
+
+def _stands_for(saved: object, own: object) -> bool:
+    """Tell whether a file has only the text of a leaf, such as a network's function."""
+    return isinstance(saved, str) and not (type(saved) is str and type(own) is str)

@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxkf._status import Status
+from jaxkf.backend import evolve, to_jax
 from jaxkf.data._clock import Clock
+from jaxkf.inference._failures import packed, unpacked
 from jaxkf.inference._memory import Memory
 from jaxkf.inference._state import FilterState
 from jaxkf.linalg import _ud as ud
@@ -16,7 +18,7 @@ from jaxkf.linalg._ensemble import Ensemble
 from jaxkf.linalg._markov import Chances
 from jaxkf.methods._mixing import Modes
 from jaxkf.models._geometry import Geometry
-from jaxkf.storage._archive import Arrays
+from jaxkf.storage._archive import Arrays, Header
 from jaxkf.storage._trees import outline, rebuilt
 
 _OF_MODES = tuple(
@@ -24,12 +26,14 @@ _OF_MODES = tuple(
 )
 
 
-def state_to_arrays(state: FilterState) -> tuple[dict[str, Any], Arrays]:
+def state_to_arrays(state: FilterState) -> tuple[Header, Arrays]:
     if np.ndim(state.step):
         raise ValueError("the state is a batch. Pick each member with jax.tree.map, and save it.")
-    belief, memory = state._belief, state._memory
+    belief, memory, status = state._belief, state._memory, unpacked(state._failure)
     arrays = {f"mean/{i}": x for i, x in enumerate(jax.tree.leaves(state.mean))} | {
         "step": state.step,
+        "status/code": status.code,
+        "status/step": status.step,
         **_spread(belief, state._states),
         "updated": memory.updated,
         "untimed_steps": memory.untimed,
@@ -45,7 +49,8 @@ def state_to_arrays(state: FilterState) -> tuple[dict[str, Any], Arrays]:
         arrays |= {
             f"clock/{name}": getattr(state._clock, name) for name in ("digits", "kind", "unread")
         }
-    return {"structure": outline(state.mean)}, {name: np.asarray(x) for name, x in arrays.items()}
+    header = {"structure": outline(state.mean), "angles": list(map(int, state._layout.angles))}
+    return header, {name: np.asarray(x) for name, x in arrays.items()}
 
 
 def _spread(belief: Belief | Ensemble, states: int) -> dict[str, Any]:
@@ -63,19 +68,31 @@ def _spread(belief: Belief | Ensemble, states: int) -> dict[str, Any]:
     return arrays
 
 
-def state_from_arrays(header: dict[str, Any], arrays: dict[str, Any], like: Any) -> FilterState:
+def state_from_arrays(header: Header, arrays: dict[str, Any], like: Any) -> FilterState:
     count = sum(name.startswith("mean/") for name in arrays)
     mean = rebuilt(header["structure"], [arrays[f"mean/{i}"] for i in range(count)], like)
     states = Geometry.vector(len(mean)) if header["structure"] == "leaf" else Geometry.of(mean)
+    states = states.with_angles("angles", header["angles"])
     belief = _belief(arrays, states, mean)
     counts = np.array([arrays[x] for x in ("updated", "input_count", "untimed_steps")], np.int32)
     memory = Memory(counts, np.concatenate([arrays["elapsed"], arrays["input"]]))
     clock = None
     if "clock/kind" in arrays:
         clock = Clock(*(np.asarray(arrays[f"clock/{x}"]) for x in ("digits", "kind", "unread")))
-    return FilterState(
-        arrays["step"], belief, states.size, memory, clock, states.if_named, _modes(arrays)
-    )
+    failure = packed(Status(arrays["status/code"], arrays["status/step"]))
+    parts = memory, clock, states.if_named, _modes(arrays), failure
+    return FilterState(arrays["step"], belief, states.size, *parts)
+
+
+def kept_of_state(state: FilterState) -> Any:
+    """Pick what must come back from a file unchanged. A covariance may be factored anew."""
+    layout, modes = state._layout, state._modes
+    if modes is not None:  # A proxy has no value.
+        each = modes.beliefs
+        modes = modes._replace(beliefs=each._replace(cov=each.cov._replace(proxy=None)))
+    named = layout.parts, layout.tree, layout.angles
+    rest = evolve(state, _belief=None, _geometry=named, _modes=modes, _failure=None)
+    return state.mean, unpacked(state._failure), rest
 
 
 def _belief(arrays: dict[str, Any], states: Geometry, mean: Any) -> Belief | Ensemble:
@@ -83,17 +100,17 @@ def _belief(arrays: dict[str, Any], states: Geometry, mean: Any) -> Belief | Ens
     rows = arrays["cov/basis"] if anomalies is None else anomalies.T
     if states.size + len(further) != len(rows):
         raise ValueError("the state holds a manifold of your own. Pass like=, the prior's mean.")
-    values, anchor = jax.tree.map(jnp.asarray, states.pack("mean", mean, rows.dtype))
+    values, anchor = to_jax(states.pack("mean", mean, rows.dtype))
     if anomalies is not None:
         return Ensemble(values, anomalies, anchor, arrays["ensemble/draws"])
     diffuse = DiffusePart.of(arrays["cov/infinite"]) if "cov/infinite" in arrays else None
-    cov = ud.UD(rows, arrays["cov/weights"], jnp.zeros((len(rows),) * 2, rows.dtype))
-    return Belief(jnp.concatenate([values, further]), cov, diffuse, anchor)
+    cov = ud.UD(rows, arrays["cov/weights"], to_jax(np.zeros((len(rows),) * 2, rows.dtype)))
+    return Belief(to_jax(np.concatenate([values, further])), cov, diffuse, anchor)
 
 
 def _modes(arrays: dict[str, Any]) -> Modes | None:
     mean, anchor, basis, weights, *chances = (arrays.get(name) for name in _OF_MODES)
     if mean is None:
         return None
-    cov = ud.UD(basis, weights, jnp.zeros((*mean.shape, mean.shape[1]), mean.dtype))
+    cov = ud.UD(basis, weights, to_jax(np.zeros((*mean.shape, mean.shape[1]), mean.dtype)))
     return Modes(Belief(mean, cov, anchor=anchor), Chances(*chances))  # type: ignore[arg-type]
