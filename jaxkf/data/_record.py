@@ -18,6 +18,7 @@ from jaxkf.backend import (
     undivided,
     where_it_lies,
 )
+from jaxkf.data._impossible import impossible_counts
 from jaxkf.models._checks import input_count
 from jaxkf.models._distributions import Distribution
 from jaxkf.models._kinds import (
@@ -34,7 +35,7 @@ from jaxkf.models._manifolds import is_point
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._signatures import readings_of
-from jaxkf.models._switching import leading_mode
+from jaxkf.models._switching import SwitchingModel, leading_mode
 from jaxkf.models._trees import is_named_record, named_leaves, own_arrays
 
 
@@ -57,11 +58,13 @@ class Record:
     runs: float = static(np.inf)  # About how often the compiled filter will run, if that is known.
     falls_back: bool = static(True)  # Without, a run stops where the covariance form is refused.
     rounded: bool = static(False)  # The user has been warned that y itself has lost digits.
+    impossible: Any = None  # A mask like y, of counts that cannot occur.
+    of_modes: bool = static(False)  # That mask is for all modes, and stays as each one reads y.
 
 
 def checked_record(model: Any, data: Record, start: Any = None) -> Record:
     check_model(model, timed=data.intervals is not None)
-    y, u = data.y, data.u
+    y, u, whole = data.y, data.u, model
     dtype, model = dtype_for(model, y, u, start), leading_mode(model)
     if is_named_record(y):
         data = _packed(model, data, dtype)
@@ -71,6 +74,8 @@ def checked_record(model: Any, data: Record, start: Any = None) -> Record:
         model.R._check(np.asarray(y))
     u = inputs(model, u, dtype, len(y))
     check_steps(model, len(y))
+    if (of_modes := isinstance(whole, SwitchingModel)) or not data.of_modes:
+        data = evolve(data, impossible=impossible_counts(whole, y), of_modes=of_modes)
     return evolve(data, y=y, u=u, rounded=rounded)
 
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._status import Fault, first_fault
+from jaxkf._status import Cause, Fault, first_fault
 from jaxkf.backend import Plan, Tensor, is_concrete, ops, pytree, static
+from jaxkf.data._impossible import impossible_rotations
 from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._likelihood import Term
 from jaxkf.inference._state import FilterState
@@ -111,6 +112,10 @@ def shared_fields(arguments: Arguments, model: Any, plan: Plan) -> dict[str, Any
     steps, first_step = len(data.y), 0 if start is None else start.step
     layout = ops.Layout(data.y.dtype, steps, plan.unrolled)
     transition, observation, faults = equations_of(model, given, charts, layout)
+    impossible = impossible_rotations(charts.readings.geometry, data.anchor)
+    if data.impossible is not None:  # A reading that is not used has since become a gap.
+        impossible.append((data.impossible & ~jnp.isnan(data.y)).any(1))
+    faults += [(Cause.IMPOSSIBLE_Y, rows) for rows in impossible]
     next_u = None
     if recursion.extra_states and data.u is not None:
         next_u = data.u[np.minimum(np.arange(steps) + 1, steps - 1)]

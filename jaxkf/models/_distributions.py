@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.backend import check_signature, is_concrete, register_attributes
+from jaxkf.backend import check_signature, is_concrete, numpy_for, register_attributes
 from jaxkf.linalg._incomplete_beta import beta_cdf
 from jaxkf.linalg._special import log_binomial, log_gamma_ratio, log_poisson
+from jaxkf.models._values import varies
+
+_ROUNDING = 32  # A count may stray by this many times its dtype's epsilon, in proportion.
 
 
 class Distribution(abc.ABC):
@@ -74,6 +77,12 @@ class Counts(Distribution):
                 f"y must hold counts for {type(self).__name__}, but holds {y[bad][0]} at "
                 f"{np.argwhere(bad)[0].tolist()}. Mark a missing reading with NaN."
             )
+
+    def _impossible(self, y: Any) -> Any:
+        """The mask of the readings (T, m) that it cannot give. Inf has a cause of its own."""
+        xp = numpy_for(y)
+        y = xp.where(xp.isfinite(y), y, 0)
+        return (y < 0) | (abs(y - xp.round(y)) > _ROUNDING * jnp.finfo(y.dtype).eps * y)
 
 
 class Poisson(Counts):
@@ -163,6 +172,16 @@ class Binomial(Counts):
 
     def rough_signal(self, y: jax.Array) -> jax.Array:
         return jnp.log((y + 0.5) / (self.trials - y + 0.5))
+
+    def _impossible(self, y: Any) -> Any:
+        trials = self.trials.values if varies(self.trials) else self.trials
+        xp, rows = numpy_for((y, trials)), len(y) if varies(self.trials) else 1
+        trials = xp.asarray(trials)
+        if trials.size not in (rows, rows * y.shape[1]):  # It is refused where it is traced.
+            return super()._impossible(y)
+        excess = xp.where(xp.isfinite(y), y - trials.reshape(rows, -1), 0)
+        is_more = (excess >= 1) | (excess > _ROUNDING * jnp.finfo(y.dtype).eps * abs(y))
+        return super()._impossible(y) | is_more
 
 
 class StudentTNoise(Distribution):
