@@ -65,7 +65,7 @@ def _taken(value: Any, rows: np.ndarray, total: int) -> Any:
     """Those rows of a container of `total` rows. Any other is left for its own check to refuse."""
     if is_named_record(value):
         return jax.tree.map(lambda x: _taken(x, rows, total), value, is_leaf=_is_container)
-    if not isinstance(value, Sized) or getattr(value, "ndim", 1) == 0 or len(value) != total:
+    if not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0 or len(value) != total:
         return value
     if is_pandas(value):
         return _with_whole_labels(value.iloc[rows])

@@ -104,8 +104,8 @@ def _unmasked(name: str, times: Any) -> Any:
         plain = arrow.fill_null_backward(arrow.fill_null_forward(plain))
     if np.any(missing):
         warn(
-            f"{name} is masked or null at {first_index(missing)}, so the intervals on both sides "
-            "of that row cannot be trusted. Drop the rows with no time.",
+            f"{name} is masked or null at {first_index(np.asarray(missing))}, so the intervals on "
+            "both sides of that row cannot be trusted. Drop the rows with no time.",
             LabelWarning,
         )
     return plain
