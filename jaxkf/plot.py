@@ -3,6 +3,7 @@
 Further keyword arguments go to matplotlib. Labels with units are the caller's to set.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -77,6 +78,9 @@ def estimate(
 ) -> Any:
     """One state's mean, in a band of ± `sigmas` standard deviations.
 
+    For the forecast of a `SwitchingModel`, the band is the interval of its mixture that holds as
+    much as such a band does of a Gaussian.
+
     Args:
         run: Any result with `mean` (T, n) and `cov` (T, n, n).
         state: Which state: an index, or a name such as "bias[0]". A rotation has no axis to lie
@@ -109,10 +113,13 @@ def estimate(
             label="truth",
             zorder=3,
         )
-    (line,) = ax.plot(t, mean, **_line(style, label=f"estimate ± {sigmas:g}σ"))
-    ax.fill_between(
-        t, mean - margin, mean + margin, color=line.get_color(), alpha=0.25, linewidth=0
-    )
+    band, label = [mean - margin, mean + margin], f"estimate ± {sigmas:g}σ"
+    if getattr(run, "_state_modes", None) is not None:
+        tail = math.erfc(sigmas / math.sqrt(2)) / 2
+        band = [np.asarray(x)[:, state] for x in run._state_ends(tail)]
+        label = f"estimate, {100 * (1 - 2 * tail):.3g}% interval"
+    (line,) = ax.plot(t, mean, **_line(style, label=label))
+    ax.fill_between(t, *band, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.legend()
     return ax
 

@@ -1,4 +1,6 @@
-"""Forecasts of readings that are not Gaussian, where the signal is far wider than their noise."""
+"""Forecasts that are not Gaussian: mixtures over a wide signal, or over a model's modes."""
+
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -152,3 +154,92 @@ def test_a_second_forecast_compiles_nothing():
     with no_compilation():
         second = ends(20.0)
     assert second[1] < first[1]
+
+
+CHANCES = np.array([0.95, 0.05])
+
+
+def two_modes(means, variances):
+    """The state is drawn afresh from its mode's Gaussian, and is read with a variance of 1."""
+    modes = [
+        kf.LinearModel(0, 1, variances[j], 1, kf.Gaussian(means[j], variances[j]), state_offset=x)
+        for j, x in enumerate(means)
+    ]
+    return kf.SwitchingModel(modes, [CHANCES, CHANCES], CHANCES)
+
+
+@jax.jit
+def of_two_modes(means, variances):
+    model = two_modes(means, variances)
+    return kf.forecast(model, kf.initial_state(model), steps=2)
+
+
+def mixture_cdf(x, means, variances):
+    return CHANCES @ stats.norm.cdf(x, means, np.sqrt(variances))
+
+
+def mixture_ends(level, means, variances):
+    return np.array(
+        [
+            optimize.brentq(
+                lambda x, p=p: mixture_cdf(x, means, variances) - p, -99, 99, xtol=1e-14
+            )
+            for p in ((1 - level) / 2, (1 + level) / 2)
+        ]
+    )
+
+
+def test_modes_with_no_state_give_their_mixtures_quantiles():
+    model = kf.SwitchingModel([kf.Gaussian(0, 1), kf.Gaussian(0, 100)], [CHANCES] * 2, CHANCES)
+    found = kf.forecast(model, kf.initial_state(model), steps=2)
+    for level, upper in ((0.5, 0.712), (0.99, 12.816)):
+        assert_allclose(found.output_interval(level)[1], upper, atol=5e-4)
+        assert_allclose(found.to_frame(level=level)["y0_low"], -upper, atol=5e-4)
+    assert not np.any(found.interval())
+
+    old = pickle.loads(pickle.dumps(found))  # As one that was stored with only its moments.
+    del vars(old)["_state_modes"], vars(old)["_output_modes"]
+    assert_allclose(jax.tree.map(lambda x: x, old).output_interval(0.5)[1], 1.645, atol=5e-4)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.92, 0.999])
+def test_states_and_readings_have_the_quantiles_of_a_skewed_mixture(level):
+    means, variances = np.array([1.0, 20]), np.array([0.5, 9])
+    found = of_two_modes(means, variances)
+    for ends, noise in ((found.interval(level), 0), (found.output_interval(level), 1)):
+        expected = mixture_ends(level, means, variances + noise)
+        assert_allclose(np.array(ends)[..., 0], np.outer(expected, [1, 1]), rtol=1e-10)
+
+
+def test_a_plots_band_is_the_mixtures():
+    means, variances = np.array([1.0, 20]), np.array([0.5, 9])
+    band = kf.plot.estimate(of_two_modes(means, variances)).collections[0].get_paths()[0]
+    expected = mixture_ends(special.erf(2**0.5), means, variances)
+    assert_allclose([band.vertices[:, 1].min(), band.vertices[:, 1].max()], expected)
+
+
+def test_the_ends_of_a_mixture_have_derivatives_even_on_a_point_mass():
+    found = of_two_modes(np.array([1.0, 20]), np.array([0.0, 9]))
+    assert_allclose(np.array(found.interval(0.5)), 1)
+
+    def ends(shift):
+        moved = found._state_modes._replace(means=found._state_modes.means + shift[None, None])
+        return jnp.stack(moved.interval(0.01))[:, 0, 0]
+
+    assert_allclose(jax.jit(jax.jacrev(ends))(np.zeros(2)), np.eye(2), atol=1e-12)
+
+
+def test_a_backtest_scores_the_mixture():
+    means, variances, y = np.array([1.0, 20]), np.array([1.5, 10]), np.array([0, 3, -2.5, 18, 29])
+    model = kf.SwitchingModel(list(map(kf.Gaussian, means, variances)), [CHANCES] * 2, CHANCES)
+    found, (low, high) = kf.backtest(model, y, horizon=1), mixture_ends(0.95, means, variances)
+
+    def crps(reading):
+        below = integrate.quad(lambda x: mixture_cdf(x, means, variances) ** 2, -30, reading)
+        above = integrate.quad(lambda x: (1 - mixture_cdf(x, means, variances)) ** 2, reading, 60)
+        return below[0] + above[0]
+
+    densities = stats.norm.pdf(y[:, None], means, np.sqrt(variances)) @ CHANCES
+    assert_allclose(found.coverage, np.mean((low <= y) & (y <= high)))
+    assert_allclose(found.log_score, np.log(densities).mean())
+    assert_allclose(found.crps, np.mean([crps(x) for x in y]))

@@ -1,23 +1,24 @@
 """How well would the model have forecast its own record?"""
 
 import functools
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.stats import norm
 
-from jaxkf._inputs import checked_count, normal_margin
+from jaxkf._inputs import checked_count, checked_level
 from jaxkf._status import Status, warn_if_failed
 from jaxkf.backend import compiled, ops, pytree
 from jaxkf.diagnostics._consistency import check_burn_in
 from jaxkf.inference import _loop as loop
 from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._calls import checked_call
+from jaxkf.inference._mixtures import NormalMixture
+from jaxkf.inference._mode_mixtures import reading_mixture
 from jaxkf.inference._schedule import with_time_fault
 from jaxkf.inference._spaces import space_of
+from jaxkf.inference._switching_space import SwitchingSpace
 from jaxkf.linalg._belief import Point
 from jaxkf.methods._enkf import AnyMethod
 from jaxkf.models._kinds import AnyModel, has_distribution
@@ -66,7 +67,8 @@ def backtest(
 
     The model is not fitted again, so fit it to the rows before `burn_in` for an honest score. Gaps,
     and forecasts that a `Diffuse` prior leaves open, are not scored. The CRPS, the log score and
-    the coverage take each forecast for the Gaussian of its mean and variance.
+    the coverage take each forecast for the Gaussian of its mean and variance, or with a
+    `SwitchingModel` for the mixture over its modes.
 
     Args:
         model: As for `filter`, like y, u, `method` and `times`. Its readings must be Gaussian.
@@ -84,7 +86,7 @@ def backtest(
     arguments, _ = checked_call(model, method, y, u, times)
     check_burn_in(burn_in, len(arguments.data.y))
     horizon = checked_count("horizon", horizon)
-    result = _backtest(arguments, burn_in, normal_margin(level), horizon=horizon)
+    result = _backtest(arguments, burn_in, (1 - checked_level(level)) / 2, horizon=horizon)
     warn_if_failed(result.status)
     return result
 
@@ -94,7 +96,7 @@ def _predicted(update: Any) -> Any:
 
 
 @functools.partial(compiled, static=("horizon",))
-def _backtest(arguments: Arguments, burn_in: Any, margin: Any, *, horizon: int) -> Backtest:
+def _backtest(arguments: Arguments, burn_in: Any, tail: Any, *, horizon: int) -> Backtest:
     space, steps = space_of(arguments, may_unroll=False), len(arguments.data.y)
     outcome = loop.run(space, _predicted)
 
@@ -104,22 +106,25 @@ def _backtest(arguments: Arguments, burn_in: Any, margin: Any, *, horizon: int) 
         reading, std = Point(step.y, step.y_anchor), jnp.sqrt(variances)
         error = step.observation.chart.difference(reading, forecast, step.observed)
         scored = step.observed & (k < steps) & (std < jnp.inf)
-        return space.predicted(row, belief), (error, std, scored)
+        if isinstance(space, SwitchingSpace):
+            expected = reading_mixture(space, row, belief)
+        else:
+            expected = NormalMixture.centred(variances)
+        return space.predicted(row, belief), (error, std, expected, scored)
 
     def from_origin(belief: Any, k: jax.Array) -> Any:
-        error, std, scored = lax.scan(advance, belief, k + jnp.arange(horizon))[1]
-        return error, std, scored & (k >= burn_in)
+        *rows, scored = lax.scan(advance, belief, k + jnp.arange(horizon))[1]
+        return *rows, scored & (k >= burn_in)
 
-    errors, std, scored = jax.vmap(from_origin)(outcome.history, jnp.arange(steps))
+    errors, std, expected, scored = jax.vmap(from_origin)(outcome.history, jnp.arange(steps))
     status, count = with_time_fault(outcome.status, arguments.data), scored.sum(0)
-    error, spread = jnp.where(scored, errors, 0), jnp.where(scored, std, 1)
-    z = error / spread
+    error = jnp.where(scored, errors, 0)
+    expected = jax.tree.map(lambda x: jnp.where(scored[..., None], x, 1), expected)
 
     def mean(values: jax.Array) -> jax.Array:
-        total = jnp.where(scored, values, 0).astype(z.dtype).sum(0)
-        return jnp.where(status.ok, total / count.astype(z.dtype), jnp.nan)
+        total = jnp.where(scored, values, 0).astype(error.dtype).sum(0)
+        return jnp.where(status.ok, total / count.astype(error.dtype), jnp.nan)
 
-    crps = spread * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / math.sqrt(math.pi))
     errors, std = ops.choose(scored & status.ok, (errors, std), (jnp.nan, jnp.nan))
     return Backtest(
         errors=errors,
@@ -127,8 +132,8 @@ def _backtest(arguments: Arguments, burn_in: Any, margin: Any, *, horizon: int) 
         count=count,
         rmse=jnp.sqrt(mean(error**2)),
         mae=mean(abs(error)),
-        crps=mean(crps),
-        log_score=mean(norm.logpdf(z) - jnp.log(spread)),
-        coverage=mean(abs(z) <= margin),
+        crps=mean(expected.crps(error)),
+        log_score=mean(expected.log_density(error)),
+        coverage=mean(expected.covers(error, tail)),
         status=status,
     )

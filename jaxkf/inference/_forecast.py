@@ -1,5 +1,6 @@
 """`forecast`."""
 
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import checked_level, normal_margin
+from jaxkf._inputs import checked_level
 from jaxkf._status import Status, warn
 from jaxkf.backend import evolve, is_concrete, pytree, static
 from jaxkf.data._labels import checked_labels, forecast_index, has_uneven_steps
@@ -18,7 +19,8 @@ from jaxkf.inference._ensemble_result import EnsembleResult, FromAnomalies
 from jaxkf.inference._estimates import Estimates, as_columns, column_labels, finished
 from jaxkf.inference._fields import field_names
 from jaxkf.inference._filtering import FilterResult, run_filter
-from jaxkf.inference._mixtures import Mixture
+from jaxkf.inference._mixtures import Mixture, NormalMixture
+from jaxkf.inference._mode_mixtures import mixtures_ahead
 from jaxkf.inference._prediction import predicted, without_outputs
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._timing import check_clock, timed_record
@@ -38,28 +40,34 @@ class _Ahead(Estimates):
     output_mean: Any
     _output_variances: Any
     _mixture: Any = None
+    _state_modes: NormalMixture | None = None
+    _output_modes: NormalMixture | None = None
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The central interval (low, high) of each state. Both are like `mean`.
 
-        A rotation has no ends, so it gets those of its error δ, of shape (steps, 3).
+        A rotation has no ends, so it gets those of its error δ, of shape (steps, 3). For a
+        `SwitchingModel`, the ends are quantiles of the mixture over its modes.
         """
-        return _by_name(
-            self._geometry, _interval(self._geometry, self.mean, self._variances, level)
-        )
+        return _by_name(self._geometry, self._state_ends(_tail(level)))
+
+    def _state_ends(self, tail: float) -> tuple[jax.Array, jax.Array]:
+        return _interval(self._geometry, self.mean, self._variances, self._state_modes, tail)
 
     def output_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The central interval (low, high) of each reading. Both are like `output_mean`.
 
         If R is a distribution, they are quantiles of its mixture over the signal. For counts they
-        are whole numbers, and so hold at least the share `level`.
+        are whole numbers, and so hold at least the share `level`. For a `SwitchingModel`, they are
+        quantiles of the mixture over its modes.
         """
         return _by_name(self._output_geometry, self._output_ends(level))
 
     def _output_ends(self, level: float) -> Any:
-        if self._mixture is None:
-            return _interval(self._output_geometry, self.output_mean, self._output_variances, level)
-        return self._mixture.quantiles((1 - checked_level(level)) / 2, (1 + level) / 2)
+        if self._mixture is not None:
+            return self._mixture.quantiles(_tail(level), (1 + level) / 2)
+        moments = self.output_mean, self._output_variances
+        return _interval(self._output_geometry, *moments, self._output_modes, _tail(level))
 
     @property
     def _output_geometry(self) -> Geometry:
@@ -105,7 +113,7 @@ class Forecast(_Ahead):
         output_cov: (steps, m, m), with the measurement noise.
         status: A `Status`.
         mode_probabilities: (steps, M), for a `SwitchingModel`. The other fields are then the
-            moments of the mixture, and the intervals those of a Gaussian with these moments.
+            moments of the mixture, and the intervals lie between its quantiles.
     """
 
     mean: Any
@@ -118,6 +126,8 @@ class Forecast(_Ahead):
     _readings: Any = static(None)
     _mixture: Any = None  # Of readings that are not Gaussian.
     mode_probabilities: Any = None
+    _state_modes: NormalMixture | None = None  # Of a switching model, about `mean`,
+    _output_modes: NormalMixture | None = None  # and about `output_mean`.
 
     @property
     def _output_variances(self) -> jax.Array:
@@ -154,11 +164,22 @@ class EnsembleForecast(FromAnomalies, _Ahead):
         return self.output_variance
 
 
-def _interval(geometry: Geometry, mean: Any, variances: jax.Array, level: float) -> tuple[Any, Any]:
-    margin = normal_margin(level) * jnp.sqrt(variances)
+def _tail(level: float) -> float:
+    """Return the share that a central interval leaves on each side."""
+    return (1 - checked_level(level)) / 2
+
+
+def _interval(
+    geometry: Geometry, mean: Any, variances: jax.Array, modes: NormalMixture | None, tail: float
+) -> tuple[jax.Array, jax.Array]:
     if geometry.is_named:
         mean = geometry.pack("mean", mean, variances.dtype, variances.shape[:-1]).values
-    return mean - margin, mean + margin
+    if modes is None:
+        margin = -statistics.NormalDist().inv_cdf(tail) * jnp.sqrt(variances)
+        return mean - margin, mean + margin
+    # The variances know which rows have failed, or rest on a stand-in.
+    known, (low, high) = jnp.isfinite(variances), modes.interval(tail)
+    return mean + jnp.where(known, low, -variances), mean + jnp.where(known, high, variances)
 
 
 def _by_name(geometry: Geometry, ends: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -216,6 +237,9 @@ def forecast(
         return finished(EnsembleForecast(*rows + list(names)), labels)
     parts = result.mean, result.cov, result.predicted_output, result.innovation_cov, result.status
     ahead = Forecast(*parts, *names, mode_probabilities=result.mode_probabilities)
+    if isinstance(model, SwitchingModel):
+        states, outputs = mixtures_ahead(arguments)
+        ahead = evolve(ahead, _state_modes=states, _output_modes=outputs)
     return finished(_with_distribution(ahead, leading_mode(model).R), labels)
 
 

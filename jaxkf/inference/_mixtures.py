@@ -1,11 +1,14 @@
-"""The distribution of a future reading that is not Gaussian: a mixture over its signal."""
+"""Forecasts that are not Gaussian: mixtures over a reading's signal, or over a model's modes."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jax.scipy.stats import norm
 
 from jaxkf.backend import attach, ops, stage
 from jaxkf.linalg._normal_integrals import mean_of_step, mixed_moments
@@ -50,23 +53,104 @@ def _mapped(function: Any, rows: Any) -> Any:
     return jax.lax.map(lambda row: function(*row), rows)
 
 
-def _cdf(inputs: tuple[Distribution, jax.Array, jax.Array], y: jax.Array) -> jax.Array:
-    given, mean, spread = inputs
-    return mean_of_step(lambda z: given.cdf(y, mean + spread * z), y)
+class _Reading(NamedTuple):
+    """One row of a `Mixture`, component by component."""
+
+    given: Distribution
+    mean: jax.Array
+    spread: jax.Array
+
+    def cdf(self, y: jax.Array) -> jax.Array:
+        return mean_of_step(lambda z: self.given.cdf(y, self.mean + self.spread * z), y)
 
 
 def _quantile(given: Distribution, mean: jax.Array, spread: jax.Array, share: Any) -> jax.Array:
-    inputs, is_whole = (given, mean, spread), isinstance(given, Counts)
-    cdf = functools.partial(_cdf, ops.frozen(inputs))
+    reading, is_whole = _Reading(given, mean, spread), isinstance(given, Counts)
+    cdf = ops.frozen(reading).cdf
     y = least_float(cdf, jnp.full_like(mean, share), resolution=0.5 if is_whole else 0)
     y = jnp.where(jnp.isfinite(ops.frozen(spread)), y, jnp.nan)
-    return jnp.round(y) + 0 if is_whole else attach(_quantile_tangent, y, inputs)
+    return jnp.round(y) + 0 if is_whole else attach(_quantile_tangent, y, reading)
 
 
-def _quantile_tangent(inputs: Any, y: jax.Array, tangents: Any) -> jax.Array:
-    """It moves so that the cdf stays at its share."""
+class NormalMixture(NamedTuple):
+    """Scalars that are each  Σ chances[j] N(means[j], variances[j]),  with j on the last axis.
+
+    A variance may be 0. All three arrays have one shape.
+    """
+
+    chances: jax.Array
+    means: jax.Array
+    variances: jax.Array
+
+    @classmethod
+    def centred(cls, variances: jax.Array) -> "NormalMixture":
+        """Return N(0, variances), as a mixture of one."""
+        column = variances[..., None]
+        return cls(jnp.ones_like(column), jnp.zeros_like(column), column)
+
+    def cdf(self, x: jax.Array) -> jax.Array:
+        gaps = x[..., None] - self.means
+        below = jnp.where(self.variances > 0, norm.cdf(gaps / _spread(self.variances)), gaps >= 0)
+        return (self.chances * below).sum(-1)
+
+    def interval(self, tail: Any) -> tuple[jax.Array, jax.Array]:
+        """Return the ends that leave the share `tail` beyond each."""
+        return _central_interval(self, tail)
+
+    def covers(self, x: jax.Array, tail: Any) -> jax.Array:
+        """Tell whether x lies in that interval."""
+        return (self.cdf(x) >= tail) & (self._mirrored().cdf(-x) >= tail)
+
+    def log_density(self, x: jax.Array) -> jax.Array:
+        gaps, possible = x[..., None] - self.means, self.chances > 0
+        logs = norm.logpdf(gaps, scale=_spread(self.variances))
+        logs = jnp.where(self.variances > 0, logs, jnp.where(gaps == 0, jnp.inf, -jnp.inf))
+        logs += jnp.log(jnp.where(possible, self.chances, 1))
+        return logsumexp(jnp.where(possible, logs, -jnp.inf), -1)
+
+    def crps(self, x: jax.Array) -> jax.Array:
+        """Score x by  E|X − x| − E|X − X′| / 2,  for independent draws X and X′."""
+        w, means, variances = self
+        to_x = w * _mean_size(x[..., None] - means, variances)
+        between = (w[..., None] * w[..., None, :]) * _mean_size(
+            means[..., None] - means[..., None, :], variances[..., None] + variances[..., None, :]
+        )
+        return to_x.sum(-1) - between.sum((-2, -1)) / 2
+
+    def _mirrored(self) -> "NormalMixture":
+        """Return that of −X. Its lower tail keeps the digits that 1 − cdf would lose."""
+        return self._replace(means=-self.means)
+
+
+@jax.jit
+def _central_interval(mixture: NormalMixture, tail: Any) -> tuple[jax.Array, jax.Array]:
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), mixture, mixture._mirrored())
+    ends = least_float(ops.frozen(both).cdf, jnp.full_like(both.means[..., 0], tail))
+    # An end on a component with no variance moves with that component.
+    on_atom = (both.variances <= 0) & (both.chances > 0) & (both.means == ends[..., None])
+    atom = jnp.take_along_axis(both.means, on_atom.argmax(-1, keepdims=True), -1)[..., 0]
+    ends = jnp.where(on_atom.any(-1), atom, attach(_quantile_tangent, ends, both))
+    return ends[0], -ends[1]
+
+
+def _spread(variances: jax.Array) -> jax.Array:
+    """Take the root, with a stand-in of 1 for a variance of 0."""
+    return jnp.sqrt(jnp.where(variances > 0, variances, 1))
+
+
+def _mean_size(mean: jax.Array, variances: jax.Array) -> jax.Array:
+    """Return E|X| for X ~ N(mean, variances)."""
+    spread = _spread(variances)
+    z = mean / spread
+    size = mean * jax.lax.erf(z / math.sqrt(2)) + 2 * spread * norm.pdf(z)
+    return jnp.where(variances > 0, size, abs(mean))
+
+
+def _quantile_tangent(inputs: _Reading | NormalMixture, y: jax.Array, tangents: Any) -> jax.Array:
+    """Move a quantile so that the cdf stays at its share."""
     leaves, structure = jax.tree.flatten(inputs)
     pairs = zip(leaves, structure.flatten_up_to(tangents), strict=True)
     changes = [jnp.zeros_like(x) if dx is None else dx for x, dx in pairs]
-    rise = jax.jvp(lambda *xs: _cdf(structure.unflatten(xs), y), leaves, changes)[1]
-    return -rise / jax.jvp(functools.partial(_cdf, inputs), (y,), (jnp.ones_like(y),))[1]
+    rise = jax.jvp(lambda *xs: structure.unflatten(xs).cdf(y), leaves, changes)[1]
+    density = jax.jvp(inputs.cdf, (y,), (jnp.ones_like(y),))[1]
+    return -rise / jnp.where(density == 0, 1, density)

@@ -1,0 +1,44 @@
+"""The modes of a switching model's prediction, as a mixture about its mean."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxkf.backend import compiled
+from jaxkf.inference._arguments import Arguments
+from jaxkf.inference._mixtures import NormalMixture
+from jaxkf.inference._space import Row
+from jaxkf.inference._switching_space import SwitchingSpace
+from jaxkf.linalg._belief import Belief
+from jaxkf.methods._chart import Chart
+from jaxkf.methods._mixing import Modes, merged, stacked
+
+
+@compiled
+def mixtures_ahead(arguments: Arguments) -> tuple[NormalMixture, NormalMixture]:
+    """Return the mixtures of the states and of the readings, for each row of a forecast."""
+    space = SwitchingSpace.of(arguments)
+
+    def advance(belief: Modes, row: Row) -> tuple[Modes, tuple[NormalMixture, NormalMixture]]:
+        each = [belief.belief(j) for j in range(len(space.modes))]
+        states = _about_mean(space.equations[0].chart, each, belief.chances.probabilities)
+        return space.predicted(row, belief), (states, reading_mixture(space, row, belief))
+
+    return jax.lax.scan(advance, space.first_belief(), space.rows)[1]
+
+
+def reading_mixture(space: SwitchingSpace, row: Row, belief: Modes) -> NormalMixture:
+    """Return the mixture of y[k] less its mean, with arrays of shape (m, M)."""
+    chart = space.equations[1].chart
+    each = [chart.reset(mode.output(own, belief.belief(j)))[0] for j, mode, own in space.each(row)]
+    return _about_mean(chart, each, belief.chances.probabilities)
+
+
+def _about_mean(chart: Chart, beliefs: list[Belief], chances: jax.Array) -> NormalMixture:
+    mean = merged(chart, stacked(beliefs), chances).point
+    everywhere = jnp.ones(mean.values.shape, bool)
+    offsets = jnp.stack([chart.difference(x.point, mean, everywhere) for x in beliefs], 1)
+    variances = jnp.stack([jnp.diagonal(x.matrix()) for x in beliefs], 1)
+    chances = jnp.broadcast_to(chances, offsets.shape)
+    # An impossible mode may have overflowed.
+    counts = (chances > 0) | jnp.isfinite(offsets + variances)
+    return NormalMixture(chances, jnp.where(counts, offsets, 0), jnp.where(counts, variances, 0))
