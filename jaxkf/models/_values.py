@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import as_floats, checked_count, checked_indices, common_dtype, own_dtype
-from jaxkf._tables import column_names, index_of
+from jaxkf._status import warn
+from jaxkf._tables import LabelWarning, column_names, index_of
 from jaxkf.backend import (
     assign,
     cast,
@@ -182,7 +183,36 @@ def combined(function: Callable[..., Any], entries: Sequence[Any]) -> Any:
     if len(set(lengths)) > 1:
         raise ValueError(f"the parts vary over {lengths} steps. Give them all the same rows.")
     with jax.core.eval_context() if is_concrete(entries) else contextlib.nullcontext():
-        return over_steps(function, entries, max(lengths, default=0))
+        result = over_steps(function, entries, max(lengths, default=0))
+    if parts := [x for x in entries if isinstance(x, PerStep)]:
+        labels = _common_index(parts), labels_of(parts[0])[1]
+        assign(result, _labels=labels, _regressors=sum(map(regressors_of, parts), ()))
+    return result
+
+
+def _common_index(parts: list[PerStep]) -> Any:
+    """Return the index that says most, and warn if another of its kind differs."""
+    indexes = [index for x in parts if (index := labels_of(x)[0]) is not None]
+    index = min(indexes, key=lambda x: x.dtype.kind in "iu", default=None)
+    if index is not None and any(x.dtype == index.dtype and not x.equals(index) for x in indexes):
+        warn(
+            "the indexes of the parts that are joined differ. Rows are matched by position, so "
+            "align them first, as with reindex.",
+            LabelWarning,
+        )
+    return index
+
+
+def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Act as `jax.tree.map`, but keep the labels of each `PerStep`."""
+
+    def mapped(entry: Any) -> Any:
+        result = jax.tree.map(function, entry)
+        if isinstance(entry, PerStep):
+            keep_labels(result, entry)
+        return result
+
+    return jax.tree.map(mapped, tree, is_leaf=varies)
 
 
 def joint_noise(Q: Any, R: Any, cross_cov: Any, steps: int) -> Any:
@@ -208,16 +238,23 @@ def store(node: Any, **ranks: int) -> None:
     stored = {name: _convert(name, value, ranks[name], dtype) for name, value in values.items()}
     assign(node, _own_dtype=dtype, **stored)
     if isinstance(node, (Diagonal, PerStep)):
-        _keep_labels(node, *values.values())
+        keep_labels(node, *values.values())
     for name, value in stored.items():
         if isinstance(value, PerStep):
-            _keep_labels(value, values[name])
+            keep_labels(value, values[name])
 
 
-def _keep_labels(node: Any, source: Any) -> None:
-    """Those of a frame, to check against y's. They are not part of the pytree."""
-    labels = index_of(source), column_names(source)
-    assign(node, _labels=labels_of(source) if isinstance(source, (Diagonal, PerStep)) else labels)
+def keep_labels(node: Any, source: Any) -> None:
+    """Give the node a frame's labels, or another node's. They are not part of the pytree."""
+    if isinstance(source, (Diagonal, PerStep)):
+        assign(node, _labels=labels_of(source), _regressors=regressors_of(source))
+    else:
+        assign(node, _labels=(index_of(source), column_names(source)))
+
+
+def regressors_of(entry: Diagonal | PerStep) -> tuple[tuple[Any, ...] | None, ...]:
+    """Return the column names of each X that the entry was made from, or None if it had none."""
+    return vars(entry).get("_regressors", ())
 
 
 def labels_of(entry: Diagonal | PerStep) -> tuple[Any, Any]:
