@@ -1,5 +1,6 @@
 """The components of a time series, against statsmodels on its own data."""
 
+import pickle
 import warnings
 
 import jax
@@ -10,11 +11,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy.linalg import solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_lyapunov
 from statsmodels.tools.numdiff import approx_hess3
 
 import jaxkf as kf
 from jaxkf import series
+from jaxkf.data._labels import checked_labels
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._stable import companion
 
@@ -238,7 +240,22 @@ def test_a_constraint_reaches_its_start_and_nothing_unstable(leaf, lags):
     [
         (lambda: series.arima([1.5], variance=1), "not stationary"),
         (lambda: series.arima(seasonal_d=1, variance=1), "period is missing"),
-        (lambda: series.arima([0.5, None]), "all numbers or all None"),
+        (lambda: series.level([0.5, None]), "all numbers or all None"),
+        (lambda: series.arima([0.5], order=(1, 0, 0)), "order takes the place of ar"),
+        (lambda: series.arima(order=(1, 0)), "three whole numbers"),
+        (lambda: series.arima(seasonal_order=(1, 0, 0, 4), period=12), "has the period 4"),
+        (lambda: series.trend([1, 2], [1, 2, 3]), "for the same series"),
+        (lambda: series.level(1) + series.noise([1, 2]), "once for each series"),
+        (lambda: series.regression([1, 2], [3, 4]), r"X has 1 columns.*\(m, 1\) for m series"),
+        (lambda: series.fit(series.arima(d=1, seasonal_d=1, period=12), SEA[:8]), "too short"),
+        (
+            lambda: series.fit(series.level() + series.regression([1, np.nan]), [1, 2]),
+            "X holds NaN in row 1, column 0",
+        ),
+        (
+            lambda: series.fit(series.drifting_regression(pd.DataFrame({"a": [np.nan]})), [1]),
+            "X holds NaN in row 0, column 'a'",
+        ),
         (lambda: series.seasonal(52.18, 1), "Or give harmonics"),
         (lambda: series.level(1) + series.var(np.eye(2) / 2, np.eye(2)), "same number of readings"),
         (lambda: series.level(1) + series.noise(1) + series.noise(kf.Poisson()), "whole reading"),
@@ -288,3 +305,191 @@ def test_a_backtest_equals_a_forecast_from_each_origin():
     z, std = np.random.default_rng(0).normal(size=(2, 20_000, 1)), np.array(found.std[:, 0].T)
     crps = (abs(std * z[0] - np.array(found.errors[:, 0].T)) - std * abs(z[0] - z[1]) / 2).mean(0)
     assert_allclose(found.crps[0], np.nanmean(crps), rtol=0.02)
+
+
+RANDOM = np.random.default_rng(0)
+DAYS = pd.date_range("2024", periods=6)
+FRAME = pd.DataFrame(RANDOM.normal(size=(6, 2)), DAYS, ["a", "b"])
+
+
+def at_start(template, y):
+    def is_constrained(x):
+        return hasattr(x, "value")
+
+    start = template.start(y)
+    return template(jax.tree.map(lambda x: getattr(x, "value", x), start, is_leaf=is_constrained))
+
+
+def dense(cov):
+    return np.diag(cov.variances) if isinstance(cov, kf.Diagonal) else np.asarray(cov)
+
+
+def readings_of(model, steps=6):
+    """The mean and covariance of y, and its loading on the diffuse states: (T, m) on each side."""
+    F, n = np.asarray(model.F), len(model.F)
+    G = np.eye(n) if model.G is None else np.asarray(model.G)
+    H, offset = (
+        np.asarray(x.values) if isinstance(x, kf.PerStep) else np.stack([x] * steps)
+        for x in (model.H, 0 if model.observation_offset is None else model.observation_offset)
+    )
+    mean = np.concatenate([np.ravel(x) for x in jax.tree.leaves(model.prior.mean)])
+    sources = block_diag(dense(model.prior.cov), *[dense(model.Q)] * steps)
+    loading, rows = np.eye(n, len(sources)), []
+    for k in range(steps):
+        rows.append((H[k] @ mean + offset[k], H[k] @ loading))
+        mean = F @ mean + (0 if model.state_offset is None else np.asarray(model.state_offset))
+        loading = F @ loading + G @ np.eye(G.shape[1], len(sources), n + k * G.shape[1])
+    means, loadings = map(np.array, zip(*rows, strict=True))
+    cov = np.einsum("tia,ab,sjb->tisj", loadings, sources, loadings)
+    cov += np.einsum("ts,ij->tisj", np.eye(steps), dense(model.R))
+    vague = loadings[..., list(getattr(model.prior, "only", ()))]
+    return means, cov, np.einsum("tia,sja->tisj", vague, vague)
+
+
+def everything(x):
+    """A sum of all the components of one series, whose numbers are made by x."""
+    return (
+        series.trend(x(1), 0.5)
+        + series.seasonal(3, x(0.2))
+        + series.arima(x([0.5, -0.2]), d=1, variance=2, drift=x(0.3))
+        + series.cycle(x(5), 0.5, 1)
+        + series.drifting_regression(FRAME, x([0.1, 0.2]))
+        + series.regression(FRAME, x([3, -1]))
+        + series.constant(7)
+        + series.noise(kf.Diagonal(0.4))
+    )
+
+
+def test_components_of_several_series_are_those_of_each_side_by_side():
+    both = everything(lambda value: np.multiply.outer([1, 1.5], value))
+    assert both.prior._states.unpack(np.zeros(len(both.F)))["cycle"].shape == (2, 2)
+    means, *covs = readings_of(both)
+    for i, scale in enumerate([1, 1.5]):
+        own_means, *own_covs = readings_of(everything(lambda x, s=scale: np.multiply(s, x)))
+        assert_allclose(means[:, i], own_means[:, 0])
+        for cov, own in zip(covs, own_covs, strict=True):
+            assert_allclose(cov[:, i, :, i], own[:, 0, :, 0], atol=1e-12)
+            assert not cov[:, i, :, 1 - i].any()
+
+
+TEMPLATES = {
+    "level": series.level() + series.noise(),
+    "trend": series.trend() + series.seasonal(3) + series.noise(1),
+    "cycle": series.cycle(damping=kf.Bounded(0.5, 0, 1)) + series.constant(),
+    "arima": series.arima([None], [None, 0, None], 1, drift=True),
+    "regression": series.level(0) + series.regression(FRAME) + series.noise(),
+    "drifting": series.drifting_regression(FRAME) + series.noise(kf.Poisson()),
+    "var": series.var() + series.constant(1),
+    "factors": series.factors() + series.noise(),
+}
+
+
+@pytest.mark.parametrize("name", TEMPLATES)
+def test_a_template_pickles_and_starts_on_any_number_of_series(name):
+    template, y = TEMPLATES[name], np.random.default_rng(1).poisson(9, (6, 2))
+    copy = pickle.loads(pickle.dumps(template))
+    for count in (1, 2):
+        model, other = (at_start(x, y[:, :count]) for x in (template, copy))
+        assert jax.tree.leaves(model.H)[0].shape[-2] == count
+        jax.tree.map(np.testing.assert_array_equal, model, other)
+
+
+@pytest.mark.thorough
+def test_each_series_has_its_own_regression():
+    x, noise = np.random.default_rng(2).normal(size=(2, 60, 2))
+    y = np.outer(x[:, 0], [2, -2]) + [1, 5] + 0.1 * noise
+    fit = series.fit(series.var() + series.constant() + series.regression(x[:, 0]), y)
+    assert fit.status.ok
+    assert_allclose(fit.params["regression"]["coefficients"], [[2], [-2]], atol=0.05)
+    assert_allclose(fit.params["constant"]["value"], [1, 5], atol=0.05)
+
+
+def test_a_gap_in_both_x_and_y_leaves_least_squares_on_the_other_rows():
+    x, y = FRAME.to_numpy().T.copy()
+    x[2] = y[2] = np.nan
+    fit = series.fit(series.level(0) + series.regression(x) + series.noise(), y)
+    fit, peer = pickle.loads(pickle.dumps(fit)), sm.OLS(y, sm.add_constant(x), missing="drop").fit()
+    assert_allclose(fit.params["regression"]["coefficients"], peer.params[1:], rtol=1e-5)
+    assert_allclose(fit.params["noise"]["variance"], peer.ssr / 4, rtol=1e-5)
+
+
+def test_a_drift_is_the_mean_of_the_differences():
+    y = np.cumsum(0.5 + np.random.default_rng(3).normal(size=60))
+    found = series.fit(series.arima(order=(0, 1, 0), drift=None), y).params["arima"]
+    assert_allclose(
+        [found["drift"], found["variance"]], [np.diff(y).mean(), np.diff(y).var()], 1e-5
+    )
+
+    model = series.arima([0.5], [0.3], 1, [0.2], period=2, variance=1, drift=4)
+    assert_allclose(np.diff(readings_of(model)[0][:, 0]), 4)
+    assert_allclose(readings_of(series.arima([0.5, 0.1], variance=1, drift=4))[0], 4)
+
+
+def test_orders_stand_for_coefficients_to_fit():
+    spelled = series.arima([None] * 2, [None], 1, [], [None], 1, 4)
+    for seasonal in ({"seasonal_order": (0, 1, 1, 4)}, {"seasonal_order": (0, 1, 1), "period": 4}):
+        short = series.arima(order=(2, 1, 1), **seasonal)
+        assert repr(short) == repr(spelled)
+        jax.tree.map(assert_allclose, *(at_start(x, NILE) for x in (short, spelled)))
+
+
+@pytest.mark.parametrize("orders", [(0, 1, 1), (0, 0, 1), (2, 0, 0), (0, 1, 0), [(0, 1, 1)]])
+def test_orders_in_place_of_coefficients_are_told(orders):
+    with pytest.warns(UserWarning, match=r"arima\(order=\(p, d, q\)\)"):
+        series.arima(*orders)
+
+
+@pytest.mark.filterwarnings("error")
+def test_whole_coefficients_in_a_list_are_not_taken_for_orders():
+    series.arima(0.5, 0, 1), series.arima(ma=[1]), series.arima([0, 0, None]), series.arima(ma=1.0)
+
+
+def test_chosen_lags_take_their_places_and_a_start_that_is_stationary():
+    model = series.arima([None, 0.1, None], [0, None], variance=1)(
+        {"arima": {"ar": [0.5, 0.2], "ma": [0.4]}}
+    )
+    assert_allclose([model.F[:, 0], model.G[:, 0]], [[0.5, 0.1, 0.2], [1, 0, 0.4]])
+    assert isinstance(series.arima(ma=[0, None, 0, None]).start(NILE)["arima"]["ma"], kf.Invertible)
+    assert abs(np.linalg.eigvals(at_start(series.arima([1.5, None]), NILE).F)).max() < 1
+
+
+@pytest.mark.thorough
+def test_a_fit_of_chosen_lags_equals_statsmodels():
+    y = SUNSPOTS - SUNSPOTS.mean()
+    fit, peer = series.fit(series.arima([None, 0, None]), y), SARIMAX(y, order=([1, 0, 1], 0, 0))
+    with warnings.catch_warnings(action="ignore"):
+        peer.enforce_stationarity = False  # Its constraint is that of a whole polynomial.
+        expected = stationary(peer).fit([0.9, -0.3, 400], method="nm", maxiter=2000, disp=False)
+    assert fit.status.ok
+    assert_allclose(fit.params["arima"]["ar"], expected.params[:2], atol=1e-3)
+    assert_allclose(fit.log_likelihood, expected.llf, atol=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxkf.StatusWarning")
+def test_a_record_that_the_diffuse_states_use_up_is_told():
+    with pytest.warns(UserWarning, match="too short"):
+        series.fit(series.trend(0, 0) + series.noise(), [1, np.nan, 2])
+
+
+@pytest.mark.parametrize("kind", [series.regression, series.drifting_regression])
+def test_the_labels_of_regressors_are_checked(kind):
+    def model(*tables):
+        parts = (kind(X, np.float32([1, 2])) for X in tables)
+        return sum(parts, series.level(1)) + series.constant(1) + series.noise(1)
+
+    def check(model, y):
+        checked_labels(model, y, None)
+
+    y = FRAME["a"]
+    with pytest.warns(kf.LabelWarning, match="X is not in order of time"):
+        model(FRAME[::-1])
+    with pytest.warns(kf.LabelWarning, match="differs from that of y"):
+        check(model(FRAME.reset_index(drop=True), FRAME.shift(1, freq="D")), y)
+    with pytest.warns(kf.LabelWarning, match="indexes of the parts"):
+        model(FRAME, FRAME.shift(1, freq="D"))
+    with pytest.warns(kf.LabelWarning, match=r"is for the columns \['b', 'a'\]"):
+        kind(FRAME, pd.Series({"b": 1, "a": 2}))
+    with warnings.catch_warnings(action="error"):
+        check(model(FRAME, FRAME.to_numpy(), FRAME.reset_index(drop=True)), y)
+        check(at_start(kind(FRAME) + series.var(), FRAME), FRAME[["b", "a"]])

@@ -5,7 +5,8 @@ them is a `Template`, and so is any sum with it. `fit` finds those numbers, from
 that it takes from the data.
 """
 
-from jaxkf.series._autoregressive import arima, factors, var
+from jaxkf.series._arima import arima
+from jaxkf.series._autoregressive import factors, var
 from jaxkf.series._decomposition import Decomposition, decompose
 from jaxkf.series._structural import cycle, drifting_regression, level, seasonal, trend
 from jaxkf.series._template import Template, fit

@@ -1,5 +1,6 @@
 """Levels, trends, seasons, cycles and drifting coefficients."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,30 +9,41 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from jaxkf._inputs import as_floats, checked_count, common_dtype, working_dtype
+from jaxkf._inputs import as_floats, checked_count, common_dtype
 from jaxkf.backend import assign, cast, is_concrete, numpy_for, to_jax
-from jaxkf.data._record import as_rows
 from jaxkf.models._checks import size_of
 from jaxkf.models._linear import LinearModel
-from jaxkf.models._sums import named
-from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep
-from jaxkf.series._template import Guess, change_variance, component, mean_of, variance_of
+from jaxkf.models._sums import named, side_by_side
+from jaxkf.models._values import Diagonal, Diffuse, Gaussian, map_arrays
+from jaxkf.series._regressors import Regressors
+from jaxkf.series._template import (
+    Guess,
+    change_variance,
+    component,
+    for_each_series,
+    mean_of,
+    one_or_each,
+    variance_of,
+)
 from jaxkf.tuning._constraints import Bounded, Positive
 
 
 def level(variance: Any = None, *, name: str = "level") -> Any:
     """A level that wanders:  level ← level + w,  with that variance, from a diffuse prior.
 
+    Like every number of a component, the variance may be given once for each of several series.
+
     Example:
         >>> model = kf.series.level(1) + kf.series.noise(2)
         >>> kf.filter(model, [5]).mean["level"].round(6).tolist()
         [5.0]
     """
-
-    def build(variance: Any) -> LinearModel:
-        return states({name: ()}, [variance], F=1, H=1, Q=Diagonal([variance]), prior=Diffuse(1))
-
+    build = for_each_series(functools.partial(_level, name))
     return component(name, build, variance=(variance, _share(0.25)))
+
+
+def _level(name: str, variance: Any) -> LinearModel:
+    return states({name: ()}, [variance], F=1, H=1, Q=Diagonal([variance]), prior=Diffuse(1))
 
 
 def trend(level_variance: Any = None, slope_variance: Any = None) -> Any:
@@ -46,24 +58,17 @@ def trend(level_variance: Any = None, slope_variance: Any = None) -> Any:
         >>> round(kf.filter(line, [1, 3]).mean["slope"][-1].item(), 6)
         2.0
     """
-
-    def build(level_variance: Any, slope_variance: Any) -> LinearModel:
-        Q, parts = Diagonal([level_variance, slope_variance]), {"level": (), "slope": ()}
-        return states(
-            parts,
-            [level_variance, slope_variance],
-            F=[[1, 1], [0, 1]],
-            H=[[1, 0]],
-            Q=Q,
-            prior=Diffuse(2),
-        )
-
     return component(
         "trend",
-        build,
+        for_each_series(_trend),
         level_variance=(level_variance, _share(0.25)),
         slope_variance=(slope_variance, _share(1e-3)),
     )
+
+
+def _trend(level_variance: Any, slope_variance: Any) -> LinearModel:
+    given, parts = [level_variance, slope_variance], {"level": (), "slope": ()}
+    return states(parts, given, F=[[1, 1], [0, 1]], H=[[1, 0]], Q=Diagonal(given), prior=Diffuse(2))
 
 
 def seasonal(
@@ -98,14 +103,15 @@ def seasonal(
         turns = [_rotation(2 * math.pi * j / period) for j in range(1, harmonics + 1)]
         size = 2 * harmonics - (2 * harmonics == period)  # The fastest wave has no sine.
         F, H = scipy.linalg.block_diag(*turns)[:size, :size], np.tile([[1, 0]], harmonics)[:, :size]
-
-    def build(variance: Any) -> LinearModel:
-        Q = Diagonal([variance] + [0 if harmonics is None else variance] * (len(F) - 1))
-        return states(
-            {name: (len(F),)}, [variance], F=F.tolist(), H=H.tolist(), Q=Q, prior=Diffuse(len(F))
-        )
-
+    build = for_each_series(functools.partial(_seasonal, name, F, H, harmonics is not None))
     return component(name, build, variance=(variance, _share(0.01)))
+
+
+def _seasonal(
+    name: str, F: np.ndarray, H: np.ndarray, all_wander: bool, variance: Any
+) -> LinearModel:
+    Q, size = Diagonal([variance] + [variance if all_wander else 0] * (len(F) - 1)), len(F)
+    return states({name: (size,)}, [variance], F=F.tolist(), H=H.tolist(), Q=Q, prior=Diffuse(size))
 
 
 def cycle(
@@ -123,30 +129,38 @@ def cycle(
         >>> kf.series.cycle(8, 0.5, 3).prior.cov.variances.tolist()
         [4.0, 4.0]
     """
-
-    def build(period: Any, damping: Any, variance: Any) -> LinearModel:
-        if is_concrete(damping) and not 0 <= damping < 1:
-            raise ValueError(f"damping must be from 0 to below 1, but is {damping}. See seasonal.")
-        prior = Gaussian([0, 0], Diagonal([variance / (1 - damping**2)] * 2))
-        F, Q = damping * _rotation(2 * math.pi / period), Diagonal([variance] * 2)
-        return states({name: (2,)}, [period, damping, variance], F=F, H=[[1, 0]], Q=Q, prior=prior)
-
     return component(
         name,
-        build,
-        period=(period, lambda y: Bounded(_strongest_period(y), 2, np.inf)),
-        damping=(damping, lambda _: Bounded(0.8, 0, 1)),
+        for_each_series(functools.partial(_cycle, name)),
+        period=(period, _period_start),
+        damping=(damping, _damping_start),
         variance=(variance, _share(0.25)),
     )
+
+
+def _cycle(name: str, period: Any, damping: Any, variance: Any) -> LinearModel:
+    if is_concrete(damping) and not 0 <= damping < 1:
+        raise ValueError(f"damping must be from 0 to below 1, but is {damping}. See seasonal.")
+    prior = Gaussian([0, 0], Diagonal([variance / (1 - damping**2)] * 2))
+    F, Q = damping * _rotation(2 * math.pi / period), Diagonal([variance] * 2)
+    return states({name: (2,)}, [period, damping, variance], F=F, H=[[1, 0]], Q=Q, prior=prior)
+
+
+def _period_start(y: Any) -> Bounded:
+    return Bounded(one_or_each(jnp.stack([_strongest_period(x) for x in y.T])), 2, np.inf)
+
+
+def _damping_start(y: Any) -> Bounded:
+    return Bounded(one_or_each([0.8] * y.shape[1]), 0, 1)
 
 
 def drifting_regression(X: Any, variance: Any = None, *, name: str = "coefficients") -> Any:
     """X[k]·β[k], where the coefficients are states that wander, from a diffuse prior.
 
     Args:
-        X: Shape (T, k), or (T,) for one regressor.
-        variance: Of each coefficient's step: a number, or shape (k,). With 0 they are constant, and
-            a forecast then allows for their error.
+        X: Shape (T, k), or (T,) for one regressor. A row may hold NaN where y is missing.
+        variance: Of each coefficient's step: a number, shape (k,), or (m, k) for m series. With 0
+            they are constant, and a forecast then allows for their error.
         name: Of its states.
 
     Example:
@@ -154,19 +168,28 @@ def drifting_regression(X: Any, variance: Any = None, *, name: str = "coefficien
         >>> kf.filter(model, [3, 6]).mean["coefficients"][-1].round(6).tolist()
         [3.0]
     """
-    rows = as_rows("X", X, working_dtype(X))
-    count = rows.shape[1]
+    regressors = Regressors.of(X)
+    build = functools.partial(_drifting_regression, name, regressors)
+    start = functools.partial(_drift_start, regressors)
+    return component(name, build, regressors, variance=(variance, start))
 
-    def build(variance: Any) -> LinearModel:
-        variances = as_floats("variance", variance, rows.dtype).reshape(-1)
-        Q = Diagonal(variances.repeat(count) if len(variances) == 1 else variances)
-        F, H = np.eye(count).tolist(), PerStep(rows[:, None])
-        return states({name: (count,)}, [X, variance], F=F, H=H, Q=Q, prior=Diffuse(count))
 
-    def guess(y: Any) -> Positive:
-        return Positive(1e-2 * change_variance(y)[0] / (variance_of(rows) + mean_of(rows) ** 2))
+def _drifting_regression(name: str, X: Regressors, variance: Any) -> LinearModel:
+    count, array = X.rows.shape[1], as_floats("variance", variance, X.rows.dtype)
+    rows = X.by_series("variance", array.repeat(count) if array.size == 1 else variance)
+    entries = {
+        "F": np.eye(count).tolist(),
+        "H": X.labelled(X.rows[:, None]),
+        "prior": Diffuse(count),
+    }
+    return side_by_side(
+        [states({name: (count,)}, [X, variance], Q=Diagonal(x), **entries) for x in rows]
+    )
 
-    return component(name, build, variance=(variance, guess))
+
+def _drift_start(X: Regressors, y: Any) -> Positive:
+    squares = variance_of(X.rows) + mean_of(X.rows) ** 2
+    return Positive(one_or_each(1e-2 * change_variance(y)[:, None] / squares[None]))
 
 
 def states(parts: dict[str, Any], given: list[Any], *, prior: Any, **entries: Any) -> LinearModel:
@@ -174,13 +197,17 @@ def states(parts: dict[str, Any], given: list[Any], *, prior: Any, **entries: An
     outputs = size_of(entries["H"], 0) if hasattr(entries["H"], "shape") else 1
     model = LinearModel(R=Diagonal([0] * outputs), prior=named(prior, parts), **entries)
     own = common_dtype(given)
-    model = model if own is None else jax.tree.map(lambda x: to_jax(cast(x, own)), model)
+    model = model if own is None else map_arrays(lambda x: to_jax(cast(x, own)), model)
     assign(model, _own_dtype=own)
     return model
 
 
 def _share(share: float) -> Guess:
-    return lambda y: Positive(share * change_variance(y)[0])
+    return functools.partial(_share_of_change, share)
+
+
+def _share_of_change(share: float, y: Any) -> Positive:
+    return Positive(share * one_or_each(change_variance(y)))
 
 
 def _rotation(angle: Any) -> Any:
@@ -190,7 +217,7 @@ def _rotation(angle: Any) -> Any:
 
 def _strongest_period(y: Any) -> jax.Array:
     """By the periodogram of the changes, in which a trend does not drown it."""
-    changes = jnp.diff(y[:, 0])
+    changes = jnp.diff(y)
     power = abs(jnp.fft.rfft(jnp.nan_to_num(changes - jnp.nanmean(changes))))
     periods = len(changes) / jnp.arange(len(power), dtype=y.dtype)
     # Between the weight that a trend would need, and the one that white noise would.

@@ -1,4 +1,7 @@
-"""A sum of components with numbers still to be found."""
+"""A sum of components with numbers still to be found.
+
+A template must pickle, so its functions are those of a module, or partials of them.
+"""
 
 import dataclasses
 import functools
@@ -8,14 +11,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxkf._inputs import working_dtype
-from jaxkf.backend import numpy_for
+from jaxkf._inputs import as_floats, working_dtype
+from jaxkf._status import warn
+from jaxkf.backend import is_concrete, numpy_for
 from jaxkf.data._record import as_rows
 from jaxkf.methods._density import at_row
+from jaxkf.models._checks import size_of
 from jaxkf.models._distributions import Distribution
 from jaxkf.models._linear import LinearModel
-from jaxkf.models._sums import free_name
+from jaxkf.models._sums import free_name, side_by_side
+from jaxkf.series._regressors import Regressors
 from jaxkf.tuning import _fit
 from jaxkf.tuning._constraints import Free
 from jaxkf.tuning._result import Fit
@@ -28,13 +35,15 @@ class _Piece(NamedTuple):
     build: Callable[..., Any]
     known: dict[str, Any]
     guesses: dict[str, Guess]
+    regressors: Regressors | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Template:
     """A model with unknown numbers. Call it on their values, as `fit` does with its `build`.
 
-    The values are a dict by component, and within that by argument.
+    The values are a dict by component, and within that by argument. If any is for several series,
+    a component whose numbers are for one is repeated for each.
 
     Example:
         >>> template = kf.series.level() + kf.series.noise(2)
@@ -46,7 +55,8 @@ class Template:
 
     def __call__(self, params: dict[str, dict[str, Any]]) -> LinearModel:
         parts = [x.build(**x.known, **(params[x.name] if x.guesses else {})) for x in self._pieces]
-        model = functools.reduce(operator.add, parts)
+        count = max(map(series_count, parts))
+        model = functools.reduce(operator.add, (_repeated(x, count) for x in parts))
         if not isinstance(model, LinearModel):
             raise ValueError("the model has no states. For white noise, use kf.series.arima().")
         return model
@@ -87,17 +97,34 @@ def fit(template: Template, y: Any, **options: Any) -> Fit:
             f"template has nothing to fit: it is a {type(template).__name__}. Leave some of the "
             "components' numbers as None."
         )
-    return _fit.fit(template, template.start(y), y, **options)
+    rows = as_rows("y", y, working_dtype(y))
+    for X in (x.regressors for x in template._pieces if x.regressors):
+        X.check_length(rows)
+        X.check_gaps(rows)
+    found = _fit.fit(template, template.start(rows), y, **options)
+    diffuse = len(getattr(found.model.prior, "only", ()))
+    if is_concrete(rows) and (readings := np.count_nonzero(~np.isnan(rows))) <= diffuse:
+        warn(
+            f"the record is too short: the model's {diffuse} diffuse states can use up all its "
+            f"{readings} readings, and leave none to fit to. Give more rows, or a smaller model.",
+            UserWarning,
+        )
+    return found
 
 
-def component(name: str, build: Callable[..., Any], **arguments: tuple[Any, Guess]) -> Any:
+def component(
+    name: str,
+    build: Callable[..., Any],
+    regressors: Regressors | None = None,
+    **arguments: tuple[Any, Guess],
+) -> Any:
     """build(**values), or a `Template` if any value is None or is a start with a constraint."""
     known: dict[str, Any] = {}
     guesses: dict[str, Guess] = {}
     for key, (value, guess) in arguments.items():
         entries = value if isinstance(value, (list, tuple)) else [value]
         if isinstance(value, Free):
-            guesses[key] = functools.partial(lambda start, _: start, value)
+            guesses[key] = functools.partial(_given_start, value)
         elif not any(x is None for x in entries):
             known[key] = value
         elif all(x is None for x in entries):
@@ -107,7 +134,56 @@ def component(name: str, build: Callable[..., Any], **arguments: tuple[Any, Gues
                 f"{key} must be all numbers or all None, but is {value}. To fit only some, call "
                 "this inside a build function of your own."
             )
-    return Template((_Piece(name, build, known, guesses),)) if guesses else build(**known)
+    piece = _Piece(name, build, known, guesses, regressors)
+    return Template((piece,)) if guesses else build(**known)
+
+
+def for_each_series(
+    build: Callable[..., LinearModel], vectors: tuple[str, ...] = ()
+) -> Callable[..., LinearModel]:
+    """Extend the build of one series to arguments that have a leading axis of series.
+
+    For one series each argument is a number, unless it is among the `vectors`.
+    """
+    return functools.partial(_build_each, build, vectors)
+
+
+def _build_each(
+    build: Callable[..., LinearModel], vectors: tuple[str, ...], **values: Any
+) -> LinearModel:
+    several = {
+        key: x if isinstance(x, (list, tuple)) else as_floats(key, x)
+        for key, x in values.items()
+        if _rank(x) == 1 + (key in vectors)
+    }
+    counts = {key: len(x) for key, x in several.items()}
+    count = max(counts.values(), default=1)
+    if set(counts.values()) - {1, count} or not count:
+        raise ValueError(f"the arguments must be for the same series, but are for {counts}.")
+    each = ({key: x[i % len(x)] for key, x in several.items()} for i in range(count))
+    return side_by_side([build(**values | own) for own in each])
+
+
+def _rank(value: Any) -> int:
+    """Count the axes, also of a list of traced numbers."""
+    if isinstance(value, (list, tuple)):
+        return 1 + (_rank(value[0]) if value else 0)
+    return np.ndim(value)
+
+
+def series_count(part: Any) -> int:
+    """Return the number of readings of a `LinearModel` or a `Term`."""
+    return size_of(part.H, 0) if isinstance(part, LinearModel) else part.series_count
+
+
+def _repeated(part: Any, count: int) -> Any:
+    is_single = isinstance(part, LinearModel) and series_count(part) == 1
+    return side_by_side([part] * count) if is_single else part
+
+
+def one_or_each(starts: Any) -> Any:
+    """Drop the leading axis of series, if there is only one."""
+    return starts[0] if len(starts) == 1 else starts
 
 
 def variance_of(rows: Any) -> Any:
@@ -141,4 +217,12 @@ def _rough_signal(R: Distribution, y: Any) -> jax.Array:
 def _as_template(part: Any) -> Template:
     if isinstance(part, Template):
         return part
-    return Template((_Piece("known", lambda part: part, {"part": part}, {}),))
+    return Template((_Piece("known", _known, {"part": part}, {}),))
+
+
+def _known(part: Any) -> Any:
+    return part
+
+
+def _given_start(start: Free, _: Any) -> Free:
+    return start

@@ -1,78 +1,130 @@
 """Components with no states: they change only the reading."""
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxkf._inputs import as_floats, common_dtype, working_dtype
-from jaxkf.backend import assign, matmul, numpy_for
-from jaxkf.data._record import as_rows
+from jaxkf.backend import assign, cast, matmul, numpy_for
 from jaxkf.models._distributions import Distribution
 from jaxkf.models._linear import LinearModel
-from jaxkf.models._sums import sum_of_entries, sum_of_noises
-from jaxkf.models._values import Diagonal, PerStep
-from jaxkf.series._template import change_variance, component, mean_of
+from jaxkf.models._sums import check_same_readings, sum_of_entries, sum_of_noises
+from jaxkf.models._values import Diagonal, PerStep, keep_labels, varies
+from jaxkf.series._regressors import Regressors
+from jaxkf.series._template import change_variance, component, mean_of, one_or_each, series_count
 from jaxkf.tuning._constraints import Positive
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Term:
-    """What is added to a model's R and to its `observation_offset`."""
+    """What is added to a model's R and to its `observation_offset`.
+
+    One that is for a single series holds for each series of the model that it is added to.
+    """
 
     R: Any
     observation_offset: Any
     _own_dtype: Any
 
-    def __add__(self, other: Any) -> Any:
-        if not isinstance(other, (Term, LinearModel)):
-            return NotImplemented
-        own, dtype = common_dtype([self, other]), working_dtype(self, other)
-        R = sum_of_noises(other.R, self.R, dtype)
-        offset = sum_of_entries(other.observation_offset, self.observation_offset, dtype)
-        total = dataclasses.replace(other, R=R, observation_offset=offset)
-        assign(total, _own_dtype=own)
-        return total
+    @property
+    def series_count(self) -> int:
+        return max(_width(self.R), _width(self.observation_offset))
 
-    __radd__ = __add__
+    def __add__(self, other: Any) -> Any:
+        return _sum(self, other) if isinstance(other, (Term, LinearModel)) else NotImplemented
+
+    def __radd__(self, other: Any) -> Any:
+        return _sum(other, self) if isinstance(other, LinearModel) else NotImplemented
+
+
+def _sum(first: Term | LinearModel, second: Term | LinearModel) -> Term | LinearModel:
+    own, dtype = common_dtype([first, second]), working_dtype(first, second)
+    count = max(series_count(first), series_count(second))
+    first, second = (_widened(x, count) if isinstance(x, Term) else x for x in (first, second))
+    for part in (first, second):
+        if isinstance(part, LinearModel) or part.series_count > 1:
+            check_same_readings(series_count(part), count)
+    R = sum_of_noises(first.R, second.R, dtype)
+    offset = sum_of_entries(first.observation_offset, second.observation_offset, dtype)
+    base = first if isinstance(first, LinearModel) else second
+    total = dataclasses.replace(base, R=R, observation_offset=offset)
+    assign(total, _own_dtype=own)
+    return total
+
+
+def _is_per_step(entry: Any) -> bool:
+    return varies(entry) or varies(getattr(entry, "variances", None))
+
+
+def _width(entry: Any) -> int:
+    """Return for how many series an R or an offset is. A distribution is for any number."""
+    if entry is None or isinstance(entry, Distribution):
+        return 1
+    array = jax.tree.leaves(entry)[0]
+    return array.shape[-1] if array.ndim > _is_per_step(entry) else 1
+
+
+def _widened(term: Term, count: int) -> Term:
+    """Repeat what is for one series."""
+
+    def repeated(entry: Any, is_noise: bool) -> Any:
+        if entry is None or isinstance(entry, Distribution) or count == 1 or _width(entry) > 1:
+            return entry
+        (array,) = jax.tree.leaves(entry)
+        rows = cast(array, array.dtype).reshape(-1, 1).repeat(count, 1)
+        if not _is_per_step(entry):
+            return Diagonal(rows[0]) if is_noise else rows[0]
+        wide = PerStep(Diagonal(rows) if is_noise else rows)
+        keep_labels(wide, entry)
+        return wide
+
+    return Term(repeated(term.R, True), repeated(term.observation_offset, False), term._own_dtype)
 
 
 def noise(variance: Any = None) -> Any:
     """The noise of the readings themselves, which becomes the model's R.
 
     Args:
-        variance: A number, one for each reading, a covariance matrix, or a `Distribution` such as
+        variance: A number, one for each series, a covariance matrix, or a `Distribution` such as
             `kf.Poisson()`.
 
     Example:
         >>> (kf.series.level(0.1) + kf.series.noise(2)).R.variances.tolist()
         [2.0]
     """
+    return component("noise", _noise, variance=(variance, _noise_start))
 
-    def build(variance: Any) -> Term:
-        if isinstance(variance, (Distribution, Diagonal, PerStep)):
-            return Term(variance, None, common_dtype([variance]))
-        array = as_floats("variance", variance)
-        R = array if array.ndim > 1 else Diagonal(array)
-        return Term(R, None, common_dtype([variance]))
 
-    return component(
-        "noise", build, variance=(variance, lambda y: Positive(change_variance(y).squeeze() / 4))
-    )
+def _noise(variance: Any) -> Term:
+    if isinstance(variance, (Distribution, Diagonal, PerStep)):
+        return Term(variance, None, common_dtype([variance]))
+    array = as_floats("variance", variance)
+    return Term(array if array.ndim > 1 else Diagonal(array), None, common_dtype([variance]))
+
+
+def _noise_start(y: Any) -> Positive:
+    return Positive(one_or_each(change_variance(y)) / 4)
 
 
 def constant(value: Any = None) -> Any:
-    """A fixed mean: a number, or one for each reading.
+    """A fixed mean: a number, or one for each series.
 
     Example:
         >>> (kf.series.arima(0.5, variance=1) + kf.series.constant(3)).observation_offset.tolist()
         [3.0]
     """
+    return component("constant", _constant, value=(value, _constant_start))
 
-    def build(value: Any) -> Term:
-        return Term(None, as_floats("value", value).reshape(-1), common_dtype([value]))
 
-    return component("constant", build, value=(value, lambda y: mean_of(y).squeeze()))
+def _constant(value: Any) -> Term:
+    return Term(None, as_floats("value", value).reshape(-1), common_dtype([value]))
+
+
+def _constant_start(y: Any) -> Any:
+    return one_or_each(mean_of(y))
 
 
 def regression(X: Any, coefficients: Any = None) -> Any:
@@ -81,32 +133,37 @@ def regression(X: Any, coefficients: Any = None) -> Any:
     To forecast, add up the same components with the future X, and call that on `fit.params`.
 
     Args:
-        X: Shape (T, k), or (T,) for one regressor.
-        coefficients: Shape (k,).
+        X: Shape (T, k), or (T,) for one regressor. A row may hold NaN where y is missing.
+        coefficients: Shape (k,), or (m, k) with a row for each of m series.
 
     Example:
         >>> model = kf.series.level(0.1) + kf.series.regression([1, 2], 3)
         >>> model.observation_offset.values.tolist()
         [[3.0], [6.0]]
     """
-    rows = as_rows("X", X, working_dtype(X))
+    regressors = Regressors.of(X)
+    build, start = (functools.partial(x, regressors) for x in (_regression, _least_squares))
+    return component("regression", build, regressors, coefficients=(coefficients, start))
 
-    def build(coefficients: Any) -> Term:
-        beta = as_floats("coefficients", coefficients, rows.dtype).reshape(-1, 1)
-        if len(beta) != rows.shape[1]:
-            raise ValueError(
-                f"X has {rows.shape[1]} columns, but there are {len(beta)} coefficients."
-            )
-        offset = rows @ beta if numpy_for((rows, beta)) is np else matmul(rows, beta)
-        return Term(None, PerStep(offset), common_dtype([X, coefficients]))
 
-    def least_squares(y: Any) -> Any:
-        if len(y) != len(rows):
-            raise ValueError(f"X has {len(rows)} rows, but y has {len(y)}.")
-        xp = numpy_for((y, rows))
-        known = ~xp.isnan(y[:, :1] + rows.sum(1, keepdims=True))
-        used = xp.where(known, rows, 0)
+def _regression(X: Regressors, coefficients: Any) -> Term:
+    beta = X.by_series("coefficients", coefficients).T
+    # A gap is put back after the product, where it would spoil the derivative in β.
+    gaps = numpy_for(X.rows).isnan(X.rows)
+    rows, xp = numpy_for(X.rows).where(gaps, 0, X.rows), numpy_for((X.rows, beta))
+    offset = rows @ beta if xp is np else matmul(rows, beta)
+    offset = xp.where(gaps.any(1, keepdims=True), np.nan, offset)
+    return Term(None, X.labelled(offset), common_dtype([X, coefficients]))
+
+
+def _least_squares(X: Regressors, y: Any) -> Any:
+    X.check_length(y)
+    xp = numpy_for((y, X.rows))
+
+    def of_series(column: Any) -> Any:
+        known = ~xp.isnan(column + X.rows.sum(1))
+        used = xp.where(known[:, None], X.rows, 0)
         scale = xp.where(used.any(0), abs(used).max(0), 1)
-        return xp.linalg.lstsq(used / scale[None], xp.where(known, y[:, :1], 0))[0][:, 0] / scale
+        return xp.linalg.lstsq(used / scale[None], xp.where(known, column, 0))[0] / scale
 
-    return component("regression", build, coefficients=(coefficients, least_squares))
+    return one_or_each(xp.stack([of_series(column) for column in y.T]))
