@@ -27,10 +27,10 @@ class Regressors:
     @classmethod
     def of(cls, X: ArrayLike) -> "Regressors":
         rows, index, columns = as_rows("X", X, working_dtype(X)), index_of(X), column_names(X)
-        if (times := calendar.as_times(index)) is not None and not calendar.rises(times):
+        if (times := calendar.as_times(index)) is not None and not calendar.rises(times.dropna()):
             warn(
                 "the index of X is not in order of time, but the rows are read as steps forward. "
-                "Call sort_index() on it first, and drop rows with no time.",
+                "Call sort_index() on it first.",
                 LabelWarning,
             )
         is_default = columns == tuple(range(rows.shape[1]))  # pandas' default names are none.
