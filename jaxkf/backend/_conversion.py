@@ -1,6 +1,7 @@
 """Turn a jaxpr into a `Program`, and take its numbers out."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,16 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxkf.backend._custom_rules import JVP, VJP, CustomJVP, CustomVJP, EnclosingCall, RuleTracer
+from jaxkf.backend._custom_rules import (
+    JVP,
+    VJP,
+    CustomJVP,
+    CustomVJP,
+    EnclosingCall,
+    OnDemandJVP,
+    RuleTracer,
+    TracedRule,
+)
 from jaxkf.backend._fingerprint import (
     Derivatives,
     Hashed,
@@ -82,12 +92,23 @@ def to_program(
     return list(builder.numbers.values()), Hashed((program, tuple(builder.numbers), types))
 
 
+def _converted_rule(options: Options, rule: TracedRule) -> Operation:
+    """A rule that was traced on demand, as a program of its own."""
+    tracer = RuleTracer(options.derivatives, on_demand=True)
+    block = _Block(_Builder(options, tracer), {}, in_jit=True)
+    program = block.nested(rule.jaxpr, rule.consts, in_jit=True)
+    return lambda _, inputs: program(dict(block.builder.numbers), inputs)
+
+
 class _Builder:
     """What the blocks of one program share."""
 
     def __init__(self, options: Options, tracer: RuleTracer) -> None:
         self.options, self.tracer = options, tracer
         self.rewrite = options.rewrite or _UNCHANGED
+        # A `jit` with one of these is opened. A rule must be traced here to get full precision.
+        rules = set() if options.derivatives is Derivatives.NONE else {JVP}
+        self.to_open = self.rewrite.primitives | rules
         self.slots = itertools.count()
         self.numbers: dict[int, Any] = {}
         self.types: list[Any] = []
@@ -103,9 +124,9 @@ class _Builder:
         return slot
 
     def can_read(self, value: Any) -> bool:
-        """Not if a rule closes over a variable that is assigned after its function is called."""
+        """Whether a rule's constant is known by the time that its function is called."""
         if id(value) not in self.captured:
-            return True
+            return not isinstance(value, jax.core.Tracer)
         top, atom = self.captured[id(value)]
         return isinstance(atom, Literal) or atom in top.operands or atom in top.consts
 
@@ -187,16 +208,17 @@ class _Block:
             return None
         if in_jit := self.in_jit or name == "jit":
             inner = [fingerprint(x, builder.options.derivatives) for x in jaxprs_in(eqn.params)]
-            if not any(x.holds_arrays or x.primitives & builder.rewrite.primitives for x in inner):
+            if not any(x.holds_arrays or x.primitives & builder.to_open for x in inner):
                 return None
-
-        def convert(closed: Any, consts: Sequence[Any] = ()) -> Program:
-            jaxpr, own = parts_of(closed)
-            inputs, values = [*jaxpr.constvars, *jaxpr.invars], own or consts
-            block = _Block(builder, dict(zip(inputs, values, strict=False)), in_jit=in_jit)
-            return block.program(inputs[len(values) :], jaxpr.eqns, jaxpr.outvars)
-
+        convert = functools.partial(self.nested, in_jit=in_jit)
         return (self._custom if name in (JVP, VJP) else control_flow)(eqn, convert)
+
+    def nested(self, closed: Any, consts: Sequence[Any] = (), *, in_jit: bool) -> Program:
+        """Convert a jaxpr that lies inside this one."""
+        jaxpr, own = parts_of(closed)
+        inputs, values = [*jaxpr.constvars, *jaxpr.invars], own or consts
+        block = _Block(self.builder, dict(zip(inputs, values, strict=False)), in_jit=in_jit)
+        return block.program(inputs[len(values) :], jaxpr.eqns, jaxpr.outvars)
 
     def _custom(self, eqn: Any, convert: Callable[..., Program]) -> Operation | None:
         name, builder = eqn.primitive.name, self.builder
@@ -204,8 +226,8 @@ class _Block:
             return convert(eqn.params["call_jaxpr"])
         traced = builder.tracer.rules(eqn, len(builder.enclosing))
         if traced and not all(builder.can_read(x) for rule in traced.rules for x in rule.consts):
-            return None
-        if traced is None and (name == JVP or builder.options.derivatives is Derivatives.ANY):
+            traced = None
+        if traced is None and name == VJP and builder.options.derivatives is Derivatives.ANY:
             return None
         if traced and traced.signature in builder.enclosing:
             return EnclosingCall(builder.enclosing.index(traced.signature))
@@ -218,8 +240,11 @@ class _Block:
         )
         builder.enclosing.pop()
         free = tuple(sorted({x for x in builder.free[start:] if isinstance(x, int)}))
-        kind = CustomJVP if name == JVP else CustomVJP
-        return kind(function, rules, eqn.params["num_consts"], free)
+        parts = function, rules, eqn.params["num_consts"], free
+        if name == VJP or traced:
+            return (CustomJVP if name == JVP else CustomVJP)(*parts)
+        later = functools.partial(_converted_rule, builder.options)
+        return OnDemandJVP(*parts, id(eqn.params["jvp_jaxpr_fun"]), eqn.params, later)
 
 
 def _is_small(value: Any, aval: Any) -> bool:

@@ -3,12 +3,15 @@
 JAX traces such a rule only when it is needed, so it cannot be compared, and by then what it reads
 may have changed. Here it is traced at once. A rule usually calls its own function, whose rule
 does so again. That is found, and becomes a reference back, which serves derivatives of any order.
+
+The rules of a solver call new functions with rules of their own, without end. So each outermost
+function has an allowance of equations. A rule beyond it is traced on demand, and equals only itself.
 """
 
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from jaxkf.backend._calling import full_precision
 from jaxkf.backend._fingerprint import Derivatives, array_key, fingerprint, jaxprs_in, parts_of
-from jaxkf.backend._program import Program, Scope
+from jaxkf.backend._program import Operation, Program, Scope
 from jaxkf.backend._tracing import bind
 
 JVP, VJP = "custom_jvp_call", "custom_vjp_call"
@@ -27,7 +31,8 @@ _NO_FORWARD_MODE = (
     "can't apply forward-mode autodiff (jvp) to a custom_vjp function",
     "Differentiation rule for 'custom_lin' not implemented",
 )
-_MAX_NESTING = {JVP: 5, VJP: 3}  # Rules that go on calling new functions are left to JAX.
+_MAX_NESTING = {JVP: 5, VJP: 3}  # For rules that go on calling new functions.
+_ALLOWANCE, _ALLOWANCE_PER_EQUATION = 1000, 6  # For all the rules under one outermost function.
 _MAX_SYMBOLIC_ARGUMENTS = 4  # A rule that sees symbolic zeros is traced for each pattern of them.
 _ENCLOSING = "enclosing"  # In a scope, the custom functions that are being run, outermost first.
 
@@ -49,22 +54,30 @@ class TracedRules(NamedTuple):
 
 
 class RuleTracer:
-    """Traces the rules of each equation once."""
+    """Traces the rules of each equation once, as far as the allowance goes."""
 
-    def __init__(self, derivatives: Derivatives) -> None:
+    def __init__(self, derivatives: Derivatives, on_demand: bool = False) -> None:
         wanted = {Derivatives.NONE: (), Derivatives.FORWARD: (JVP,)}
-        self._wanted = wanted.get(derivatives, (JVP, VJP))
+        self._wanted = () if on_demand else wanted.get(derivatives, (JVP, VJP))
         self._traced: dict[int, tuple[Any, TracedRules | None]] = {}
+        self._allowance = 0
 
     def rules(self, eqn: Any, depth: int) -> TracedRules | None:
         """None if they are not wanted, or cannot be had. `depth` counts the enclosing ones."""
         name = eqn.primitive.name
+        if name in (JVP, VJP) and depth == 0:
+            self._allowance = _ALLOWANCE + _ALLOWANCE_PER_EQUATION * _size(eqn.params["call_jaxpr"])
         if name not in self._wanted or depth >= _MAX_NESTING[name]:
             return None
         thunk = eqn.params["jvp_jaxpr_fun" if name == JVP else "fwd_jaxpr_thunk"]
-        if id(thunk) not in self._traced:
-            self._traced[id(thunk)] = thunk, _trace_rules(eqn)
-        return self._traced[id(thunk)][1]
+        if self._allowance <= 0:
+            self._traced[id(thunk)] = thunk, None
+        elif id(thunk) not in self._traced:
+            self._traced[id(thunk)] = thunk, _trace_rules(eqn, self._allowance)
+        traced = self._traced[id(thunk)][1]
+        # Once a rule equals only itself, nothing is gained by comparing the others.
+        self._allowance -= sum(_size(x.jaxpr) for x in traced.rules) if traced else self._allowance
+        return traced
 
     def closed_over(
         self, eqns: Sequence[Any], enclosing: tuple[Hashable, ...] = ()
@@ -81,13 +94,15 @@ class RuleTracer:
                 for rule in traced.rules:
                     inner.append(rule.jaxpr)
                     yield from (x for x in rule.consts if isinstance(x, jax.core.Tracer))
+            elif eqn.primitive.name == JVP:
+                continue
             for jaxpr in inner:
                 yield from self.closed_over(jaxpr.eqns, within)
 
 
-def _trace_rules(eqn: Any) -> TracedRules | None:
+def _trace_rules(eqn: Any, allowance: int) -> TracedRules | None:
     try:
-        rules = _trace_jvp(eqn) if eqn.primitive.name == JVP else _trace_vjp(eqn)
+        rules = _trace_jvp(eqn, allowance) if eqn.primitive.name == JVP else _trace_vjp(eqn)
     except Exception:  # A rule may fail in any way. JAX says so if it is ever needed.
         return None
     if not rules:
@@ -101,7 +116,7 @@ def _trace_rules(eqn: Any) -> TracedRules | None:
     return TracedRules(rules, signature)
 
 
-def _trace_jvp(eqn: Any) -> list[TracedRule]:
+def _trace_jvp(eqn: Any, allowance: int) -> list[TracedRule]:
     varies = [_is_inexact(x.aval) for x in eqn.invars[eqn.params["num_consts"] :]]
     patterns = [(False,) * len(varies)]
     if eqn.params["symbolic_zeros"]:
@@ -109,11 +124,21 @@ def _trace_jvp(eqn: Any) -> list[TracedRule]:
             return []
         choices = [(False, True) if x else (True,) for x in varies]
         patterns = [zeros for zeros in itertools.product(*choices) if not all(zeros)]
-    traced = [eqn.params["jvp_jaxpr_fun"].call_wrapped(*zeros) for zeros in patterns]
-    return [
-        TracedRule(jaxpr, list(consts), zeros_in, tuple(zeros_out))
-        for zeros_in, (jaxpr, consts, zeros_out) in zip(patterns, traced, strict=True)
-    ]
+    rules: list[TracedRule] = []
+    for zeros in patterns:
+        if rules and len(patterns) * _size(rules[0].jaxpr) > allowance:
+            return []
+        rules.append(_jvp_rule(eqn.params, zeros))
+    return rules
+
+
+def _jvp_rule(params: dict[str, Any], zeros: Zeros) -> TracedRule:
+    jaxpr, consts, zeros_out = params["jvp_jaxpr_fun"].call_wrapped(*zeros)
+    return TracedRule(jaxpr, list(consts), zeros, tuple(zeros_out))
+
+
+def _size(jaxpr: Any) -> int:
+    return fingerprint(jaxpr, Derivatives.NONE).size
 
 
 def _trace_vjp(eqn: Any) -> list[TracedRule]:
@@ -163,6 +188,9 @@ class CustomJVP(Custom):
         function.defjvp(jvp, symbolic_zeros=True)
         return function(free, inputs)
 
+    def _rule(self, zeros: Zeros) -> tuple[Operation, Zeros, Zeros]:
+        return next((x for x in self.rules if x[1] == zeros), self.rules[0])
+
     def _jvp(self, scope: Scope, xs: list[Any], dxs: list[Any]) -> tuple[list[Any], list[Any]]:
         count = self.consts
         zeros = tuple(_is_zero(dx) for dx in dxs[count:])
@@ -170,8 +198,7 @@ class CustomJVP(Custom):
             ys = list(self(scope, xs, len(scope[_ENCLOSING]) - 1))
             dys = [_zero_like(y) for y in ys]
         else:
-            matching = (x for x in self.rules if x[1] == zeros)
-            rule, zeros_in, zeros_out = next(matching, self.rules[0])
+            rule, zeros_in, zeros_out = self._rule(zeros)
             given = [_dense(dx) for dx, zero in zip(dxs[count:], zeros_in, strict=True) if not zero]
             outputs = rule(scope, [*xs[count:], *given])
             ys, rest = outputs[: len(zeros_out)], iter(outputs[len(zeros_out) :])
@@ -187,6 +214,21 @@ class CustomJVP(Custom):
             extra = jax.jvp(moved, [xs[i] for i in moving], [dxs[i] for i in moving])[1]
             dys = [b if _is_zero(a) else a + b for a, b in zip(dys, extra, strict=True)]
         return ys, dys
+
+
+@dataclasses.dataclass(frozen=True)
+class OnDemandJVP(CustomJVP):
+    """Its rule is traced and converted when a derivative needs it, so `rules` is empty."""
+
+    identity: int  # Of the rule, which `params` keeps alive.
+    params: dict[str, Any] = dataclasses.field(compare=False)
+    convert: Callable[[TracedRule], Operation] = dataclasses.field(compare=False)
+
+    def _rule(self, zeros: Zeros) -> tuple[Operation, Zeros, Zeros]:
+        zeros = zeros if self.params["symbolic_zeros"] else (False,) * len(zeros)
+        with full_precision():
+            rule = _jvp_rule(self.params, zeros)
+        return self.convert(rule), zeros, rule.zeros_out
 
 
 class CustomVJP(Custom):

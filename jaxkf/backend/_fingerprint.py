@@ -51,7 +51,7 @@ class Hashed:
 
 
 class Fingerprint(NamedTuple):
-    """A key for a jaxpr, with two facts about it and the jaxprs inside it.
+    """A key for a jaxpr, with three facts about it and the jaxprs inside it.
 
     The key may name an object by its address, so it means something only while the jaxpr lives.
     """
@@ -59,6 +59,7 @@ class Fingerprint(NamedTuple):
     key: Hashed
     primitives: frozenset[str]
     holds_arrays: bool
+    size: int  # The number of equations.
 
 
 _known: weakref.WeakKeyDictionary[Any, dict[Derivatives, Fingerprint]] = weakref.WeakKeyDictionary()
@@ -129,7 +130,9 @@ def _read(closed: Any, derivatives: Derivatives) -> Fingerprint:
     inner = [fingerprint(x, derivatives) for eqn in jaxpr.eqns for x in jaxprs_in(eqn.params)]
     primitives = frozenset(eqn.primitive.name for eqn in jaxpr.eqns)
     holds_arrays = bool(consts) or any(x.holds_arrays for x in inner)
-    return Fingerprint(Hashed(key), primitives.union(*(x.primitives for x in inner)), holds_arrays)
+    primitives = primitives.union(*(x.primitives for x in inner))
+    size = len(jaxpr.eqns) + sum(x.size for x in inner)
+    return Fingerprint(Hashed(key), primitives, holds_arrays, size)
 
 
 def _value_key(value: Any, derivatives: Derivatives) -> Hashable:
