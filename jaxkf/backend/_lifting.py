@@ -3,6 +3,8 @@
 A model's `f` and `h` are written for arrays. Stepping through their jaxprs keeps each entry a
 scalar, and keeps the constant entries of their Jacobians known. An operation with no rule
 here runs as it is, on joined arrays, so the rules affect speed only.
+
+A product with a known 0 is dropped, unless that would hide a NaN, as in  0 · log x  for x < 0.
 """
 
 import math
@@ -17,7 +19,7 @@ from jax.extend.core import Literal
 from jaxkf.backend._ops import once
 from jaxkf.backend._plan import MAX_LIFTED_ENTRIES, MAX_LIFTED_LENGTH
 from jaxkf.backend._tracing import bind, literal_value
-from jaxkf.backend._unrolled import Entry, Unrolled, each, is_known, is_unrolled
+from jaxkf.backend._unrolled import Entry, Unrolled, each, is_known, is_unrolled, is_zero
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -38,6 +40,11 @@ _ELEMENTWISE = _COSTLY.union(
     | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite", "select_n"}
     | {"convert_element_type", "stop_gradient", *_ARITHMETIC}
 )
+
+# These can give NaN or an infinity for ordinary numbers. So may any operation with no rule here.
+_PARTIAL = (_COSTLY - {"logistic", "erf", "sin", "cos", "atan", "atan2", "tanh"}) | {"div", "rem"}
+
+Doubtful = dict[int, Any]  # By identity, the arrays that may not be finite where the arguments are.
 
 
 def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
@@ -73,7 +80,7 @@ def lift(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
     shapes = tree.unflatten([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in flat])
     closed, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
-    outputs = _evaluate(closed, flat)
+    outputs = _evaluate(closed, flat, {})
     return jax.tree.structure(result).unflatten(map(_split, outputs))
 
 
@@ -81,7 +88,7 @@ def _split(value: Any) -> Unrolled:
     return value if is_unrolled(value) else Unrolled.of(value)
 
 
-def _evaluate(closed: Any, args: Sequence[Any]) -> list[Any]:
+def _evaluate(closed: Any, args: Sequence[Any], doubtful: Doubtful) -> list[Any]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
 
@@ -89,18 +96,23 @@ def _evaluate(closed: Any, args: Sequence[Any]) -> list[Any]:
         return [literal_value(x) if isinstance(x, Literal) else values[x] for x in atoms]
 
     for eqn in jaxpr.eqns:
-        values.update(zip(eqn.outvars, _apply(eqn, read(eqn.invars)), strict=True))
+        values.update(zip(eqn.outvars, _apply(eqn, read(eqn.invars), doubtful), strict=True))
     return read(jaxpr.outvars)
 
 
-def _apply(eqn: Any, inputs: list[Any]) -> Sequence[Any]:
-    if eqn.primitive.name == "jit":
-        return _evaluate(eqn.params["jaxpr"], inputs)
-    if all(_is_small(atom.aval) for atom in [*eqn.invars, *eqn.outvars]):
-        outputs = _apply_unrolled(eqn, inputs)
-        if outputs is not None:
-            return outputs
-    return bind(eqn, [x.dense() if is_unrolled(x) else x for x in inputs])
+def _apply(eqn: Any, inputs: list[Any], doubtful: Doubtful) -> Sequence[Any]:
+    name, doubts = eqn.primitive.name, [id(x) in doubtful for x in inputs]
+    if name == "jit":
+        return _evaluate(eqn.params["jaxpr"], inputs, doubtful)
+    is_small = all(_is_small(atom.aval) for atom in [*eqn.invars, *eqn.outvars])
+    outputs = _apply_unrolled(eqn, inputs, doubts) if is_small else None
+    is_partial = name in _PARTIAL or (name == "integer_pow" and eqn.params["y"] < 0)
+    is_doubtful = outputs is None or is_partial or any(doubts)
+    if outputs is None:
+        outputs = bind(eqn, [x.dense() if is_unrolled(x) else x for x in inputs])
+    if is_doubtful:
+        doubtful.update((id(x), x) for x in outputs)
+    return outputs
 
 
 def _is_small(aval: Any) -> bool:
@@ -109,7 +121,7 @@ def _is_small(aval: Any) -> bool:
     return is_short and 0 < math.prod(aval.shape) <= MAX_LIFTED_ENTRIES
 
 
-def _apply_unrolled(eqn: Any, inputs: list[Any]) -> list[Unrolled] | None:
+def _apply_unrolled(eqn: Any, inputs: list[Any], doubts: list[bool]) -> list[Unrolled] | None:
     if not eqn.outvars:
         return None
     name, params, out = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
@@ -119,6 +131,11 @@ def _apply_unrolled(eqn: Any, inputs: list[Any]) -> list[Unrolled] | None:
         return [Unrolled(x, out.dtype) for x in (moved if isinstance(moved, list) else [moved])]
     if name == "iota":
         return [Unrolled.of(np.indices(out.shape, out.dtype)[params["dimension"]])]
+    if name == "mul" and uniform:
+        return [_product(_split(inputs[0]), _split(inputs[1]), doubts)]
+    if name == "div" and uniform:
+        numerator, denominator = map(_split, inputs)
+        return [_keeping_nans(numerator, denominator) / denominator]
     if name in _ARITHMETIC and uniform:
         return [_ARITHMETIC[name](*map(_split, inputs))]
     if name in _ELEMENTWISE:
@@ -127,7 +144,8 @@ def _apply_unrolled(eqn: Any, inputs: list[Any]) -> list[Unrolled] | None:
     if name == "reduce_sum" and uniform:
         return [_sum(_split(inputs[0]), params["axes"])]
     if name == "dot_general" and uniform and not params["dimension_numbers"][1][0]:
-        return [_contract(_split(inputs[0]), _split(inputs[1]), *params["dimension_numbers"][0])]
+        axes = params["dimension_numbers"][0]
+        return [_contract(_split(inputs[0]), _split(inputs[1]), axes, doubts)]
     return None
 
 
@@ -149,10 +167,27 @@ def _sum(x: Unrolled, axes: Sequence[int]) -> Unrolled:
     return x
 
 
-def _contract(a: Unrolled, b: Unrolled, a_axes: Sequence[int], b_axes: Sequence[int]) -> Unrolled:
+def _product(a: Unrolled, b: Unrolled, doubts: list[bool]) -> Unrolled:
+    return (_keeping_nans(a, b) if doubts[1] else a) * (_keeping_nans(b, a) if doubts[0] else b)
+
+
+def _keeping_nans(factor: Unrolled, other: Unrolled) -> Unrolled:
+    """Forget the zeros of `factor` that would drop an entry of `other` from their product.
+
+    An entry that also meets a factor other than 0 shows in the result anyway. So the zeros of a
+    Jacobian stay known, as each derivative is taken along some direction.
+    """
+    pairs = list(np.broadcast(factor.entries, other.entries))
+    shown = {id(x) for weight, x in pairs if is_known(x) or not is_zero(weight)}
+    zero = np.zeros((), factor.dtype)
+    return each(lambda weight, x: weight if id(x) in shown else zero, factor, other)
+
+
+def _contract(a: Unrolled, b: Unrolled, axes: Any, doubts: list[bool]) -> Unrolled:
+    a_axes, b_axes = axes
     count = len(a_axes)
     left = np.moveaxis(a.entries, a_axes, range(count))
     right = np.moveaxis(b.entries, b_axes, range(count))
     left = left.reshape(left.shape + (1,) * (b.ndim - count))
     right = right.reshape(right.shape[:count] + (1,) * (a.ndim - count) + right.shape[count:])
-    return _sum(Unrolled(left, a.dtype) * Unrolled(right, b.dtype), range(count))
+    return _sum(_product(Unrolled(left, a.dtype), Unrolled(right, b.dtype), doubts), range(count))
