@@ -364,7 +364,7 @@ def test_odeint_works_in_the_ukf_and_is_explained_in_the_ekf():
         return kf.log_likelihood(model, X, method=kf.UKF())
 
     for call in (lambda rate: predicted(model_of(f, rate)), scaled, jax.jit(scaled), unscented):
-        with pytest.raises(TypeError, match=r"h calls .* reverse-mode.*kf.rk4.*ForwardMode"):
+        with pytest.raises(TypeError, match=r"h calls .* reverse-mode.*kf.rk4.*DirectAdjoint"):
             call(0.5)
 
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax._src import config as _config
+
+from jaxkf.backend._internals import checking_indices
 
 _NUMPY_REMEDY = (
     "Use jax.numpy inside it: jnp.sin, jnp.diag, jnp.array([a, b]) in place of filling an array, "
@@ -39,7 +40,7 @@ def check_signature(
 def explaining(name: str, params: Any = None) -> Iterator[None]:
     """Around a call of the function `name`, which reads `params`."""
     try:
-        with _checking_indices(), full_precision():
+        with checking_indices(), full_precision():
             yield
     except jax.errors.TracerArrayConversionError as error:
         raise ValueError(f"{name} passes a traced value to NumPy. {_NUMPY_REMEDY}") from error
@@ -68,9 +69,3 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
     """Unless the user has chosen a precision. A GPU's default for float32 keeps three digits."""
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     return jax.default_matmul_precision(chosen or "highest")
-
-
-def _checking_indices() -> contextlib.AbstractContextManager[None]:
-    """JAX otherwise reads x[n] as x[n − 1]. Its public switch would reach every thread."""
-    setting = getattr(_config, "check_static_indices", None)
-    return contextlib.nullcontext() if setting is None else setting(True)

@@ -29,6 +29,7 @@ from jaxkf.backend._fingerprint import (
     operation_key,
     parts_of,
 )
+from jaxkf.backend._internals import read_as_ref, writes_to_ref
 from jaxkf.backend._program import (
     Constant,
     Equation,
@@ -41,6 +42,7 @@ from jaxkf.backend._program import (
 )
 from jaxkf.backend._tracing import OWN_PREFIX, bind, literal_value
 
+_GET = "get"  # The primitive that reads a ref.
 _SMALL = 32  # An array with more entries than this is never part of a program.
 
 
@@ -82,6 +84,7 @@ def to_program(
     `values` are those of the jaxpr's constants and first inputs. Its first outputs are the tracers
     that custom rules close over, whose identities are `captured`.
     """
+    _check_refs(jaxpr, values)
     inputs, builder = [*jaxpr.constvars, *jaxpr.invars], _Builder(options, tracer)
     top = _Block(builder, dict(zip(inputs, values, strict=False)), is_top=True)
     builder.captured = {key: (top, x) for key, x in zip(captured, jaxpr.outvars, strict=False)}
@@ -108,7 +111,7 @@ class _Builder:
         self.rewrite = options.rewrite or _UNCHANGED
         # A `jit` with one of these is opened. A rule must be traced here to get full precision.
         rules = set() if options.derivatives is Derivatives.NONE else {JVP}
-        self.to_open = self.rewrite.primitives | rules
+        self.to_open = self.rewrite.primitives | rules | {_GET}
         self.slots = itertools.count()
         self.numbers: dict[int, Any] = {}
         self.types: list[Any] = []
@@ -149,6 +152,7 @@ class _Block:
             operation = self._opened(eqn)
             if operation is None:
                 key = operation_key(eqn, self.builder.options.derivatives)
+                apply = _get if eqn.primitive.name == _GET else apply
                 operation = Equation(key, eqn.primitive, eqn.params, eqn.ctx, apply)
             exponent = eqn.invars[1] if eqn.primitive is lax.pow_p else None
             operands = tuple(self.read(x, x is exponent) for x in eqn.invars)
@@ -179,6 +183,8 @@ class _Block:
     ) -> Operand:
         """Make a value part of the program, or a leaf, or some of each."""
         options = self.builder.options
+        if isinstance(aval, jax.ref.AbstractRef):
+            return self.builder.leaf(value[...], aval.inner_aval)
         if not (is_literal or self.in_jit or options.keep_sparsity) or not _is_small(value, aval):
             return self.builder.leaf(value, aval)
         array = np.asarray(value, aval.dtype)
@@ -206,7 +212,8 @@ class _Block:
         name, builder = eqn.primitive.name, self.builder
         if name == "jit" and eqn.params["name"].startswith(OWN_PREFIX):
             return None
-        if in_jit := self.in_jit or name == "jit":
+        in_jit = self.in_jit or name == "jit"
+        if in_jit and name not in builder.to_open:
             inner = [fingerprint(x, builder.options.derivatives) for x in jaxprs_in(eqn.params)]
             if not any(x.holds_arrays or x.primitives & builder.to_open for x in inner):
                 return None
@@ -217,6 +224,7 @@ class _Block:
         """Convert a jaxpr that lies inside this one."""
         jaxpr, own = parts_of(closed)
         inputs, values = [*jaxpr.constvars, *jaxpr.invars], own or consts
+        _check_refs(jaxpr, values)
         block = _Block(self.builder, dict(zip(inputs, values, strict=False)), in_jit=in_jit)
         return block.program(inputs[len(values) :], jaxpr.eqns, jaxpr.outvars)
 
@@ -245,6 +253,21 @@ class _Block:
             return (CustomJVP if name == JVP else CustomVJP)(*parts)
         later = functools.partial(_converted_rule, builder.options)
         return OnDemandJVP(*parts, id(eqn.params["jvp_jaxpr_fun"]), eqn.params, later)
+
+
+def _check_refs(jaxpr: Any, values: Sequence[Any]) -> None:
+    """A program reads a copy of each ref among `values`, so what it wrote there would be lost."""
+    if writes_to_ref(jaxpr) and any(isinstance(x, jax.Ref) for x in values):
+        raise TypeError(
+            "a function of the model, or of a sweep or fit, writes to a ref from outside itself. "
+            "It is run at many points and in no set order, so it may only read such a ref. Keep "
+            "what changes in the state, or return it."
+        )
+
+
+def _get(eqn: Any, inputs: list[Any]) -> list[Any]:
+    """Read a ref of the function's own, or the array that stands for one from outside."""
+    return bind(eqn, inputs) if isinstance(inputs[0], jax.Ref) else [read_as_ref(eqn, *inputs)]
 
 
 def _is_small(value: Any, aval: Any) -> bool:

@@ -4,8 +4,8 @@ JAX traces such a rule only when it is needed, so it cannot be compared, and by 
 may have changed. Here it is traced at once. A rule usually calls its own function, whose rule
 does so again. That is found, and becomes a reference back, which serves derivatives of any order.
 
-The rules of a solver call new functions with rules of their own, without end. So each outermost
-function has an allowance of equations. A rule beyond it is traced on demand, and equals only itself.
+A solver's rules call new functions that have rules of their own, without end. So each outermost
+one has an allowance of equations. A rule beyond it is traced on demand, and equals only itself.
 """
 
 import contextlib
@@ -21,6 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxkf.backend._calling import full_precision
 from jaxkf.backend._fingerprint import Derivatives, array_key, fingerprint, jaxprs_in, parts_of
+from jaxkf.backend._internals import classic_primitives
 from jaxkf.backend._program import Operation, Program, Scope
 from jaxkf.backend._tracing import bind
 
@@ -226,7 +227,7 @@ class OnDemandJVP(CustomJVP):
 
     def _rule(self, zeros: Zeros) -> tuple[Operation, Zeros, Zeros]:
         zeros = zeros if self.params["symbolic_zeros"] else (False,) * len(zeros)
-        with full_precision():
+        with full_precision(), classic_primitives():
             rule = _jvp_rule(self.params, zeros)
         return self.convert(rule), zeros, rule.zeros_out
 
@@ -279,9 +280,9 @@ def explaining_forward_mode() -> Iterator[None]:
         raise TypeError(
             "f or h calls a function that has only reverse-mode derivatives (a jax.custom_vjp), as "
             "odeint and diffrax's default adjoint do, but a filter takes forward-mode ones. For an "
-            "ODE, use kf.ODEModel or kf.rk4, or give diffrax adjoint=diffrax.ForwardMode(). Write "
-            "a rule of your own with jax.custom_jvp. kf.UKF() needs no derivative to filter or "
-            "smooth, but does for a gradient or a fit."
+            "ODE, use kf.ODEModel or kf.rk4, or give diffrax adjoint=diffrax.DirectAdjoint() and a "
+            "small max_steps. Write a rule of your own with jax.custom_jvp. kf.UKF() needs no "
+            "derivative to filter or smooth, but does for a gradient or a fit."
         ) from error
 
 

@@ -15,6 +15,7 @@ from jaxkf.backend._calling import full_precision
 from jaxkf.backend._conversion import Options, to_program
 from jaxkf.backend._custom_rules import RuleTracer, explaining_forward_mode
 from jaxkf.backend._fingerprint import Derivatives, Hashed
+from jaxkf.backend._internals import classic_primitives, equations_so_far
 from jaxkf.backend._pytree import pytree, static
 from jaxkf.backend._tracing import is_transforming
 
@@ -32,7 +33,7 @@ class Staged:
     def __call__(self, *args: Any) -> Any:
         program, slots, _ = self.program.value
         scope = dict(zip(slots, self.numbers, strict=True))
-        with explaining_forward_mode():
+        with explaining_forward_mode(), classic_primitives():
             return self.result.unflatten(program(scope, jax.tree.leaves(args)))
 
 
@@ -61,12 +62,12 @@ def stage(
         if options.derivatives is Derivatives.NONE:
             _only_evaluated.add(trace)
         results, structure = jax.tree.flatten(function(*tree.unflatten(leaves)))
-        closed_over = list(tracer.closed_over(trace.frame.get_eqns()))
+        closed_over = list(tracer.closed_over(equations_so_far(trace)))
         captured.extend(map(id, closed_over))
         structures.append(structure)
         return [*closed_over, *results]
 
-    with full_precision():
+    with full_precision(), classic_primitives():
         closed = jax.make_jaxpr(fresh)(*leaves)
         values = [*closed.consts, *jax.tree.leaves(given)]
         return Staged(*to_program(closed.jaxpr, values, captured, options, tracer), structures[0])

@@ -10,7 +10,12 @@ import numpy as np
 from jax.extend.core import Literal, Primitive, take_current_trace
 from jax.interpreters import batching, mlir
 
+from jaxkf.backend._internals import is_batch_tracer
+
 T = TypeVar("T")
+
+with jax.core.eval_context(), take_current_trace() as _evaluating:
+    _EVALUATING = type(_evaluating)
 
 
 def is_concrete(tree: Any) -> bool:
@@ -44,12 +49,12 @@ def is_staging() -> bool:
 def is_transforming() -> bool:
     """Whether any transformation is going on, such as `jit`, `vmap` or `grad`."""
     with take_current_trace() as trace:
-        return type(trace).__name__ != "EvalTrace"
+        return not isinstance(trace, _EVALUATING)
 
 
 def is_batched(tree: Any) -> bool:
     """Whether a `vmap` directly around this call maps over `tree`. A hint, for speed only."""
-    return any(type(leaf).__name__ == "BatchTracer" for leaf in jax.tree.leaves(tree))
+    return any(map(is_batch_tracer, jax.tree.leaves(tree)))
 
 
 def identity_primitive(name: str) -> Primitive:
