@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
@@ -127,6 +128,37 @@ class TestRunOnACPU:
         assert_allclose(curvature, (above - 2 * at + below) / 1e-6, rtol=1e-4)
         assert_allclose(jax.jacfwd(total)(1.0), slope, rtol=1e-11)
 
+    def test_checkify_finds_an_index_out_of_bounds_in_f(self):
+        def score(first):
+            def f(x, u, params, k):
+                return jnp.array([0.5, 0.6, 0.7])[first + k] * x
+
+            model = kf.NonlinearModel(f, lambda x, *_: x, 1, 1, kf.Gaussian(0, 1))
+            return kf.log_likelihood(model, np.zeros(3))
+
+        checked = jax.jit(checkify.checkify(score, checkify.index_checks))
+        error, value = checked(0)
+        assert error.get() is None
+        first = 0.5**2 * 0.5 + 1  # The predicted variances.
+        second = 0.6**2 * first / (first + 1) + 1
+        assert_allclose(
+            value, -0.5 * np.log(2 * np.pi * np.array([2, first + 1, second + 1])).sum()
+        )
+        assert "out-of-bounds" in checked(5)[0].get()
+
+    @pytest.mark.usefixtures("float32")
+    def test_enable_x64_inside_jit(self):
+        @jax.jit
+        def excess(q):
+            with jax.enable_x64(True):
+                score = level_score(np.ones(3))
+                return (score(q.astype(float) + 1e-9) - score(q.astype(float))) / 1e-9
+
+        jax.export.export(excess, platforms=["cuda"])(np.float32(1))
+        with jax.enable_x64(True):
+            slope = (level_score(np.ones(3))(1 + 1e-6) - level_score(np.ones(3))(1.0)) / 1e-6
+        assert_allclose(excess(np.float32(1)), slope, rtol=1e-4)
+
     def test_a_custom_vjp_in_a_sweep(self):
         doubled = jax.custom_vjp(lambda x: x)
         doubled.defvjp(lambda x: (x, None), lambda _, cotangent: (2 * cotangent,))
@@ -155,6 +187,27 @@ def test_a_users_products_are_at_full_precision_unless_asked(chosen, wanted):
     with jax.default_matmul_precision(chosen):
         products = products_for_cuda(jax.grad(score))
     assert products and all(wanted in line for line in products)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("spare", [0, 4], ids=["traced at once", "traced on demand"])
+def test_a_rule_inside_a_users_jit_is_at_full_precision(spare):
+    @jax.custom_jvp
+    def layer(x, *_):
+        return jnp.tanh(jnp.outer(jnp.arange(40.0), x) @ x)[1:2]
+
+    def rule(xs, dxs):
+        return layer(*xs), (jnp.outer(jnp.arange(40.0), layer(*xs)) @ dxs[0])[1:2]
+
+    layer.defjvp(rule, symbolic_zeros=spare > 0)
+    f = jax.jit(lambda x: layer(x, *[1.0] * spare))
+
+    def score(q):
+        model = kf.NonlinearModel(lambda x, *_: f(x), lambda x, *_: x, q, 1, kf.Gaussian(0, 1))
+        return kf.log_likelihood(model, np.ones(3))
+
+    products = products_for_cuda(jax.grad(score))
+    assert products and all("HIGHEST" in line for line in products)
 
 
 def test_the_benchmark_sizes_its_sweeps_to_the_device():

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from jaxkf.backend._internals import check_through
 from jaxkf.backend._tracing import compiling_impl
 
 
@@ -39,15 +41,17 @@ def defer(
     zero_on_cpu: bool = False,
     tuner: Tuner | None = None,
     part: Any = None,
+    x64: bool | None = None,
 ) -> list[Any]:
     """function(target, args), whose results are like `results`. It must have no side effects.
 
     `part` is a jaxpr that it runs, for those who search a program for its devices or primitives.
+    `x64` is the setting to trace it under, by default the present one.
     """
     avals = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in results)
-    return deferred_p.bind(
-        *args, function=function, avals=avals, zero_on_cpu=zero_on_cpu, tuner=tuner, part=part
-    )
+    x64 = jax.enable_x64.value if x64 is None else x64
+    options = {"zero_on_cpu": zero_on_cpu, "tuner": tuner, "part": part, "x64": x64}
+    return deferred_p.bind(*args, function=function, avals=avals, **options)
 
 
 def traced(function: Function, target: Target, avals: Sequence[Any]) -> Any:
@@ -61,7 +65,8 @@ def resolved(params: dict[str, Any], avals: Sequence[Any], platform: str) -> Any
     if params["zero_on_cpu"] and platform == "cpu":
         return None
     trace, tuner = functools.partial(traced, params["function"], avals=avals), params["tuner"]
-    return trace(Target(platform) if tuner is None else tuner(Target(platform), trace))
+    with jax.enable_x64(params["x64"]):
+        return trace(Target(platform) if tuner is None else tuner(Target(platform), trace))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -175,16 +180,24 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     return [any(used)] * len(eqn.invars), eqn if any(used) else None
 
 
-def _lower(platform: str, ctx: Any, *operands: Any, **params: Any) -> Any:
-    def run(*args: Any) -> Sequence[Any]:
-        closed = resolved(params, ctx.avals_in, platform)
+def _run(platform: str, params: dict[str, Any], *args: Any) -> list[Any]:
+    closed = resolved(params, list(map(jax.typeof, args)), platform)
+    with jax.enable_x64(params["x64"]):
         if closed is None:
             return [ad.zeros_like_aval(x) for x in params["avals"]]
         used = [True] * len(closed.out_avals)
         jaxpr, _ = partial_eval.dce_jaxpr(closed.jaxpr, used, instantiate=True)
         return jaxpr_as_fun(ClosedJaxpr(jaxpr, closed.consts))(*args)
 
-    return mlir.lower_fun(run)(ctx, *operands)
+
+def _lower(platform: str, ctx: Any, *operands: Any, **params: Any) -> Any:
+    return mlir.lower_fun(functools.partial(_run, platform, params))(ctx, *operands)
+
+
+def _on_every_platform(*args: Any, **params: Any) -> list[Any]:
+    """Trace it now for each platform, as `checkify` must see inside before it is lowered."""
+    cpu, other = (functools.partial(_run, platform, params) for platform in ("cpu", "gpu"))
+    return lax.platform_dependent(*args, cpu=cpu, default=other)
 
 
 deferred_p = Primitive("jaxkf_deferred")
@@ -197,3 +210,4 @@ ad.primitive_jvps[deferred_p] = _jvp
 ad.primitive_transposes[deferred_p] = _transpose
 batching.primitive_batchers[deferred_p] = _batch
 partial_eval.dce_rules[deferred_p] = _prune
+check_through(deferred_p, _on_every_platform)
