@@ -65,9 +65,16 @@ def rotation_method(eqn: JaxprEqn) -> str | None:
 
 
 def check_through(primitive: Primitive, expansion: Callable[..., Sequence[Any]]) -> None:
-    """Have `checkify` check `expansion(*operands, **params)` wherever it meets the primitive."""
+    """Have `checkify` check `expansion(*operands, **params)` in place of a primitive.
+
+    If JAX has a rule for the primitive, that is tried first.
+    """
+    own = checkify.error_checks.get(primitive)
 
     def rule(*args: Any, **params: Any) -> Any:
+        if own is not None:
+            with contextlib.suppress(ValueError):
+                return own(*args, **params)
         at = next(i for i, x in enumerate(args) if isinstance(x, checkify.Error))
         context, (error, enabled, *operands) = args[:at], args[at:]  # JAX 0.10 has no context.
         closed = jax.make_jaxpr(lambda *xs: expansion(*xs, **params))(*operands)

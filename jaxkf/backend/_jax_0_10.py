@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, primitives
+
+from jaxkf.backend._internals import check_through
 
 _IS_OLD = jax.__version_info__ < (0, 12)
 _OPTIONS = "--xla_backend_extra_options="
@@ -35,6 +38,14 @@ def set_xla_flags() -> None:
         flags = f"{flags} {_EMITTERS}=false"
     if flags:
         os.environ["XLA_FLAGS"] = flags.strip()
+
+
+def _without_checkpoint(*args: Any, jaxpr: Any, **_: Any) -> list[Any]:
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, ()))(*args)
+
+
+if _IS_OLD:  # Here `checkify` fails on an index inside `jax.checkpoint`, which the loops use.
+    check_through(primitives.remat_p, _without_checkpoint)
 
 
 def scan_counts(params: dict[str, Any]) -> tuple[int, int] | None:
