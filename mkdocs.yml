@@ -68,6 +68,7 @@ nav:
   - Gallery: experiments.md
   - Manual:
       - Models: models.md
+      - What f and h may contain: functions.md
       - Named states and sensors: names.md
       - Rotations: rotations.md
       - Filters: filters.md
