@@ -41,9 +41,10 @@ def closure(a, b):
     )
 
 
-def test_the_listener_sees_a_compilation():
-    with pytest.raises(AssertionError), no_compilation():
-        jax.jit(lambda x: x + 1)(1)
+def test_the_listener_sees_a_compilation_even_if_it_is_read_from_disk():
+    for _ in range(2):  # The second is in the persistent cache.
+        with pytest.raises(AssertionError), no_compilation():
+            jax.jit(lambda x: x + 1)(1)
 
 
 def test_new_values_do_not_compile_again():

@@ -91,6 +91,14 @@ def test_a_solver_gives_the_likelihood_and_its_gradient(f, same):
     assert_allclose(found, expected, rtol=1e-9)
 
 
+def test_a_solver_inside_a_jit_is_compiled_once():
+    f = jax.jit(implicit_euler)
+    kf.filter(model(f, 1.0), Y)
+    with no_compilation():
+        found = kf.filter(model(f, 1.5), Y).log_likelihood
+    assert_allclose(found, plain_log_likelihood(implicit_euler_by_iteration, 1.5), rtol=1e-9)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("f", "same"), [(implicit_euler, implicit_euler_by_iteration), (by_diffrax, by_rotating)]
