@@ -100,7 +100,7 @@ def _converted_rule(options: Options, rule: TracedRule) -> Operation:
     tracer = RuleTracer(options.derivatives, on_demand=True)
     block = _Block(_Builder(options, tracer), {}, in_jit=True)
     program = block.nested(rule.jaxpr, rule.consts, in_jit=True)
-    return lambda _, inputs: program(dict(block.builder.numbers), inputs)
+    return lambda _, inputs: program(block.builder.numbers, inputs)
 
 
 class _Builder:
@@ -113,7 +113,7 @@ class _Builder:
         rules = set() if options.derivatives is Derivatives.NONE else {JVP}
         self.to_open = self.rewrite.primitives | rules | {_GET}
         self.slots = itertools.count()
-        self.numbers: dict[int, Any] = {}
+        self.numbers: Scope = {}
         self.types: list[Any] = []
         self.captured: dict[int, tuple[_Block, Any]] = {}  # Where each closed-over tracer is.
         self.enclosing: list[Hashable] = []  # The signatures of the custom functions around.

@@ -202,7 +202,7 @@ class CustomJVP(Custom):
             rule, zeros_in, zeros_out = self._rule(zeros)
             given = [_dense(dx) for dx, zero in zip(dxs[count:], zeros_in, strict=True) if not zero]
             outputs = rule(scope, [*xs[count:], *given])
-            ys, rest = outputs[: len(zeros_out)], iter(outputs[len(zeros_out) :])
+            ys, rest = list(outputs[: len(zeros_out)]), iter(outputs[len(zeros_out) :])
             dys = [_zero_like(y) if z else next(rest) for y, z in zip(ys, zeros_out, strict=True)]
 
         # The rule says nothing of what the function closes over, and JAX would drop that part.
