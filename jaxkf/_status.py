@@ -53,9 +53,9 @@ class Cause(enum.IntEnum):
     NOT_FINITE = (
         "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the start, "
         "a state where f or h has no value or no derivative (as sqrt at 0), an unstable state "
-        "that no output sees, or a linearize of your own that fails at a singular covariance. A "
-        "Rotation's magnitude() has no derivative at 0: for its square, write (r.as_rotvec() ** "
-        "2).sum()."
+        "that no output sees, too few Runge–Kutta substeps, or a linearize of your own that fails "
+        "at a singular covariance. A Rotation's magnitude() has no derivative at 0: for its "
+        "square, write (r.as_rotvec() ** 2).sum()."
     )
     BAD_START = (
         "the objective or its gradient is not finite at the starting values. Call filter on "
@@ -103,8 +103,8 @@ class Cause(enum.IntEnum):
         "first before they enter jit."
     )
     FIT_LOST_DIGITS = (
-        "digits were lost in the filter at these estimates, so they cannot be trusted. Call filter "
-        "on the fit's model, and read its status."
+        "the filter cannot be trusted at these estimates: digits were lost, a Runge–Kutta step is "
+        "too long, or inflation runs away. Call filter on the fit's model, and read its status."
     )
     NO_MODE = (
         "Laplace() found no mode. There is none if the readings leave a Diffuse state open, as "
@@ -130,7 +130,22 @@ class Cause(enum.IntEnum):
         "y holds a reading at step {step} that cannot occur, such as more successes than trials, "
         "or a quaternion of zeros. Correct that row, or mark it as missing with NaN."
     )
+    LONG_STEP = (
+        "the Runge–Kutta step after step {step} is too long: its error rivals the estimate's "
+        "standard deviation. Raise substeps."
+    )
+    RUNAWAY_INFLATION = (
+        "the EnKF's inflation has run away by step {step}: it keeps widening a state that no "
+        "reading narrows. Use relaxation in place of inflation, or add a localization."
+    )
+    BAD_DELAY = (
+        "a delay is not a number of steps from 0 to longest. Raise longest, or in a fit declare "
+        "the delay Bounded(…, 0, longest)."
+    )
 
+
+# After these a run goes on, and keeps its numbers.
+DOUBTS = Cause.LOST_DIGITS, Cause.LONG_STEP, Cause.RUNAWAY_INFLATION
 
 Fault = tuple[Any, Any]  # A `Cause`, and where it applies: one flag, or one for each step.
 

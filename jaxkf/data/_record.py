@@ -54,7 +54,7 @@ class Record:
     undefined: Any = None  # The `Undefined` outputs, whose entries in the model are stand-ins.
     anchor: Any = None  # Of readings on manifolds, as in a `Point`.
     named: bool = static(False)  # y was given as a pytree.
-    lenient: Any = False  # Lost digits leave the likelihood finite, so that a search can go on.
+    lenient: Any = False  # A doubt leaves the likelihood finite, so that a search can go on.
     runs: float = static(np.inf)  # About how often the compiled filter will run, if that is known.
     falls_back: bool = static(True)  # Without, a run stops where the covariance form is refused.
     rounded: bool = static(False)  # The user has been warned that y itself has lost digits.

@@ -1,5 +1,7 @@
 """What results with a mean and a covariance for each step share."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._status import Cause, Status, warn_if_failed
+from jaxkf._status import DOUBTS, Cause, Status, codes_of, warn_if_failed
 from jaxkf._tables import index_of
 from jaxkf.backend import Options, assign, is_concrete
 from jaxkf.data._labels import Labels, check_indexes, times_as_index
@@ -175,7 +177,8 @@ def _checked_names(argument: str, names: Any, letter: str, count: int, thing: st
 
 def warn_of_failure(status: Status, rounded: bool) -> None:
     """If y was `rounded`, that has had its warning, and the digits lost by it need no second."""
-    if not (rounded and is_concrete(status) and np.all(has_rows(status))):
+    expected = Cause.NONE, Cause.LOST_DIGITS
+    if not (rounded and is_concrete(status) and np.isin(codes_of(status), expected).all()):
         warn_if_failed(status)
 
 
@@ -187,8 +190,8 @@ def finished(result: Any, labels: Labels, rounded: bool = False) -> Any:
 
 
 def has_rows(status: Status) -> jax.Array:
-    """A run that has lost digits goes on, and keeps its rows and its state."""
-    return status.ok | (status.code == Cause.LOST_DIGITS.value)
+    """A run that is only in doubt goes on, and keeps its rows and its state."""
+    return functools.reduce(operator.or_, (status.code == x.value for x in DOUBTS), status.ok)
 
 
 def blank_failed(history: Any, status: Status) -> Any:

@@ -20,7 +20,7 @@ class Term(NamedTuple):
 
     value: jax.Array  # Any failure leaves it not finite,
     cause: jax.Array  # and this then says why.
-    lost_digits: jax.Array  # That leaves the step's numbers as they are.
+    doubt: jax.Array  # One of `DOUBTS`, or 0. It leaves the step's numbers as they are.
 
     @classmethod
     def unless(cls, value: Tensor, faults: dict[Cause, Tensor], lost_digits: Tensor) -> "Term":
@@ -29,7 +29,12 @@ class Term(NamedTuple):
         cause: Any = np.int32(Cause.NOT_FINITE)
         for code, flag in reversed(faults.items()):
             cause = jnp.where(ops.dense(flag), np.int32(code), cause)
-        return ops.dense(cls(value, cause, lost_digits))
+        term = cls(ops.dense(value), cause, jnp.zeros((), np.int32))
+        return term.doubted(Cause.LOST_DIGITS, lost_digits)
+
+    def doubted(self, cause: Cause, flag: Tensor) -> "Term":
+        """Doubt the step where `flag` is set. This cause replaces any earlier one."""
+        return self._replace(doubt=jnp.where(ops.dense(flag), np.int32(cause), self.doubt))
 
 
 class LikelihoodSum(NamedTuple):
@@ -37,27 +42,27 @@ class LikelihoodSum(NamedTuple):
     lost: jax.Array  # What rounding has dropped from `value`, for Kahan's summation.
     code: jax.Array
     good_steps: jax.Array
-    imprecise: jax.Array  # A step has lost its digits. The run goes on after it.
-    precise_steps: jax.Array
+    doubt: jax.Array  # The first. The run goes on after it.
+    trusted_steps: jax.Array
 
     @classmethod
     def empty(cls, dtype: Any) -> "LikelihoodSum":
         zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
-        return cls(zero, zero, none, none, jnp.zeros((), bool), none)
+        return cls(zero, zero, none, none, none, none)
 
     @classmethod
     def of_all(cls, each: Term, length: Any) -> "LikelihoodSum":
-        terms, causes, lost_digits = each
+        terms, causes, doubts = each
         if length is not None:
             live = jnp.arange(len(terms)) < length
-            terms, lost_digits = jnp.where(live, terms, 0), live & lost_digits
+            terms, doubts = jnp.where(live, terms, 0), jnp.where(live, doubts, 0)
         bad = ~jnp.isfinite(terms)
-        good_steps, precise_steps = (
-            jnp.argmax(jnp.append(flags, True)).astype(jnp.int32) for flags in (bad, lost_digits)
+        good_steps, trusted_steps = (
+            jnp.argmax(jnp.append(flags, True)).astype(jnp.int32) for flags in (bad, doubts != 0)
         )
         code = jnp.where(bad.any(), causes[jnp.argmax(bad)], 0)
-        total = terms.sum()
-        return cls(total, jnp.zeros_like(total), code, good_steps, lost_digits.any(), precise_steps)
+        total, doubt = terms.sum(), doubts[jnp.argmax(doubts != 0)]
+        return cls(total, jnp.zeros_like(total), code, good_steps, doubt, trusted_steps)
 
     def plus(self, added: Term) -> "LikelihoodSum":
         term = added.value - self.lost
@@ -65,18 +70,18 @@ class LikelihoodSum(NamedTuple):
         good = jnp.isfinite(total)
         code = jnp.where(good | (self.code != 0), self.code, added.cause)
         lost = ops.frozen((total - self.value) - term) if total.dtype == jnp.float32 else self.lost
-        imprecise = self.imprecise | added.lost_digits
+        doubt = jnp.where(self.doubt == 0, added.doubt, self.doubt)
         good_steps = self.good_steps + good.astype(jnp.int32)
-        precise_steps = self.precise_steps + (~imprecise).astype(jnp.int32)
-        return LikelihoodSum(total, lost, code, good_steps, imprecise, precise_steps)
+        trusted_steps = self.trusted_steps + (doubt == 0).astype(jnp.int32)
+        return LikelihoodSum(total, lost, code, good_steps, doubt, trusted_steps)
 
     def plus_sound(self, value: jax.Array, steps: Any) -> "LikelihoodSum":
-        """With the sum of that many steps, none of which failed or lost digits."""
+        """With the sum of that many steps, none of which failed or is in doubt."""
         steps = jnp.asarray(steps, jnp.int32)
         return self._replace(
             value=self.value + value,
             good_steps=self.good_steps + jnp.where(jnp.isfinite(self.value), steps, 0),
-            precise_steps=self.precise_steps + jnp.where(self.imprecise, 0, steps),
+            trusted_steps=self.trusted_steps + jnp.where(self.doubt == 0, steps, 0),
         )
 
     def corrected(self, term: jax.Array) -> "LikelihoodSum":
@@ -88,10 +93,9 @@ class LikelihoodSum(NamedTuple):
         return self._replace(value=total, code=code, good_steps=step)
 
     def status(self, faults: list[Fault], lost_digits: Any = False) -> Status:
-        """Any other fault comes before lost digits, as it leaves no numbers at all."""
+        """Any other fault comes before a doubt, as it leaves no numbers at all."""
         failed = first_fault(faults, self.code, self.good_steps)
-        code = jnp.where(self.imprecise, np.int32(Cause.LOST_DIGITS), 0)
-        doubted = first_fault([(Cause.LOST_DIGITS, lost_digits)], code, self.precise_steps)
+        doubted = first_fault([(Cause.LOST_DIGITS, lost_digits)], self.doubt, self.trusted_steps)
         return ops.choose(failed.ok, doubted, failed)
 
 

@@ -60,8 +60,8 @@ def _run(space: FilterSpace, keep: Keep, given_diffuse: bool) -> Outcome:
         )
         last, total, history, lost_digits = _diffuse_steps(space, start, keep, with_gain, at_end)
     # This does without the status, so that a loop whose status is not read need not keep one.
-    precise = ~(total.imprecise | jnp.any(lost_digits))
-    sound = jnp.isfinite(total.value) & space.is_sound & (precise | space.lenient)
+    trusted = (total.doubt == 0) & ~jnp.any(lost_digits)
+    sound = jnp.isfinite(total.value) & space.is_sound & (trusted | space.lenient)
     log_likelihood = jnp.where(sound, total.value, -jnp.inf)
     return Outcome(log_likelihood, total.status(space.faults, lost_digits), history, last)
 

@@ -74,7 +74,7 @@ class SwitchingSpace(FilterSpace):
         unequal = (scored != scored[:1]).any()
         cause = jnp.where(failed.any(), terms.cause[jnp.argmax(failed)], terms.cause[0])
         cause = jnp.where(unequal & ~failed.any(), np.int32(Cause.UNEQUAL_MODES), cause)
-        term = Term(jnp.where(unequal, jnp.nan, evidence), cause, terms.lost_digits.any())
+        term = Term(jnp.where(unequal, jnp.nan, evidence), cause, terms.doubt.max())
         fields = functools.partial(self._fields, row, belief, filtered, updates, evidence)
         return Summary(belief, filtered, evidence, fields), term
 

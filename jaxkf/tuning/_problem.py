@@ -68,7 +68,7 @@ class Loss:
     others: list[Any]
 
     def __call__(self, z: jax.Array, lenient: Any = np.True_) -> tuple[jax.Array, jax.Array]:
-        """Unless `lenient`, a run that has lost its digits has failed."""
+        """Unless `lenient`, a run that is in doubt has failed."""
         return self.function(z, self.y, self.others, lenient)
 
 
