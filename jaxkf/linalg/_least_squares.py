@@ -95,7 +95,10 @@ def solve_all(information: Information, rows: jax.Array, errors: jax.Array) -> S
         rank = _gram_schmidt(*first, rank).rank
     stacked, rounding = _stacked(information, rows, errors)
     found = _gram_schmidt(stacked, rounding, rank)
-    whitened = ops.matmul(found.directions.T, found.whitened_rows) + found.rest
+    # One pass leaves some of a large constant along the directions, and a derivative would
+    # multiply that by whatever δ absorbs of a parameter's effect.
+    along = jnp.where(found.pivots.any(1)[:, None], ops.matmul(found.directions, found.rest), 0)
+    whitened = ops.matmul(found.directions.T, found.whitened_rows - along) + found.rest
     return _solve(stacked, whitened, information.remainder, found, rounding)
 
 
