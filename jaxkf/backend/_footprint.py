@@ -56,6 +56,11 @@ def footprint(closed: Any, platform: str) -> Footprint:
     return known[platform]
 
 
+def reads_arguments(closed: Any) -> bool:
+    """Tell whether any result of a traced program may depend on an argument."""
+    return any(_of_jaxpr(closed, [True] * len(closed.out_avals), "cpu")[1])
+
+
 def _of_jaxpr(closed: Any, used: Sequence[bool], platform: str) -> tuple[Footprint, list[bool]]:
     """Going backwards from the `used` results. Also returns which arguments they read."""
     jaxpr, found, held = parts_of(closed)[0], Footprint(), 0

@@ -104,7 +104,8 @@ def examine(
 
     found = Directions.blank(problem, site.w)
     kinds = xp.select([problem.held, survey.no_effect], [Kind.HELD, Kind.FLAT], Kind.DOUBTFUL)
-    ends = found.ends + xp.diag(survey.no_effect).astype(site.w.dtype)[:, None]
+    alone = xp.diag(survey.no_effect & ~survey.absorbed.any(1)).astype(site.w.dtype)
+    ends = found.ends + (alone + survey.absorbed)[:, None]
     found, here = found._replace(kinds=kinds, ends=ends), Point(site.w, site.value)
     if isinstance(problem, HostProblem):
         found = _confirmed_at_once(problem, site, local, survey, found)

@@ -25,6 +25,7 @@ from jaxkf.backend import (
 )
 from jaxkf.data._record import Record
 from jaxkf.models._kinds import AnyModel, may_jump_at_readings
+from jaxkf.tuning._absorbed import Sketch, may_absorb
 from jaxkf.tuning._conclusion import conclude
 from jaxkf.tuning._host import HostProblem
 from jaxkf.tuning._iterates import MAX_CURVED, Iterates
@@ -128,9 +129,7 @@ def fit(
             data = evolve(data, runs=_RUNS_IN_A_SEARCH * starts)
         if isinstance(data, Sequences) and not data.devices:  # The trace will hide where they lie.
             data = evolve(data, devices=usual_devices(data, mesh))
-        task = _traced(
-            functions, space, objective, data, settings, key, may_jump_at_readings(model)
-        )
+        task = _traced(functions, space, objective, data, settings, key, model)
         points = starting_points(space, task.problem.chart, starts, key)
         # A search tries points where the model fails, and marks a missing error bar with NaN.
         with jax.debug_nans(False), jax.debug_infs(False):
@@ -186,13 +185,19 @@ def _traced(
     data: Any,
     settings: Settings,
     key: jax.Array | None,
-    may_jump: bool,
+    model: AnyModel,
 ) -> _Task:
-    absolute = isinstance(objective, Likelihood)
-    loss = functions.loss(space, objective, data)
-    problem = Problem.of(loss, space, settings.tolerance, absolute)
+    absolute, size = isinstance(objective, Likelihood), sum(space.sizes)
+    loss, sketch = functions.loss(space, objective, data), None
+
+    def model_at(z: jax.Array) -> AnyModel:
+        return functions.model(space.rebuild(space.decode(z)))
+
+    if size <= MAX_CURVED and may_absorb(model, model_at, np.zeros(size, space.dtype)):
+        sketch = functions.loss(space, Sketch(size), data)
+    problem = Problem.of(loss, sketch, space, settings.tolerance, absolute)
     optimizer, batches, sandwich = settings.optimizer, None, None
-    if optimizer is None and sum(space.sizes) > MAX_CURVED:
+    if optimizer is None and size > MAX_CURVED:
         optimizer = optax.lbfgs()
     if settings.batch_size:
         picks = np.arange(min(settings.batch_size, len(data.y)), dtype=np.int32)
@@ -201,7 +206,7 @@ def _traced(
     if settings.stderr == "sandwich":
         terms = functions.terms(space, objective, data)
         sandwich = Sandwich(terms, functions.prior(space), settings.lags, objective.burn_in)
-    examined = settings.has_exact_gradient and sum(space.sizes) <= MAX_CURVED
+    examined = settings.has_exact_gradient and size <= MAX_CURVED
     return _Task(
         problem,
         None if optimizer is None else Optimizer.of(optimizer, space, problem, batches, examined),
@@ -209,7 +214,7 @@ def _traced(
         sandwich,
         space.bare(),
         objective.burn_in if absolute else 0,
-        may_jump,
+        may_jump_at_readings(model),
     )
 
 

@@ -23,8 +23,9 @@ class HostProblem(Problem):
 
     @classmethod
     def like(cls, problem: Problem) -> "HostProblem":
-        arrays = jax.tree.map(np.asarray, evolve(problem, loss=None))
-        return cls(**vars(arrays) | {"loss": jax.device_put(problem.loss)})
+        arrays = jax.tree.map(np.asarray, evolve(problem, loss=None, sketch=None))
+        loss, sketch = jax.device_put((problem.loss, problem.sketch))
+        return cls(**vars(arrays) | {"loss": loss, "sketch": sketch})
 
     def parts(self, w: Array, lenient: Any = np.True_) -> tuple[Array, Array]:
         return tuple(self._table(w[None], lenient=lenient)[0, :2])

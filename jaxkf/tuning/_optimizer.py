@@ -122,7 +122,9 @@ def advance(problem: Problem, optimizer: Optimizer, run: Run) -> Run:
         batches, iterates = optimizer.batches, run.iterates
         loss = problem.loss if batches is None else batches.at(iterates.steps)
         value, gradient = evolve(problem, loss=loss).gradient(run.z)
+        gradient = jnp.where(problem.held, 0, gradient)
         step, memory = optimizer.update(run.z, value, gradient, run.memory, loss, chart)
+        step = jnp.where(problem.held, 0, step)
         here = Point(run.z, value)
         kept = lower(flow, iterates.kept, here) if batches is None else iterates.kept
         iterates = iterates.written(here)._replace(kept=kept, steps=iterates.steps + 1)

@@ -81,14 +81,17 @@ class Problem:
     has_ends: Array  # Which coordinates approach a bound as they grow or shrink.
     held: Array  # Which are not to move.
     tolerance: Array
+    sketch: Loss | None  # If a diffuse state may absorb a parameter: see `_absorbed`.
     absolute: bool = static()  # Whether the loss is a log-density, whose differences are nats.
 
     @classmethod
-    def of(cls, loss: Loss, space: Space, tolerance: Any, absolute: bool) -> "Problem":
+    def of(
+        cls, loss: Loss, sketch: Loss | None, space: Space, tolerance: Any, absolute: bool
+    ) -> "Problem":
         start = space.start()
         none = np.zeros(len(start), bool)
         chart = Chart(*space.limits(), start, none, *space.bounds())
-        return cls(loss, chart, space.has_ends(), none, tolerance, absolute)
+        return cls(loss, chart, space.has_ends(), none, tolerance, sketch, absolute)
 
     def traceable(self) -> "Problem":
         """Without the ways of a subclass that works on the host."""

@@ -9,6 +9,7 @@ import jax
 from jaxkf._status import Cause
 from jaxkf.backend import evolve
 from jaxkf.tuning import _optimizer, _search
+from jaxkf.tuning._absorbed import absorbed_moves
 from jaxkf.tuning._descent import descend
 from jaxkf.tuning._examination import Directions
 from jaxkf.tuning._iterates import RUNNING, Iterates
@@ -66,7 +67,9 @@ def _by_optimizer(
 ) -> Ending:
     flow, xp = problem.flow, problem.flow.numpy
     curved = optimizer.examined
-    one_round = functools.partial(_optimizer_round, problem.traceable(), optimizer)
+    absorbed = absorbed_moves(problem, points[0]).any(1) if problem.sketch else problem.held
+    holding = evolve(problem.traceable(), held=absorbed)
+    one_round = functools.partial(_optimizer_round, holding, optimizer)
 
     def attempt(carry: tuple[Array, Run, Ending]) -> tuple[Array, Run, Ending]:
         runs = _until_ended(problem, one_round, carry[1], report)
@@ -76,7 +79,7 @@ def _by_optimizer(
             iterates=run.iterates, code=run.code, start_losses=losses, held=run.held
         )
         if curved:
-            state = _verdict_on(evolve(problem, held=run.held), run)
+            state = _verdict_on(evolve(problem, held=run.held), run, absorbed)
             ending = ending._replace(code=state.code, directions=state.directions)
         # A pause that was not at the minimum, as on a schedule's plateau, is not repeated.
         early = (ending.code == Cause.STALLED.value) & runs.is_paused.any()
@@ -90,14 +93,14 @@ def _by_optimizer(
     return flow.loop(lambda carry: carry[0], attempt, (xp.asarray(True), runs, ending))[2]
 
 
-def _verdict_on(problem: Problem, run: Run) -> Search:
+def _verdict_on(problem: Problem, run: Run, absorbed: Array) -> Search:
     """Judge the best iterate by the minimum that is near it, however the optimiser stopped."""
     xp, (z, value) = problem.flow.numpy, run.iterates.kept
     state = Search.after(problem, run.iterates._replace(recording=xp.asarray(False)))
     code = xp.where(run.code == Cause.BAD_START.value, run.code, state.code)
     if len(z) > _CHEAP_HESSIAN:
         floor = value - problem.allowance(value)
-        basis = xp.diag(xp.where(problem.held, 0, xp.where(problem.has_ends, 1, abs(z))))
+        basis = xp.diag(xp.where(problem.held | absorbed, 0, xp.where(problem.has_ends, 1, abs(z))))
         found = descend(
             problem,
             z,

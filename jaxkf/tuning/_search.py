@@ -87,7 +87,8 @@ def _descend(plain: Problem, state: Search, seen: Survey, judging: bool) -> Sear
     iterates = flow.when(first, lambda t: t._replace(kept=here).written(here), state.iterates)
 
     pinned = xp.where(local.gradient > 0, z <= plain.chart.low, z >= plain.chart.high)
-    basis, unit = newton_basis(problem, local, ~pinned & ~problem.held), problem.unit(local.value)
+    movable = ~pinned & ~problem.held & ~seen.absorbed.any(1)
+    basis, unit = newton_basis(problem, local, movable), problem.unit(local.value)
     left = xp.fmin(_promised(basis, local), state.gained)
     arrived = state.near & finite & (left <= problem.negligible(local.value, _NEAR))
     site = Site(z, local.value, unit, problem.negligible(local.value, 1e-10) / unit)

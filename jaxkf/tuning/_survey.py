@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxkf.tuning._absorbed import absorbed_moves
 from jaxkf.tuning._problem import Array, Point, Problem
 
 _DECADE = math.log(10)
@@ -23,6 +24,7 @@ class Survey(NamedTuple):
     no_effect: Array  # The loss is the same all along it.
     inward: Array  # From a bound, the step to where the loss begins to rise.
     runs_away: Array  # It is at the limit of its range, and the loss is still falling steeply.
+    absorbed: Array  # (n, n): the `absorbed_moves`. A coordinate that has one is of no effect.
 
 
 class _Look(NamedTuple):
@@ -42,7 +44,8 @@ def survey(problem: Problem, at: Point, wanted: Array) -> Survey:
     """Look along those axes, if `wanted`. The problem's chart must not be straightened."""
     flow, xp = problem.flow, problem.flow.numpy
     unit, slack = problem.unit(at.value), 10 * problem.negligible(at.value)
-    chosen = wanted & problem.has_ends & ~problem.held
+    moves = absorbed_moves(problem, at.z)
+    chosen = wanted & problem.has_ends & ~problem.held & ~moves.any(1)
     axes, nowhere, zero = xp.argsort(~chosen), xp.zeros_like(chosen), xp.zeros_like(at.value)
 
     def look(i: Array, side: Array, best: Point) -> _Look:
@@ -80,8 +83,8 @@ def survey(problem: Problem, at: Point, wanted: Array) -> Survey:
         runs_away = at_limit & (0.1 * unit < fall) & (fall < np.inf)
         tight = xp.minimum(down.first_rise, up.first_rise) > _FAR_ABOVE * unit
         entries = tight, (low_end | high_end) & ~level, level, inward, runs_away
-        pairs = zip(found[1:], entries, strict=True)
-        return Survey(up.best, *(flow.put(array, i, entry) for array, entry in pairs))
+        pairs = zip(found[1:-1], entries, strict=True)
+        return Survey._make([up.best, *(flow.put(array, i, x) for array, x in pairs), moves])
 
-    blank = Survey(at, nowhere, nowhere, nowhere, xp.zeros_like(at.z), nowhere)
+    blank = Survey(at, nowhere, nowhere, moves.any(1), xp.zeros_like(at.z), nowhere, moves)
     return flow.fold(chosen.sum(), along, blank)
