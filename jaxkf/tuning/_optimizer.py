@@ -56,16 +56,16 @@ class Optimizer:
             ) -> Any:
                 step, memory = optimizer.update(
                     nested(gradient),
-                    memory,
+                    jax.tree.map(_like_key, memory, optimizer.init(nested(z))),
                     nested(z),
                     value=value,
                     grad=nested(gradient),
                     value_fn=lambda tree: loss(chart.to_z(flat(tree)))[0],
                 )
-                return flat(step).reshape(z.shape).astype(z.dtype), memory
+                return flat(step).reshape(z.shape).astype(z.dtype), jax.tree.map(_key_data, memory)
 
             def init(z: Any) -> Any:
-                return optimizer.init(nested(z))
+                return jax.tree.map(_key_data, optimizer.init(nested(z)))
 
             start = stage(init, z)
             memory = jax.eval_shape(lambda: start(z))
@@ -79,7 +79,28 @@ class Optimizer:
             try:
                 return staged(lambda z: z, lambda z: z)
             except Exception:
-                raise error from None
+                raise ValueError(
+                    f"optimizer cannot be run: {type(error).__name__}: {error}\nIts update is "
+                    "given one gradient, params, value, grad and value_fn. One that needs more "
+                    "cannot be used, as with lookahead, sophia, an opaque sam, and dpsgd. Try "
+                    "optax.adam or optax.lbfgs."
+                ) from error
+
+
+def _is_key(x: Any) -> bool:
+    return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _key_data(x: jax.Array) -> jax.Array:
+    """Turn a random key into integers, as NumPy holds the memory between rounds."""
+    return jax.random.key_data(x) if _is_key(x) else x
+
+
+def _like_key(x: jax.Array, original: Any) -> jax.Array:
+    """Undo `_key_data`."""
+    return (
+        jax.random.wrap_key_data(x, impl=jax.random.key_impl(original)) if _is_key(original) else x
+    )
 
 
 class Run(NamedTuple):
