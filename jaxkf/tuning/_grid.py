@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.backend import is_concrete, pytree, static, to_jax
+from jaxkf.methods._enkf import AnyMethod
 
 _MAX_MEMBERS = 10**9
 
@@ -84,16 +85,19 @@ def stacked(name: str, tree: Any) -> Any:
         try:
             return to_jax(np.asarray(value)) if is_concrete(value) else jnp.asarray(value)
         except (TypeError, ValueError) as error:
+            _refuse_methods(name, value)
             raise ValueError(
                 f"{name} must hold numbers of one shape, but holds {value!r:.80}. "
                 "Choices that are not numbers need a Python loop."
             ) from error
 
+    given = tree
     if isinstance(tree, list) and tree and not is_array(tree):
         tree = _stack_members(name, tree)
     tree = jax.tree.map(convert, tree, is_leaf=is_array)
     shapes = [x.shape for x in jax.tree.leaves(tree)]
     if len({shape[:1] for shape in shapes}) != 1 or not shapes[0] or not shapes[0][0]:
+        _refuse_methods(name, given)
         raise ValueError(
             f"{name} must have one leading axis of members, not empty and shared by all its "
             f"arrays, but has shapes {shapes}. For all combinations use kf.grid(a=[...], b=[...]), "
@@ -102,10 +106,25 @@ def stacked(name: str, tree: Any) -> Any:
     return tree
 
 
+def _refuse_methods(name: str, tree: Any) -> None:
+    """Explain why `tree` does not stack, if it holds methods or their classes."""
+
+    def is_method(x: Any) -> bool:
+        return issubclass(x if isinstance(x, type) else type(x), AnyMethod)
+
+    if any(map(is_method, jax.tree.leaves(tree, is_leaf=is_method))):
+        raise ValueError(
+            f"{name} holds methods, but the members of a sweep share one program, and can differ "
+            "only in numbers. Loop in Python: [kf.sweep(functools.partial(fn, method=m), members) "
+            "for m in methods]. A method's own numbers can be swept: make it inside fn."
+        )
+
+
 def _stack_members(name: str, members: list[Any]) -> Any:
     try:
         return jax.tree.map(lambda *xs: jnp.stack([jnp.asarray(x) for x in xs]), *members)
     except (TypeError, ValueError) as error:
+        _refuse_methods(name, members)
         raise ValueError(
             f"{name} is a list, so its items must be members of one structure and shape: {error}"
         ) from error
