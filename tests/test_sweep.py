@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkf as kf
-from jaxkf.backend import _spreading, flow_for
+from jaxkf.backend import _blas, _spreading, flow_for
 from tests.test_compilation import no_compilation
 
 Y = np.array([0.5, 1.0, np.nan, 0.2])
@@ -140,6 +140,19 @@ def test_members_that_call_lapack_never_run_in_threads(monkeypatch):
     assert_allclose(got, values)
 
 
+def test_lapack_has_one_thread_during_a_sweep_and_its_own_number_after():
+    def threads(_=None):
+        return np.int32(max(x["num_threads"] for x in blas.info()))
+
+    def member(x):
+        return jax.pure_callback(threads, np.int32(0), x, vmap_method="sequential")
+
+    blas = _blas._libraries()
+    with blas.limit(limits=2):
+        assert kf.sweep(member, [1.0, 2.0]).tolist() == [1, 1]
+        assert threads() == 2
+
+
 def test_fits_run_one_by_one_in_threads(monkeypatch):
     calls, run = [], _spreading._in_pieces
     monkeypatch.setattr(_spreading, "cores", lambda: 2)
@@ -186,6 +199,10 @@ def test_progress_is_shown_on_request_only(capsys):
         (lambda: kf.grid(q=1.0), "q must have one leading axis"),
         (lambda: kf.grid(q=[]), "q must have one leading axis"),
         (lambda: kf.grid(name=["a", "b"]), "name must hold numbers"),
+        (lambda: kf.grid(method=[kf.EKF(), kf.UKF()]), "method holds methods.*Loop in Python"),
+        (lambda: kf.grid(method=(kf.EKF(), kf.CKF())), "method holds methods.*Loop in Python"),
+        (lambda: kf.grid(method=[kf.EKF, kf.UKF]), "method holds methods.*Loop in Python"),
+        (lambda: kf.grid(method=[kf.EnKF(9), kf.EnKF(20)]), "method holds methods"),
         (lambda: kf.grid(a=np.ones(10**6), b=np.ones(10**6)), "1e[+]12 members.*limit"),
         (lambda: kf.sweep(sum, {"a": [1, 2], "b": [1]}), "members must have.*kf.grid"),
         (lambda: kf.sweep([1], sum), "fn must be a function"),

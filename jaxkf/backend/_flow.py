@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
@@ -56,7 +58,8 @@ class Host:
         return array
 
     def call(self, compiled: Callable[..., Any], *args: Any) -> Any:
-        return jax.tree.map(lambda x: np.asarray(x)[()], compiled(*args))
+        """Wait before reading: NumPy's own wait is deaf to Ctrl-C, and to a lack of memory."""
+        return jax.tree.map(lambda x: np.asarray(x)[()], jax.block_until_ready(compiled(*args)))
 
 
 class Traced(Host):
@@ -95,3 +98,20 @@ class Traced(Host):
 def flow_for(array: Any) -> Host:
     """`Host` for a NumPy array, and `Traced` for a tracer."""
     return Host() if isinstance(array, np.ndarray) else Traced()
+
+
+def forward_mode_only(array: jax.Array, message: str) -> jax.Array:
+    """Mark a result of such loops, so that reverse mode raises `message` in place of JAX's own."""
+    return _forward_only_p.bind(array, message=message)
+
+
+def _refuse(*_: Any, message: str) -> Any:
+    raise ValueError(message)
+
+
+_forward_only_p = Primitive("jaxkf_forward_only")
+_forward_only_p.def_impl(lambda x, message: x)
+_forward_only_p.def_abstract_eval(lambda x, message: x)
+mlir.register_lowering(_forward_only_p, lambda _, x, message: [x])
+ad.deflinear2(_forward_only_p, _refuse)
+batching.defvectorized(_forward_only_p)

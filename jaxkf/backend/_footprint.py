@@ -30,6 +30,7 @@ class Footprint(NamedTuple):
     widest_anywhere: int = 1  # and that any does.
     library_batch: float = 0  # The most matrices in one call of LAPACK. Unknown code counts as inf.
     uneven: bool = False  # Its work depends much on its values: see `takes_uneven_time`.
+    work: int = 0  # The bytes of all the passes of its longest `scan`: a rough measure of time.
 
     def merged(self, other: "Footprint") -> "Footprint":
         largest: Any = map(max, self, other)
@@ -96,6 +97,8 @@ def _of_equation(eqn: Any, wanted: list[bool], platform: str) -> tuple[Footprint
         pairs = zip(eqn.outvars, body.out_avals, strict=True)
         carried = [x.aval.shape == aval.shape for x, aval in pairs]
         found, read = _of_jaxpr(body, list(map(max, wanted, carried)), platform)
+        passes = eqn.params["length"] if isinstance(eqn.params["length"], int) else 1  # Symbolic.
+        found = found._replace(work=passes * max(found.work, found.bytes))
         return found._replace(loop_bytes=found.bytes, widest_sum=found.widest_anywhere), read
     if name in ("jit", "remat2"):
         return _of_jaxpr(eqn.params["jaxpr"], wanted, platform)

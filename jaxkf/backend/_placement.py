@@ -32,6 +32,8 @@ def _is_committed(array: Any) -> bool:
 
 def where_it_lies(function: Callable[[Any], Any], array: Any) -> Any:
     """A function of a known array. If that is placed, it runs on its device, even under a trace."""
+    if isinstance(array, jax.Array):
+        array.block_until_ready()  # This raises if memory ran out, where a read would hang.
     if not is_placed(array):
         return function(np.asarray(array))
     with jax.core.eval_context():

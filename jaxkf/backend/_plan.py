@@ -37,7 +37,9 @@ class _Limits(NamedTuple):
     stored_bytes: int = 2**23
     cpu_chunk: int = 64  # Long enough to fill vector registers, short enough for the L1 cache.
     cpu_chunk_bytes: int = 2**29
-    cpu_piece: int = 64  # In chunks.
+    cpu_piece: int = 64  # In chunks,
+    cpu_piece_work: int = 2**32  # unless they have more work than this, which takes about a second.
+    runs_in_a_search: int = 500
     accelerator_chunk: int = 2**16
     accelerator_chunk_bytes: int = 2**31
     accelerator_stored_bytes: int = 2**12
@@ -144,7 +146,6 @@ def inner_unroll(rows: int) -> bool:
 class SweepPlan(NamedTuple):
     chunk: int  # The most members that run together,
     chunk_bytes: int  # and the memory that they may take.
-    piece: int  # The fewest chunks between returns to the host.
 
 
 def plan_sweep(platform: str, widest_sum: int = 1, uneven: bool = False) -> SweepPlan:
@@ -153,9 +154,17 @@ def plan_sweep(platform: str, widest_sum: int = 1, uneven: bool = False) -> Swee
     On a CPU, members that take `uneven` times lose more by waiting than they gain from a batch.
     """
     if platform != "cpu":
-        return SweepPlan(LIMITS.accelerator_chunk, LIMITS.accelerator_chunk_bytes, 1)
+        return SweepPlan(LIMITS.accelerator_chunk, LIMITS.accelerator_chunk_bytes)
     members = 1 if uneven else max(min(LIMITS.cpu_chunk, (FUSED_TERMS - 1) // widest_sum), 1)
-    return SweepPlan(2 ** int(math.log2(members)), LIMITS.cpu_chunk_bytes, LIMITS.cpu_piece)
+    return SweepPlan(2 ** int(math.log2(members)), LIMITS.cpu_chunk_bytes)
+
+
+def chunks_in_a_piece(platform: str, work: int, uneven: bool) -> int:
+    """Choose how many chunks of that `work` run between returns to the host, which hears Ctrl-C."""
+    if platform != "cpu":
+        return 1
+    work *= LIMITS.runs_in_a_search if uneven else 1
+    return max(min(LIMITS.cpu_piece_work // max(work, 1), LIMITS.cpu_piece), 1)
 
 
 def _products_in_a_step(work: Workload, density: float = 1) -> float:

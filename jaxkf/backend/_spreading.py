@@ -1,9 +1,10 @@
 """Spread a sweep over devices, and over a CPU's cores."""
 
+import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ import numpy as np
 from jax import lax
 
 from jaxkf.backend._best import best_of
+from jaxkf.backend._blas import one_blas_thread
 from jaxkf.backend._chunks import Members, Wishes, chunk_on, member_jaxpr, run_share
 from jaxkf.backend._footprint import Footprint, footprint
 from jaxkf.backend._placement import Placement, place
-from jaxkf.backend._plan import MAX_PIECES, plan_sweep
+from jaxkf.backend._plan import MAX_PIECES, chunks_in_a_piece, plan_sweep
 from jaxkf.backend._pytree import evolve
 from jaxkf.backend._staging import Staged
 from jaxkf.backend._tracing import is_concrete, is_staging
@@ -63,8 +65,9 @@ def map_in_chunks(
     if placement.platform is None or not on_host:
         return _whole(work, fn, grid)
     threads = cores() if placement.platform == "cpu" and placement.size == 1 and not alone else 1
-    with progress(count) as show:
-        return _in_pieces(work, fn, grid, threads, show)
+    blas = one_blas_thread() if member.library_batch and count > 1 else contextlib.nullcontext()
+    with progress(count) as show, blas:
+        return jax.block_until_ready(_in_pieces(work, fn, grid, threads, member, show))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -97,14 +100,17 @@ _piece = jax.jit(_run, static_argnums=0)
 _best_of = jax.jit(best_of, static_argnums=0)
 
 
-def _in_pieces(work: _Work, fn: Staged, grid: Members, threads: int, show: Any) -> list[jax.Array]:
+def _in_pieces(
+    work: _Work, fn: Staged, grid: Members, threads: int, member: Footprint, show: Any
+) -> list[jax.Array]:
     """Run from the host, which lets a CPU's cores share the work and a bar show progress."""
     platform, (_, budget, best) = work.placement.platform, work.wishes
     assert platform is not None
     wishes = work.wishes._replace(budget=budget and max(budget // threads, 1))
     chunk = chunk_on(platform, fn, grid, work.size, wishes)
     chunks, work = -(-work.size // chunk), work._replace(wishes=Wishes(chunk, None, best))
-    pieces = max(min(threads, chunks), min(-(-chunks // plan_sweep(platform).piece), MAX_PIECES))
+    longest = chunks_in_a_piece(platform, member.work * chunk, member.uneven)
+    pieces = max(min(threads, chunks), min(-(-chunks // longest), MAX_PIECES))
     if pieces == 1:
         return _whole(work, fn, grid)
     work = work._replace(size=-(-chunks // pieces) * chunk)
@@ -126,9 +132,10 @@ def _in_pieces(work: _Work, fn: Staged, grid: Members, threads: int, show: Any) 
             return jax.block_until_ready(piece(fn, grid, np.int32(start)))
 
     results: list[list[jax.Array]] = []
-    for start, result in zip(starts, _in_threads(run, starts, threads), strict=True):
-        results = [*results, result] if best is None else [_best_of(best, *results, result)]
-        show(min(start + size, count))
+    with contextlib.closing(_in_threads(run, starts, threads)) as finished:
+        for start, result in zip(starts, finished, strict=True):
+            results = [*results, result] if best is None else [_best_of(best, *results, result)]
+            show(min(start + size, count))
     return _finished([jnp.concatenate(parts) for parts in zip(*results, strict=True)], grid, wishes)
 
 
@@ -138,7 +145,9 @@ def _finished(results: list[jax.Array], grid: Members, wishes: Wishes) -> list[j
     return [x[: math.prod(grid.shape)].reshape(grid.shape + x.shape[1:]) for x in results]
 
 
-def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:
+def _in_threads(
+    function: Callable[[int], Any], items: range, threads: int
+) -> Generator[Any, None, None]:
     if threads == 1:
         yield from map(function, items)
         return
@@ -146,7 +155,7 @@ def _in_threads(function: Callable[[int], Any], items: range, threads: int) -> I
     try:
         yield from pool.map(function, items)
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)  # XLA cannot stop a piece that has begun.
 
 
 def _must_run_alone(member: Footprint, wishes: Wishes) -> bool:

@@ -45,7 +45,7 @@ def conclude(
     ending = jax.tree.map(lambda x: typed(xp.asarray(x)), ending._replace(code=code))
     status, errors, covariance = _judge(space, ending, sandwich, problem.absolute)
     iterates = ending.iterates
-    params, path = _decoded(space, iterates.kept.z, iterates.path)
+    params, path = jax.block_until_ready(_decoded(space, iterates.kept.z, iterates.path))
     return Fit(
         params=params,
         stderr=space.arrange_errors(params, errors, covariance),

@@ -55,7 +55,9 @@ class HostProblem(Problem):
             given, padded = points[start : start + rows], np.zeros((rows, size), self.dtype)
             padded[: len(given)] = given
             request = np.array([len(given), lenient, sloped], np.int32)
-            found = np.asarray(_evaluate(self.loss, self.chart, padded, request))
+            found = np.asarray(
+                _evaluate(self.loss, self.chart, padded, request).block_until_ready()
+            )
             table[start : start + rows] = found[: len(given)]
         table[~np.isfinite(table[:, 0]), 0] = np.inf
         return table
