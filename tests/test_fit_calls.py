@@ -13,6 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
+from jaxkf.tuning._misuse import warn_of_plain_covariances
+from jaxkf.tuning._space import Space
 from tests.test_compilation import no_compilation
 
 Y = np.array([1.0, 3, 1, 3, 0, 4])
@@ -79,6 +81,70 @@ def test_optimizers_by_parameter_name_and_for_a_flat_vector():
         first = fit.history.params["level"][1], np.log(fit.history.params["r"][1])
         assert_allclose(first, [0.2, 0.05], rtol=1e-6)
         assert_allclose([fit.params["level"], fit.params["r"]], [2, 2], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:not converged:jaxkf.StatusWarning")
+def test_an_optimizer_with_a_random_key_takes_its_own_steps():
+    def loss(z):
+        return 0.5 * ((Y - z["level"]) ** 2 / jnp.exp(z["r"]) + z["r"]).sum()
+
+    def step(carry, _):
+        change, memory = noisy.update(jax.grad(loss)(carry[0]), carry[1])
+        return (optax.apply_updates(carry[0], change), memory), carry[0]["level"]
+
+    noisy, z = optax.noisy_sgd(0.02, key=jax.random.key(1)), {"level": 0.0, "r": 0.0}
+    expected = jax.lax.scan(step, (z, noisy.init(z)), length=41)[1]
+    fit = kf.fit(build, START, Y, optimizer=noisy, max_steps=40)
+    assert_allclose(fit.history.params["level"], expected)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: optax.lookahead(optax.sgd(0.1), 5, 0.5),
+        lambda: optax.contrib.sophia(0.1),
+        lambda: optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.1), opaque_mode=True),
+        lambda: optax.contrib.dpsgd(0.1, 1.0, 1.0, 0),
+    ],
+)
+def test_optimizers_that_need_more_than_a_gradient_are_refused(make):
+    with pytest.raises(ValueError, match=r"(?s)optimizer cannot be run.*needs more"):
+        kf.fit(build, START, Y, optimizer=make())
+
+
+def test_a_covariance_that_starts_as_a_plain_matrix_is_named():
+    def scatter(p):
+        return kf.LinearModel(0, [[0], [0]], 0, p["R"], kf.Gaussian(0, 0))
+
+    y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 40)
+    with pytest.warns(kf.StatusWarning) as caught:
+        kf.fit(scatter, {"R": jnp.eye(2)}, y)
+    assert "kf.Covariance(R)" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("entry", "warned"),
+    [
+        (lambda M: {"Q": M}, True),
+        (lambda M: {"Q": 2 * jnp.asarray(M)}, True),
+        (lambda M: {"prior": kf.Gaussian([0, 0], M)}, True),
+        (lambda M: {"Q": M @ M.T}, False),
+        (lambda M: {"F": M}, False),
+    ],
+)
+def test_only_a_matrix_that_must_be_symmetric_is_named(entry, warned, recwarn):
+    given = dict.fromkeys("FHQR", np.eye(2)) | {"prior": kf.Gaussian([0, 0], np.eye(2))}
+    warn_of_plain_covariances(Space.of(np.eye(2)), lambda M: kf.LinearModel(**given | entry(M)))
+    assert ["kf.Covariance" in str(x.message) for x in recwarn] == [True] * warned
+
+
+@pytest.mark.thorough
+def test_the_gradient_of_a_fit_says_what_to_write():
+    def fitted(y):
+        return kf.fit(lambda level: build({"level": level, "r": 1}), 0.0, y)
+
+    with pytest.raises(ValueError, match=r"cannot pass through a fit.*stop_gradient"):
+        jax.eval_shape(jax.grad(lambda y: fitted(y).loss), Y)
 
 
 def test_a_parameter_that_the_optimizer_holds_is_named_and_spares_the_rest():

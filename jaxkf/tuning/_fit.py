@@ -29,6 +29,7 @@ from jaxkf.tuning._absorbed import Sketch, may_absorb
 from jaxkf.tuning._conclusion import conclude
 from jaxkf.tuning._host import HostProblem
 from jaxkf.tuning._iterates import MAX_CURVED, Iterates
+from jaxkf.tuning._misuse import warn_of_plain_covariances, without_reverse_mode
 from jaxkf.tuning._objectives import Likelihood, checked_objective, total_loss
 from jaxkf.tuning._optimizer import Minibatches, Optimizer
 from jaxkf.tuning._problem import Loss, Problem
@@ -135,6 +136,8 @@ def fit(
         with jax.debug_nans(False), jax.debug_infs(False):
             result = _run(task, points, settings.max_steps, progress)
         result = _in_the_users_terms(result, space)
+        if not is_concrete(result.status) or np.asarray(result.status.code):
+            warn_of_plain_covariances(space, functions.model)
     warn_if_failed(result.status)
     return evolve(result, model=functions.model(result.params))
 
@@ -160,7 +163,7 @@ def score(
     """
     objective, data = checked_objective(objective, model, method, y, u, times)
     loss = total_loss(objective, model, method, data)
-    if is_concrete(loss) and not np.isfinite(loss):
+    if is_concrete(loss) and not np.isfinite(jax.block_until_ready(loss)):
         warn("the loss is not finite. Call filter on this model, and read its status.")
     return loss
 
@@ -193,7 +196,7 @@ def _traced(
     def model_at(z: jax.Array) -> AnyModel:
         return functions.model(space.rebuild(space.decode(z)))
 
-    if size <= MAX_CURVED and may_absorb(model, model_at, np.zeros(size, space.dtype)):
+    if size <= MAX_CURVED and may_absorb(model, data, model_at, np.zeros(size, space.dtype)):
         sketch = functions.loss(space, Sketch(size), data)
     problem = Problem.of(loss, sketch, space, settings.tolerance, absolute)
     optimizer, batches, sandwich = settings.optimizer, None, None
@@ -220,14 +223,14 @@ def _traced(
 
 def _run(task: _Task, points: jax.Array, max_steps: int, progress: bool | None) -> Fit:
     if is_staging() or not is_concrete((task, points)):
-        return _solve_compiled(task, points, max_steps)
+        return without_reverse_mode(_solve_compiled(task, points, max_steps))
     with progress_bar("fit", " iterations", None, progress) as show, np.errstate(all="ignore"):
 
         def report(iterates: Iterates) -> None:
             show(int(np.max(iterates.steps)), f"loss={np.min(iterates.kept.value):.8g}")
 
         task = evolve(task, problem=HostProblem.like(task.problem))
-        return _solve(task, np.asarray(points), max_steps, report)
+        return _solve(task, np.asarray(jax.block_until_ready(points)), max_steps, report)
 
 
 def _solve(task: _Task, points: Any, max_steps: int, report: Report) -> Fit:
@@ -245,7 +248,7 @@ def _solve_compiled(task: _Task, points: jax.Array, max_steps: int) -> Fit:
 
 
 def _in_the_users_terms(result: Fit, space: Space) -> Fit:
-    if is_concrete(result.iterations):
+    if is_concrete((result.iterations, result.history)):
         rows = int(result.iterations) + 1
         history = jax.tree.map(lambda x: np.asarray(x)[:rows], result.history)
         result = to_jax(evolve(result, history=history))

@@ -1,0 +1,50 @@
+"""Name two mistakes around a fit that would otherwise be blamed on something else."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf._status import warn
+from jaxkf.backend import forward_mode_only, is_concrete, to_jax
+from jaxkf.tuning._constraints import Joint
+from jaxkf.tuning._space import Space
+
+T = TypeVar("T")
+
+
+def warn_of_plain_covariances(space: Space, model_of: Callable[[Any], Any]) -> None:
+    """Warn of each matrix whose entries are free, but which the model needs to be symmetric."""
+    values = [to_jax(leaf.value) for leaf in space.leaves]
+    for i, (label, leaf) in enumerate(zip(space.labels, space.leaves, strict=True)):
+        shape = leaf.value.shape
+        if isinstance(leaf, Joint) or len(shape) < 2 or not shape[-1] == shape[-2] > 1:
+            continue
+        start = values[i] if is_concrete(values[i]) else np.eye(shape[-1], dtype=space.dtype)
+        start = np.broadcast_to(start, shape)
+        upper = np.triu(np.ones_like(start), 1)
+        skewed = start + (upper - upper.swapaxes(-1, -2)) * (0.1 * abs(start).max() or 1)
+        try:
+            model_of(space.rebuild([*values[:i], to_jax(skewed), *values[i + 1 :]]))
+        except ValueError as error:
+            if "is not symmetric" in str(error):
+                warn(
+                    f"{label} is a covariance, but is fitted entry by entry, so the search cannot "
+                    f"keep it valid and may stop short. Start it as kf.Covariance({label})."
+                )
+
+
+def without_reverse_mode(result: T) -> T:
+    message = (
+        "jax.grad cannot pass through a fit, whose search is a loop of unknown length. For the "
+        "gradient of its loss, put jax.lax.stop_gradient around the fit's inputs, and "
+        "differentiate kf.score(build(fit.params), y): at a minimum that is exact. For that of "
+        "the estimates, take one Newton step on that score from fit.params."
+    )
+
+    def guarded(x: jax.Array) -> jax.Array:
+        return forward_mode_only(x, message) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    return jax.tree.map(guarded, result)
