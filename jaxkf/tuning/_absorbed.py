@@ -26,6 +26,7 @@ from jaxkf.models._kinds import AnyModel, Model
 from jaxkf.models._values import Diffuse
 from jaxkf.tuning._objectives import Objective
 from jaxkf.tuning._problem import Array, Loss, Problem
+from jaxkf.tuning._sequences import Sequences
 
 _FORCING = ("B", "D", "state_offset", "observation_offset")
 _GAINS = ("F", "H", "A", "C")
@@ -34,12 +35,16 @@ _NOISES = ("Q", "R", "G", "cross_cov", "Q_density", "R_density", "input_noise")
 _SPARE_SUMS = 4  # Of the residuals, beyond one for each coordinate.
 _STATE_SUMS = 4
 _LONGEST_LOGARITHM = 2.0  # A trial moves a constrained coordinate by at most this much.
-_UNCHANGED = 0.5  # In nats, over a trial that moves the state by eps^(−1/2) standard deviations.
+_TRIAL = {4: 50, 8: 1e8}  # In standard deviations of the state, by the bytes of the dtype.
+_UNCHANGED = 0.5  # In nats, over such a trial.
 
 
-def may_absorb(model: AnyModel, model_at: Callable[[jax.Array], AnyModel], z: Array) -> bool:
+def may_absorb(
+    model: AnyModel, data: Record | Sequences, model_at: Callable[[jax.Array], AnyModel], z: Array
+) -> bool:
     """Tell whether the model has a diffuse state, and a mean that the coordinates z reach."""
-    if not isinstance(getattr(model, "prior", None), Diffuse) or not _forcing(model):
+    prior = getattr(data, "priors", None) or getattr(model, "prior", None)
+    if not isinstance(prior, Diffuse) or not _forcing(model):
         return False
     is_forced = any(is_concrete(x) and np.any(np.asarray(x)) for x in _forcing(model))
 
@@ -55,14 +60,15 @@ def _leaves(holder: object, names: tuple[str, ...]) -> list[Any]:
 
 
 def _forcing(model: Any) -> list[Any]:
-    return _leaves(model, _FORCING) + _leaves(model.prior.rest, ("mean",))
+    return _leaves(model, _FORCING) + _leaves(getattr(model.prior, "rest", None), ("mean",))
 
 
 @pytree
 class Sketch(Objective):
     """Random sums of the whitened residuals, then of the state's part in them, then of the noises.
 
-    Their Jacobian has the null space and the column lengths of the whole one, in a few rows.
+    Their Jacobian has the null space and the column lengths of the whole one, in a few rows. What
+    is absorbed depends on the model alone, so the default method serves for all.
     """
 
     coordinates: int = static()
@@ -71,7 +77,7 @@ class Sketch(Objective):
         noises = _leaves(model, _NOISES) + _leaves(getattr(model.prior, "rest", None), ("cov",))
         varying = {id(x): x for x in noises if not is_concrete(x)}
         model = jax.tree.map(lambda x: lax.stop_gradient(x) if id(x) in varying else x, model)
-        space = space_of(prepare(model, method, data), keeps_rows=False)
+        space = space_of(prepare(model, None, data), keeps_rows=False)
         outcome = loop.run(space, _keep_rows, given_diffuse=True)
         (rows, signal), delta = outcome.history, outcome.last.diffuse.solution.mean
 
@@ -83,8 +89,10 @@ class Sketch(Objective):
         gathered = max(len(weights) ** 0.5 / 16, 1) * ops.matmul(errors, _scrambled(delta))
         moved = gathered + ops.frozen(weights) * jnp.where(weights > 0, signal.ravel(), 0)
         entries = [jnp.nan_to_num(x).ravel().astype(delta.dtype) for x in varying.values()]
+        # The sums of `Sequences` are added up, so each record needs random numbers of its own.
+        turn = lax.bitcast_convert_type(jnp.nansum(data.y).astype(np.float32), np.int32)
         sums = [
-            _random_sums(residuals, self.coordinates + _SPARE_SUMS),
+            _random_sums(jnp.roll(residuals, turn), self.coordinates + _SPARE_SUMS),
             _random_sums(moved, _STATE_SUMS),
             _random_sums(jnp.concatenate([jnp.zeros(1, delta.dtype), *entries]), 1),
         ]
@@ -154,7 +162,8 @@ def _null_moves(sketch: Loss, z: jax.Array, has_ends: jax.Array, held: jax.Array
     lengths = jnp.linalg.norm(jacobian, axis=0)
     errors = lengths[None] * (16 if z.dtype.itemsize > 4 else 1)  # float64 has digits to spare.
     null = least_squares.solve_all(least_squares.unknown(size, z.dtype)[0], rows, errors).null.T
-    moves = null / scale[None, :] / (eps**0.5 * jnp.linalg.norm(null, axis=1, keepdims=True))
+    moves = _TRIAL[z.dtype.itemsize] * null / jnp.linalg.norm(null, axis=1, keepdims=True)
+    moves = moves / scale[None, :]
     logarithms = jnp.where(has_ends[None, :], jnp.abs(moves), 0).max(1, keepdims=True)
     moves = moves / jnp.maximum(logarithms / _LONGEST_LOGARITHM, 1)
     # Beside a constrained coordinate the valley bends or ends, so holding one could cut it short.
