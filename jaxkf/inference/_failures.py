@@ -24,7 +24,7 @@ def unpacked(failure: jax.Array | None) -> Status:
     """Undo `packed`. A program that was exported without the array gives None for it."""
     if failure is None:
         return OK
-    failure = cast(failure, np.int32)
+    failure = cast(jax.block_until_ready(failure), np.int32)  # See `codes_of`.
     return Status(failure[..., 0], failure[..., 1])
 
 

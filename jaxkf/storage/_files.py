@@ -47,7 +47,7 @@ def save(path: disk.Path, result: Fit | FilterState) -> None:
     if not is_concrete(result):
         raise ValueError("save cannot run under a trace. Return the result, and save it outside.")
     with jax.enable_x64(True):  # So every array keeps its dtype.
-        content = _checked_bytes(result)
+        content = _checked_bytes(jax.block_until_ready(result))
     disk.write(path, content)
 
 

@@ -86,12 +86,13 @@ def state_from_arrays(header: Header, arrays: dict[str, Any], like: Any) -> Filt
 
 def kept_of_state(state: FilterState) -> Any:
     """Pick what must come back from a file unchanged. A covariance may be factored anew."""
-    layout, modes = state._layout, state._modes
+    layout, modes, belief = state._layout, state._modes, state._belief
+    members = (belief.anomalies, *belief[3:]) if isinstance(belief, Ensemble) else None
     if modes is not None:  # A proxy has no value.
         each = modes.beliefs
         modes = modes._replace(beliefs=each._replace(cov=each.cov._replace(proxy=None)))
     named = layout.parts, layout.tree, layout.angles
-    rest = evolve(state, _belief=None, _geometry=named, _modes=modes, _failure=None)
+    rest = evolve(state, _belief=members, _geometry=named, _modes=modes, _failure=None)
     return state.mean, unpacked(state._failure), rest
 
 
