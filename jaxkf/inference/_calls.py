@@ -10,6 +10,7 @@ from jaxkf.data._labels import Labels, checked_labels
 from jaxkf.data._record import Record, check_steps, inputs
 from jaxkf.data._stamps import read_stamps
 from jaxkf.inference._arguments import Arguments, prepare
+from jaxkf.inference._sequel import check_sequel
 from jaxkf.inference._state import floats_of
 from jaxkf.inference._timing import check_clock, timed_record
 from jaxkf.models._kinds import (
@@ -28,11 +29,12 @@ def checked_call(
     model: AnyModel, method: Any, y: Any, u: Any, times: Any, start: Any = None
 ) -> tuple[Arguments, Labels]:
     """For `filter` and its kin. Labels never enter a trace, so they go beside the arguments."""
-    model, y, u, times = without_empty_rows(model, y, u, times)
+    given, (model, y, u, times) = model, without_empty_rows(model, y, u, times)
     data, moved = timed_record(model, method, Record(y, u), times, start)
     arguments = prepare(model, method, data, moved)
     if start is not None:
         check_clock(model, start)
+        check_sequel(given, start)
     earlier, readings = getattr(start, "_labels", None), arguments.charts.readings.geometry
     return arguments, checked_labels(model, y, u, times, earlier, readings)
 

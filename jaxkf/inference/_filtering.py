@@ -25,6 +25,7 @@ from jaxkf.inference._estimates import (
 from jaxkf.inference._fields import NAMES, Fields, blank_undefined, checked_fields, field_names
 from jaxkf.inference._joint_mode import joint_mode
 from jaxkf.inference._schedule import with_time_fault
+from jaxkf.inference._sequel import imprints_of
 from jaxkf.inference._spaces import space_of
 from jaxkf.inference._state import FilterState, resumed
 from jaxkf.inference._timing import at_last_row
@@ -128,7 +129,8 @@ def filter(
     """
     arguments, labels = checked_call(model, method, y, u, times, start)
     run = run_filter(arguments, fields=checked_fields(fields, field_names(arguments.recursion)))
-    state = evolve(run.state, _labels=labels._replace(index=None, times=None))
+    kept = labels._replace(index=None, times=None)
+    state = evolve(run.state, _labels=kept, _imprints=imprints_of(model))
     return finished(evolve(run, state=state), labels, arguments.data.rounded)
 
 

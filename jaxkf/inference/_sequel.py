@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxkf._status import warn
 from jaxkf._tables import LabelWarning
-from jaxkf.backend import is_concrete
+from jaxkf.backend import is_concrete, is_placed
 from jaxkf.inference._state import FilterState
 from jaxkf.models._kinds import AnyModel
 from jaxkf.models._values import PerStep, labels_of, regressors_of, varies
@@ -17,7 +17,7 @@ from jaxkf.models._values import PerStep, labels_of, regressors_of, varies
 class Imprint(NamedTuple):
     """What a state remembers of a `PerStep`. Like its labels, it is not part of the pytree."""
 
-    checksum: int | None  # Of its values and its first label, unless they are traced.
+    checksum: int | None  # Of its values and its first label, unless they are traced or placed.
     regressors: tuple[tuple[Any, ...] | None, ...]
 
 
@@ -27,7 +27,7 @@ def imprints_of(model: AnyModel) -> dict[str, Imprint]:
 
 def check_sequel(model: AnyModel, start: FilterState) -> None:
     """Warn if the model repeats the rows that led to `start`, or has other regressors."""
-    if not (earlier := getattr(start, "_imprints", None)):
+    if not (earlier := start._imprints):
         return
     for name, entry in _entries(model).items():
         if (known := earlier.get(name)) is None:
@@ -70,7 +70,7 @@ def _rows(entry: PerStep) -> np.ndarray:
 
 def _checksum(entry: PerStep) -> int | None:
     arrays, index = jax.tree.leaves(entry), labels_of(entry)[0]
-    if len(arrays) != 1 or not is_concrete(arrays):
+    if len(arrays) != 1 or not is_concrete(arrays) or is_placed(arrays[0]):
         return None
     rows = _rows(entry)
     heading = rows.shape, None if index is None else list(index[:1])

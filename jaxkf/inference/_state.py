@@ -54,7 +54,9 @@ class FilterState:
     _geometry: Any = static(None)  # If the states have names.
     _modes: Any = None  # The `Modes` of a `SwitchingModel`. `_belief` is then their mixture.
     _failure: Any = None  # The `packed` status of the calls so far.
-    _labels = None  # Of the data so far. They are not part of the pytree.
+    # These two are not part of the pytree.
+    _labels = None  # Of the data so far.
+    _imprints = None  # An `Imprint` of each `PerStep` of the run that ended here.
 
     def __post_init__(self) -> None:
         if self._memory is None:
