@@ -111,3 +111,135 @@ def test_noise_with_names_of_its_own_is_told_beside_g():
         model = radar(Q={"wind": 1, "gust": 2}, G=EYE)
     dataclasses.replace(model, params=1.0)
     radar(Q={"wind": 1, "gust": 2}, G=np.ones((2, 2)))
+
+
+MEAN = {"position": 0.0, "drift": 1.0}
+PRIOR, SUM, STEP = kf.Gaussian(MEAN, EYE), [[1, 1]], [[1, 1], [0, 1]]
+BY_NAME = {"position": 1, "drift": 0.01}
+
+
+def position(x, *_):
+    return x["position"]
+
+
+def linear(**changes):
+    return kf.LinearModel(**{"F": EYE, "H": SUM, "Q": EYE, "R": 1, "prior": PRIOR} | changes)
+
+
+def continuous(**changes):
+    entries = {"A": -EYE, "C": SUM, "Q_density": EYE, "R": 1, "prior": PRIOR}
+    return kf.ContinuousModel(**entries | changes)
+
+
+def nonlinear(**changes):
+    entries = {"f": still, "h": position, "Q": EYE, "R": 1, "prior": PRIOR}
+    return kf.NonlinearModel(**entries | changes)
+
+
+def ode(**changes):
+    entries = {"ode": still, "h": position, "Q_density": EYE, "R": 1, "prior": PRIOR}
+    return kf.ODEModel(**entries | changes)
+
+
+def test_matrices_beside_a_prior_are_told_once_with_the_order_that_is_used():
+    words = r"\['position', 'drift'\], .* so prior.cov, F, H will .* \['drift', 'position'\]"
+    with pytest.warns(kf.LabelWarning, match=words) as caught:
+        model = linear(F=STEP, H=[[1, 0]], prior=kf.Gaussian(MEAN, UNEQUAL))
+    assert len(caught) == 1
+    assert kf.filter(model, [5]).predicted_output[0, 0] == MEAN["drift"]
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "value"),
+    [
+        (linear, "F", STEP),
+        (linear, "F", kf.PerStep([EYE, STEP])),
+        (linear, "H", [[1, 0]]),
+        (linear, "Q", UNEQUAL),
+        (linear, "Q", kf.Diagonal([1, 2])),
+        (linear, "B", [[1], [0]]),
+        (linear, "G", STEP),
+        (linear, "state_offset", [1, 0]),
+        (linear, "cross_cov", [[0.1], [0]]),
+        (continuous, "A", STEP),
+        (continuous, "C", [[1, 0]]),
+        (continuous, "B", [[1], [0]]),
+        (continuous, "Q_density", UNEQUAL),
+        (nonlinear, "Q", UNEQUAL),
+        (nonlinear, "G", STEP),
+        (nonlinear, "state_angles", 0),
+        (nonlinear, "state_angles", np.array([0])),
+        (nonlinear, "state_bounds", {0: (-1, None)}),
+        (ode, "Q_density", UNEQUAL),
+        (ode, "state_angles", [0]),
+        (ode, "state_bounds", {1: (0, 2)}),
+    ],
+)
+def test_each_entry_by_position_is_told(make, name, value):
+    with pytest.warns(kf.LabelWarning, match=f"prior.mean .* so {name} will be read"):
+        model = make(**{name: value})
+    dataclasses.replace(model, R=2)
+    for mean in (dict(sorted(MEAN.items())), OrderedDict(MEAN)):
+        make(**{name: value, "prior": kf.Gaussian(mean, EYE)})
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: linear(prior=kf.Gaussian(MEAN, kf.Diagonal([1, 2]))),
+        lambda: linear(prior=kf.Gaussian({"car": MEAN}, UNEQUAL)),
+        lambda: linear(F=np.eye(2, dtype=np.float32), prior=kf.Gaussian(MEAN, [[1, 0], [0, 2]])),
+        lambda: kf.FilterState.from_moments(MEAN, UNEQUAL),
+        lambda: kf.Sequences([[1.0]], priors=[kf.Gaussian(MEAN, UNEQUAL)]),
+    ],
+)
+def test_a_covariance_by_position_is_told(call):
+    with pytest.warns(kf.LabelWarning, match="cov will be read"):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("make", "entries"),
+    [
+        (linear, {"Q": BY_NAME}),
+        (continuous, {"Q_density": kf.Diagonal(BY_NAME)}),
+        (nonlinear, {"Q": BY_NAME, "state_angles": "drift", "state_bounds": {"position": (-1, 1)}}),
+        (ode, {"Q_density": BY_NAME, "state_angles": "drift"}),
+    ],
+)
+def test_entries_by_name_are_not_told_even_beside_a_new_prior(make, entries):
+    model = make(**entries, prior=kf.Gaussian(MEAN, kf.Diagonal(BY_NAME)))
+    dataclasses.replace(model, prior=kf.Gaussian(MEAN, BY_NAME))
+
+
+@pytest.mark.parametrize("make", [linear, nonlinear])
+def test_how_a_model_was_written_is_no_part_of_its_pytree(make):
+    in_order = make(Q=kf.Diagonal([1, 2]), prior=kf.Gaussian(dict(sorted(MEAN.items())), EYE))
+    assert jax.tree.structure(make(Q=BY_NAME)) == jax.tree.structure(in_order)
+
+
+def test_what_is_made_from_a_model_is_not_told_again():
+    with pytest.warns(kf.LabelWarning):
+        models = linear(F=STEP), continuous(A=STEP), nonlinear(Q=UNEQUAL), ode(Q_density=UNEQUAL)
+    plain = radar(h=lambda x, *_: x, R=EYE, Q=UNEQUAL)
+
+    def derive():
+        models[0] + models[0] + kf.series.noise(1)
+        kf.SwitchingModel([models[0]] * 2, EYE, [0.5, 0.5])
+        kf.discretize(models[1], 0.1), kf.discretize(models[3], 0.1)
+        kf.with_delays(models[2], {0: 1}, longest=1), kf.with_delays(plain, {0: 1}, longest=1)
+        kf.Sequences([[1.0]], priors=[models[0].prior])
+        state = kf.predict(models[0], kf.update(models[0], kf.initial_state(models[0]), 1)[0])
+        kf.FilterState.from_moments(state.mean, kf.Diagonal([1, 2]))
+        dataclasses.replace(models[0], prior=kf.Gaussian(state.mean, UNEQUAL))
+        state.replace(cov=UNEQUAL)
+
+    jax.eval_shape(derive)
+
+
+@pytest.mark.parametrize(
+    "Q", [kf.Diagonal({"wind": 1, "gust": 2}), kf.PerStep(kf.Diagonal({"wind": [1], "gust": [2]}))]
+)
+def test_a_diagonal_noise_with_names_of_its_own_is_told_beside_g(Q):
+    with pytest.warns(kf.LabelWarning, match="Q has its parts .* so G will be read"):
+        radar(Q=Q, G=EYE)

@@ -21,7 +21,15 @@ from jaxkf.backend._placement import (
 )
 from jaxkf.backend._plan import Plan, Workload, choose_plan
 from jaxkf.backend._platforms import copier_for_members
-from jaxkf.backend._pytree import assign, evolve, private, pytree, register_attributes, static
+from jaxkf.backend._pytree import (
+    assign,
+    evolve,
+    private,
+    pytree,
+    register_attributes,
+    static,
+    transient,
+)
 from jaxkf.backend._rewrites import SOUND_DERIVATIVES
 from jaxkf.backend._scan import (
     scan,

@@ -23,6 +23,12 @@ def private() -> Any:
     return dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
 
+def transient() -> Any:
+    """Declare a `private` field that is no part of the pytree, and is None once JAX rebuilds it."""
+    metadata = {"static": True, "transient": True}
+    return dataclasses.field(default=None, kw_only=True, repr=False, metadata=metadata)
+
+
 def is_plain_function(value: Any) -> bool:
     """Tell a function from a callable pytree, such as `jax.tree_util.Partial`."""
     return callable(value) and jax.tree_util.all_leaves([value])
@@ -38,7 +44,8 @@ def pytree(cls: type[T]) -> type[T]:
     made: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     if made.__repr__ is object.__repr__:
         made.__repr__ = _readable
-    fields = [(field.name, "static" in field.metadata) for field in dataclasses.fields(made)]
+    lasting = [field for field in dataclasses.fields(made) if "transient" not in field.metadata]
+    fields = [(field.name, "static" in field.metadata) for field in lasting]
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, fixed = [], []

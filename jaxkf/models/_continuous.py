@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxkf.backend import pytree
+from jaxkf.backend import pytree, transient
 from jaxkf.models import _checks as checks
 from jaxkf.models._named import store_linear
 from jaxkf.models._values import Diffuse, Gaussian, PerStep
@@ -50,6 +50,7 @@ class ContinuousModel:
     R_density: Any = None
     state_offset: Any = None
     observation_offset: Any = None
+    _by_name: Any = transient()  # The fields that were given by name, and now hold positions.
 
     def __post_init__(self) -> None:
         matrices = ("A", "C", "B", "D", "G", "Q_density", "input_noise", "R", "R_density")

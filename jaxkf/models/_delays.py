@@ -81,13 +81,13 @@ def with_delays(
     if line.joins and _LINE in own:
         raise ValueError("model has delays already. Give them all in one call.")
     mean = line.state(own, jnp.zeros((-(-longest // every) + 2, len(columns)), dtype))
-    whole = Geometry.of(mean)
+    whole, sorted_mean = Geometry.of(mean), jax.tree.map(lambda x: x, mean)
     places = np.setdiff1d(np.arange(whole.size), whole.indices("", _LINE))
     placed = np.eye(whole.size, dtype=dtype)[:, places]
     changes: dict[str, Any] = {
         "f": jax.tree_util.Partial(_Line.transition, line),
         "h": LateOutput(line),
-        "prior": Gaussian(mean, _placed_cov(model.prior.cov, placed)),
+        "prior": Gaussian(sorted_mean, _placed_cov(model.prior.cov, placed)),
         "state_angles": [int(places[i]) for i in model.state_angles],
         "state_bounds": {int(places[i]): x for i, x in (model.state_bounds or {}).items()},
     }

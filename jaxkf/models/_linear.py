@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxkf.backend import pytree
+from jaxkf.backend import pytree, transient
 from jaxkf.models import _checks as checks
 from jaxkf.models._named import store_linear
 from jaxkf.models._sums import sum_of
@@ -55,6 +55,7 @@ class LinearModel:
     state_offset: Any = None
     observation_offset: Any = None
     cross_cov: Any = None
+    _by_name: Any = transient()  # The fields that were given by name, and now hold positions.
 
     def __post_init__(self) -> None:
         matrices = dict.fromkeys(("F", "H", "Q", "R", "B", "D", "G", "cross_cov"), 2)

@@ -10,9 +10,17 @@ from jaxkf._inputs import as_floats, common_dtype, working_dtype
 from jaxkf.backend import assign, cast, evolve, is_concrete, numpy_for, to_jax
 from jaxkf.models._distributions import is_covariance
 from jaxkf.models._geometry import Geometry, keys_of
-from jaxkf.models._order import BOTH, COLUMNS, ROWS, Reordering, written_order
+from jaxkf.models._order import BOTH, COLUMNS, ROWS, Reordering
 from jaxkf.models._trees import is_tree, named_leaves, written_names
-from jaxkf.models._values import Diagonal, Gaussian, PerStep, combined, full_covariance, store
+from jaxkf.models._values import (
+    Diagonal,
+    Gaussian,
+    PerStep,
+    combined,
+    full_covariance,
+    store,
+    written_order,
+)
 
 # The axes of a model's matrices that run over its states.
 _STATE_AXES = {"F": BOTH, "A": BOTH, "H": COLUMNS, "C": COLUMNS, "B": ROWS, "G": ROWS}
@@ -31,15 +39,24 @@ def geometry_of(prior: Any) -> Geometry:
 
 
 def with_plain_cov(prior: Any, name: str = "prior.cov") -> Any:
+    """Join a covariance that is given by name. Warn if one by position may be misread."""
+    plain = _with_plain_cov(prior, name)
+    if (order := _order_of(prior)) and order.changes(prior.cov, BOTH):
+        order.warn(name.replace("cov", "mean"), [name])
+    return plain
+
+
+def _order_of(prior: Any) -> Reordering | None:
+    written = written_order(prior)
+    return Reordering.of(written, geometry_of(prior)) if written else None
+
+
+def _with_plain_cov(prior: Any, name: str) -> Any:
     if not isinstance(prior, Gaussian) or not (
         is_tree(prior.mean) or is_named_covariance(prior.cov)
     ):
         return prior
-    states = geometry_of(prior)
-    cov = plain_covariance(name, prior.cov, working_dtype(prior), states)[0]
-    order = Reordering.of(written_order(prior), states)
-    if order and not is_named_covariance(prior.cov) and order.changes(cov, BOTH):
-        order.warn(name.replace("cov", "mean"), [name])
+    cov = plain_covariance(name, prior.cov, working_dtype(prior), geometry_of(prior))[0]
     return evolve(prior, cov=cov, _written=None)  # Models that are made from this one are sorted.
 
 
@@ -60,8 +77,8 @@ def store_model(model: Any, process: str, on_states: bool, **ranks: int) -> dict
         del ranks["R"]
     dtype = common_dtype(getattr(model, name) for name in ("prior", *ranks))
     names: dict[str, Geometry] = {}
-    written, noise = written_order(model.prior), getattr(model, process)
-    assign(model, prior=with_plain_cov(model.prior))
+    prior, noise = model.prior, getattr(model, process)
+    assign(model, prior=_with_plain_cov(prior, "prior.cov"))
     for name in {process, "R"} & ranks.keys():
         states = geometry_of(model.prior) if name == process and on_states else None
         cov, own = plain_covariance(name, getattr(model, name), dtype or working_dtype(), states)
@@ -70,9 +87,9 @@ def store_model(model: Any, process: str, on_states: bool, **ranks: int) -> dict
     store(model, prior=0, **ranks)
     assign(model, _own_dtype=dtype)
     by_name = _remember_names(model, process, is_named_covariance(noise))
-    if written and (order := Reordering.of(written, geometry_of(model.prior))):
+    if order := _order_of(prior):
         axes = _STATE_AXES | ({process: BOTH, "cross_cov": ROWS} if on_states else {})
-        found = _positional(model, order, axes)
+        found = ["prior.cov"] * order.changes(prior.cov, BOTH) + _positional(model, order, axes)
         found += [name for name, x in _settings(model).items() if order.moves(x)]
         order.warn("prior.mean", [name for name in found if name not in by_name])
     if process in names:
@@ -99,9 +116,8 @@ def _settings(model: Any) -> dict[str, dict[Any, Any]]:
 def _remember_names(model: Any, process: str, named_noise: bool) -> set[str]:
     """The entries that came by name. `dataclasses.replace` passes them on by position."""
     found = {name for name, keys in _settings(model).items() if str in map(type, keys)}
-    found |= {*(getattr(model, "_by_name", None) or ()), *[process] * named_noise}
-    if hasattr(model, "_by_name"):
-        assign(model, _by_name=tuple(sorted(found)) or None)
+    found |= {*(model._by_name or ()), *[process] * named_noise}
+    assign(model, _by_name=tuple(sorted(found)) or None)
     return found
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf._inputs import checked_indices
-from jaxkf.backend import assign, check_signature, explaining, private, pytree, static
+from jaxkf.backend import assign, check_signature, explaining, private, pytree, static, transient
 from jaxkf.models import _checks as checks
 from jaxkf.models._distributions import is_covariance
 from jaxkf.models._geometry import keys_of
@@ -76,7 +76,7 @@ class NonlinearModel:
     state_bounds: Any = None
     _noises: Any = private()  # The `Geometry` of a Q that has names of its own,
     _readings: Any = private()  # and of such an R.
-    _by_name: Any = private()  # The fields that were given by name, and now hold positions.
+    _by_name: Any = transient()  # The fields that were given by name, and now hold positions.
 
     def __post_init__(self) -> None:
         checks.require_prior(self.prior)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxkf._inputs import checked_count
-from jaxkf.backend import assign, check_signature, private, pytree, static
+from jaxkf.backend import assign, check_signature, private, pytree, static, transient
 from jaxkf.models import _checks as checks
 from jaxkf.models._nonlinear import store_nonlinear
 from jaxkf.models._values import Gaussian, PerStep
@@ -51,6 +51,7 @@ class ODEModel:
     input_noise: Any = None
     state_bounds: Any = None
     _readings: Any = private()
+    _by_name: Any = transient()  # The fields that were given by name, and now hold positions.
 
     def __post_init__(self) -> None:
         checks.require_prior(self.prior)

@@ -71,8 +71,3 @@ class Reordering(NamedTuple):
                 "sorted order, or keep your own with a collections.OrderedDict.",
                 LabelWarning,
             )
-
-
-def written_order(node: Any) -> tuple[str, ...] | None:
-    """Of the parts of a `Gaussian`'s mean or of a `Diagonal`, until JAX has rebuilt it."""
-    return getattr(node, "_written", None)

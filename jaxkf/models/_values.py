@@ -25,7 +25,13 @@ from jaxkf.backend import (
     to_jax,
 )
 from jaxkf.models._manifolds import is_point
-from jaxkf.models._trees import is_record_of_numbers, is_tree, named_leaves, own_arrays
+from jaxkf.models._trees import (
+    is_record_of_numbers,
+    is_tree,
+    named_leaves,
+    own_arrays,
+    written_names,
+)
 
 _MAY_BE_NAMED = {"mean": 1, "cov": 2, "variances": 2}  # With the highest rank of a plain one.
 
@@ -52,6 +58,7 @@ class Gaussian:
     def __post_init__(self) -> None:
         if is_record_of_numbers(self.mean):
             assign(self, _record=type(self.mean))
+        _keep_written_order(self, self.mean, 1)
         store(self, mean=1, cov=2)
 
 
@@ -127,6 +134,7 @@ class Diagonal:
     variances: Any
 
     def __post_init__(self) -> None:
+        _keep_written_order(self, self.variances, 2)
         store(self, variances=1)
 
 
@@ -242,6 +250,17 @@ def store(node: Any, **ranks: int) -> None:
     for name, value in stored.items():
         if isinstance(value, PerStep):
             keep_labels(value, values[name])
+
+
+def _keep_written_order(node: Gaussian | Diagonal, parts: Any, rank: int) -> None:
+    """Note the order of a dict before `store` sorts it. That is not part of the pytree."""
+    if is_tree(parts, rank):
+        assign(node, _written=written_names(parts, rank))
+
+
+def written_order(node: Any) -> tuple[str, ...] | None:
+    """Return the names of a `Gaussian`'s mean or of a `Diagonal`, in the order that they came."""
+    return getattr(node.values if varies(node) else node, "_written", None)
 
 
 def keep_labels(node: Any, source: Any) -> None:
