@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxkf._plot_axes import edges, in_order, scale_of
 from jaxkf._tables import index_of
+from jaxkf.data._empty_rows import rows_of_run
 from jaxkf.data._labels import check_indexes
 from jaxkf.diagnostics._consistency import Consistency, nees, nis, single, whiteness
 from jaxkf.models._geometry import keys_of
@@ -47,10 +48,14 @@ def _line(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
     return defaults | normalize_kwargs(style, Line2D)
 
 
-def _times(ax: Any, t: Any, steps: int) -> np.ndarray:
+def _own_rows(value: Any, steps: int, result: Any) -> Any:
+    return rows_of_run(value, steps, getattr(result, "_dropped", 0))
+
+
+def _times(ax: Any, t: Any, steps: int, result: Any) -> np.ndarray:
     if t is None:
         ax.set_xlabel("step")
-    return np.arange(steps) if t is None else np.asarray(t)
+    return np.arange(steps) if t is None else np.asarray(_own_rows(t, steps, result))
 
 
 def _coordinates(run: Any, argument: str, keys: Any, count: int = 1) -> tuple[Any, list[int]]:
@@ -101,7 +106,8 @@ def estimate(
     if getattr(run, "_states", None):
         ax.set_ylabel(run._states.labels[state])
         truth = means + run._errors(truth) if is_named_record(truth) else truth
-    t, margin = _times(ax, t, len(mean)), sigmas * np.sqrt(np.asarray(run._variances)[:, state])
+    t, truth = _times(ax, t, len(mean), run), _own_rows(truth, len(mean), run)
+    margin = sigmas * np.sqrt(np.asarray(run._variances)[:, state])
     if truth is not None:
         check_indexes({"y": getattr(run, "_index", None), "truth": index_of(truth)})
         truth = np.asarray(truth)
@@ -138,7 +144,7 @@ def components(
         size = 8, 0.5 + 1.8 * len(parts.names)
         axes = plt.subplots(len(parts.names), sharex=True, figsize=size, layout="constrained")[1]
     axes = np.ravel(axes)
-    times = _times(axes[-1], t, len(parts.mean[parts.names[0]]))
+    times = _times(axes[-1], t, len(parts.mean[parts.names[0]]), parts._run)
     for ax, name in zip(axes, parts.names, strict=True):
         columns = (np.reshape(x[name], (len(times), -1)).T for x in (parts.mean, parts.std))
         for mean, std in zip(*columns, strict=True):
@@ -192,7 +198,7 @@ def gains(run: Any, *, t: Any = None, steady: Any = None, ax: Any = None, **styl
     if hasattr(run, "anomalies") or getattr(run, "mode_probabilities", None) is not None:
         raise ValueError("an ensemble or a switching model has no one gain. Use kf.plot.estimate.")
     ax, gain = _axis(ax), np.asarray(single(run, "gain").gain)
-    t = _times(ax, t, len(gain))
+    t = _times(ax, t, len(gain), run)
     for i, j in np.ndindex(gain.shape[1:]):
         label = f"K[{_label(run, '_states', i)}, {_label(run, '_readings', j)}]"
         (line,) = ax.plot(t, gain[:, i, j], **_line(style, label=label))
@@ -286,7 +292,7 @@ def consistency(
             f"{type(result).__name__}."
         )
     ax = _axis(ax)
-    t = _times(ax, t, len(result.values))
+    t = _times(ax, t, len(result.values), result)
     label = f"mean {result.mean:.3g}, expected {result.expected:.3g}"
     band = f"χ² interval: {result.inside:.0%} inside"
     ax.fill_between(t, result.low, result.high, step="mid", color="0.85", linewidth=0, label=band)
@@ -318,7 +324,8 @@ def diagnostics(
     labels = [name if named else None for name in names]
     shade = {} if named else {"color": "C0", "alpha": 0.4}
 
-    times, lags = _times(series, t, run._lead[0])[burn_in:], np.arange(1, len(white.bound) + 1)
+    times = _times(series, t, run._lead[0], run)[burn_in:]
+    lags = np.arange(1, len(white.bound) + 1)
     series.axhspan(-2, 2, color="0.85", label="± 2")
     bound = np.ma.masked_invalid(np.asarray(white.bound)).max(1)
     lagged.fill_between(lags, -bound, bound, color="0.85", linewidth=0, label="95% if white")

@@ -116,6 +116,33 @@ def test_empty_rows_are_found_by_their_times(times):
     assert_array_equal(kf.merge_streams((times, y))[1][:, 0], GAP)
 
 
+@pytest.mark.parametrize("verb", [kf.filter, kf.smooth])
+def test_what_goes_with_a_run_may_cover_its_empty_rows(verb):
+    table = pd.read_csv(io.StringIO(CSV + ",,,,\n" * 2), index_col=0, parse_dates=True)
+    rain = table["rain"]
+    model = kf.series.drifting_regression(rain, 0) + kf.series.regression(rain, 2)
+    model += kf.series.noise(1)
+    run = verb(model, table["flow"])
+    parts = kf.series.decompose(model, run)
+    (name,) = run.mean
+    assert_allclose(parts.mean["offset"], [2, 4, 6])
+    assert_allclose(parts.mean[name], [-1, -2, -3])
+
+    for truth in (rain, rain[:3], rain.tolist(), {name: rain.to_numpy()[:, None]}):
+        assert_allclose(run.error(truth)[name][:, 0], [2, 3, 4])
+        line = kf.plot.estimate(run, truth=truth, t=np.arange(5)).lines[0]
+        assert_allclose(line.get_xydata(), [[0, 1], [1, 2], [2, 3]])
+    with pytest.raises(ValueError, match="x must have shape"):
+        run.error(rain[:4])
+    assert run.to_frame(index=table.index).index.equals(table.index[:3])
+
+    axes = [*kf.plot.components(parts, t=range(5))]
+    axes.append(kf.plot.consistency(kf.nees(run, rain), t=range(5)))
+    if verb is kf.filter:
+        axes += [kf.plot.gains(run, t=range(5)), kf.plot.diagnostics(run, rain, t=range(5))[0, 0]]
+    assert all(ax.lines[0].get_xdata().tolist() == [0, 1, 2] for ax in axes)
+
+
 def test_years_stay_whole_after_empty_rows():
     y = pd.read_csv(io.StringIO("year,y\n1871,1\n1872,\n1873,3\n,\n"), index_col=0)
     ahead = kf.forecast(LEVEL, kf.filter(LEVEL, y), steps=3)

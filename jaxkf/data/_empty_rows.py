@@ -25,6 +25,16 @@ def without_empty_rows(model: Any, y: Any, u: Any, times: Any) -> tuple[Any, Any
     return _shortened(model, kept, total), y, u, times
 
 
+def count_empty_rows(y: Any, times: Any) -> int:
+    kept, total = _row_counts(y, times) or (0, 0)
+    return total - kept
+
+
+def rows_of_run(value: Any, steps: int, dropped: int) -> Any:
+    """Cut something that goes with a run of `steps`, if it also covers the `dropped` empty rows."""
+    return _taken(value, np.arange(steps), steps + dropped) if dropped else value
+
+
 def filled_in_empty_rows(y: Any, u: Any, times: Any) -> tuple[Any, Any]:
     """u and times with their last real row repeated, for a fit, whose models keep their length."""
     if (counts := _row_counts(y, times)) is None:

@@ -32,6 +32,7 @@ class Labels(NamedTuple):
     recent: Any = None  # The index up to the last row, across pieces.
     times: Any = None  # As they were passed, if concrete.
     even: bool = True  # The model takes equal steps, so the index says which row comes next.
+    dropped: int = 0  # The number of empty rows that were cut from the end.
 
 
 def checked_labels(

@@ -11,7 +11,7 @@ import scipy.special
 from jax import lax
 
 from jaxkf._inputs import checked_count, checked_level, normal_margin
-from jaxkf.backend import matmul, outer, pytree
+from jaxkf.backend import evolve, matmul, outer, pytree
 from jaxkf.inference._estimates import require_field
 from jaxkf.inference._filtering import FilterResult
 
@@ -47,6 +47,7 @@ class Consistency:
     mean_low: jax.Array
     mean_high: jax.Array
     inside: jax.Array
+    _dropped = 0  # As of the run. It is not part of the pytree.
 
     @property
     def ok(self) -> jax.Array:
@@ -131,7 +132,8 @@ def _mahalanobis(error: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array
 
 def _judged(run: Any, values: jax.Array, dof: jax.Array, level: float, burn_in: int) -> Consistency:
     counted = _after(burn_in, len(dof))
-    return _consistency(values, dof, counted, run.status.ok, float(checked_level(level)))
+    result = _consistency(values, dof, counted, run.status.ok, float(checked_level(level)))
+    return evolve(result, _dropped=run._dropped)
 
 
 @functools.partial(jax.jit, static_argnums=4)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxkf._inputs import checked_count
-from jaxkf.data._empty_rows import without_empty_rows
+from jaxkf.data._empty_rows import count_empty_rows, without_empty_rows
 from jaxkf.data._labels import Labels, checked_labels
 from jaxkf.data._record import Record, check_steps, inputs
 from jaxkf.data._stamps import read_stamps
@@ -29,14 +29,16 @@ def checked_call(
     model: AnyModel, method: Any, y: Any, u: Any, times: Any, start: Any = None
 ) -> tuple[Arguments, Labels]:
     """For `filter` and its kin. Labels never enter a trace, so they go beside the arguments."""
-    given, (model, y, u, times) = model, without_empty_rows(model, y, u, times)
+    given, dropped = model, count_empty_rows(y, times)
+    model, y, u, times = without_empty_rows(model, y, u, times)
     data, moved = timed_record(model, method, Record(y, u), times, start)
     arguments = prepare(model, method, data, moved)
     if start is not None:
         check_clock(model, start)
         check_sequel(given, start)
     earlier, readings = getattr(start, "_labels", None), arguments.charts.readings.geometry
-    return arguments, checked_labels(model, y, u, times, earlier, readings)
+    labels = checked_labels(model, y, u, times, earlier, readings)
+    return arguments, labels._replace(dropped=dropped)
 
 
 def unread_record(model: AnyModel, u: Any, steps: Any, times: Any, start: Any = None) -> Record:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxkf._status import DOUBTS, Cause, Status, codes_of, warn_if_failed
 from jaxkf._tables import index_of
 from jaxkf.backend import Options, assign, is_concrete
+from jaxkf.data._empty_rows import rows_of_run
 from jaxkf.data._labels import Labels, check_indexes, times_as_index
 from jaxkf.data._record import as_rows
 from jaxkf.linalg._belief import Point
@@ -32,6 +33,7 @@ class Estimates:
     _index: Any = None
     _times: Any = None
     _outputs: tuple[Any, ...] | None = None
+    _dropped = 0  # Empty rows at the end of y. What is passed beside the run may still have them.
 
     def cov_of(self, name: Any, other: Any = None) -> jax.Array:
         """The block of `cov` for one named state, (T, d, d), or between it and an `other`.
@@ -67,6 +69,9 @@ class Estimates:
         """(T,) for one run."""
         return self._geometry.lead(self.mean)
 
+    def _own_rows(self, value: Any) -> Any:
+        return rows_of_run(value, self._lead[0], self._dropped) if self._dropped else value
+
     def _by_column(self, field: str) -> jax.Array:
         """A field of the readings, such as the innovation, as one array."""
         rows = getattr(self, field)
@@ -74,6 +79,7 @@ class Estimates:
 
     def _errors(self, x: Any) -> jax.Array:
         states, lead, dtype = self._geometry, self._lead, jax.tree.leaves(self.mean)[0].dtype
+        x = self._own_rows(x)
         if states.curved or (states.is_named and is_named_record(x)):
             truth = states.pack_known("x", x, dtype, lead)
         else:
@@ -108,7 +114,7 @@ class Estimates:
         if (modes := getattr(self, "mode_probabilities", None)) is not None:
             values = np.concatenate([values, modes], 1)
             columns += [f"mode_{j}" for j in range(modes.shape[1])]
-        return frame_of(self, values, columns, index)
+        return frame_of(self, values, columns, self._own_rows(index))
 
 
 def frame_of(run: Estimates | None, values: Any, columns: list[Any], index: Any = None) -> Any:
@@ -186,6 +192,7 @@ def finished(result: Any, labels: Labels, rounded: bool = False) -> Any:
     """Warn of a failure, and keep the labels of the data."""
     warn_of_failure(result.status, rounded)
     assign(result, _index=labels.index, _times=labels.times, _outputs=labels.outputs)
+    assign(result, _dropped=labels.dropped)
     return result
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxkf._inputs import normal_margin
 from jaxkf.backend import assign, is_concrete, pytree, static
+from jaxkf.data._empty_rows import rows_of_run
 from jaxkf.diagnostics._consistency import single
 from jaxkf.inference._estimates import frame_of
 from jaxkf.models._linear import LinearModel
@@ -64,7 +65,9 @@ def decompose(model: LinearModel, run: Any) -> Decomposition:
             "decompose needs a LinearModel with named states, and a run of that model."
         )
     x, mean, std = states.columns(run.mean), {}, {}
-    H, offset = (_rows(entry, len(x)) for entry in (model.H, model.observation_offset))
+    H, offset = (
+        _rows(entry, len(x), run._dropped) for entry in (model.H, model.observation_offset)
+    )
     for part in states.parts:
         loading = H[:, :, part.span]
         if is_concrete(model.H) and not np.asarray(loading).any():
@@ -82,11 +85,11 @@ def decompose(model: LinearModel, run: Any) -> Decomposition:
     return result
 
 
-def _rows(entry: Any, steps: int) -> Any:
+def _rows(entry: Any, steps: int, dropped: int = 0) -> Any:
     if isinstance(entry, PerStep):
-        if len(entry.values) != steps:
+        if len(values := rows_of_run(entry.values, steps, dropped)) != steps:
             raise ValueError(
                 f"the model is for {len(entry.values)} steps, but the run has {steps}."
             )
-        return entry.values
+        return values
     return None if entry is None else jnp.broadcast_to(entry, (steps, *entry.shape))
