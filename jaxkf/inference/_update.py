@@ -11,7 +11,7 @@ from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Conditioned, Sensor
 from jaxkf.linalg._diffuse import Rows, absorb
 from jaxkf.linalg._ud import UD, Noise
-from jaxkf.methods._density import stand_in_for
+from jaxkf.methods._density import stand_in_for, vague_variances
 from jaxkf.methods._equation import Step
 from jaxkf.methods._recursion import Recursion
 
@@ -91,13 +91,14 @@ def _as_gaussian(step: Step, signal: Belief, error: Noise) -> tuple[Step, Noise,
     """The step with a stand-in for a reading that is not Gaussian, its R, and its `log_ratio`."""
     density, seen = step.observation.density, step.observed
     assert density is not None
-    mean, cov, known = signal.estimate, ud.matrix(signal.collapsed().cov), seen
-    if signal.diffuse is not None:
-        known = seen & ~signal.is_infinite()
+    log_density = density.given(step.y, seen, step.k)
     rough = density.rough_signal(jnp.where(seen, step.y, density.stand_in), step.k)
-    mean = jnp.where(known, mean, rough)
-    cov = jnp.where(ops.outer(known, known), cov, ops.eye(len(cov), cov))
-    y, own, log_ratio = stand_in_for(density.given(step.y, seen, step.k), mean, cov, seen)
+    known, vague = seen, jnp.ones_like(rough)
+    if signal.diffuse is not None:
+        known, vague = seen & ~signal.is_infinite(), vague_variances(log_density, rough)
+    mean = jnp.where(known, signal.estimate, rough)
+    cov = jnp.where(ops.outer(known, known), ud.matrix(signal.collapsed().cov), jnp.diag(vague))
+    y, own, log_ratio = stand_in_for(log_density, mean, cov, seen)
     R = ud.compress(ud.add(error, own)) if isinstance(error, UD) else error + own
     return step._replace(y=y), R, log_ratio
 

@@ -26,6 +26,7 @@ from jaxkf.models._values import varies
 
 _NEWTON_STEPS = 100
 _SMALL_FALL = 1e-2  # That of a step of a tenth of a standard deviation.
+_FARTHEST = 100.0  # A stand-in may always lie this many of its standard deviations from the mode.
 SHORTEST_STEP = 0.5**60  # Of a Newton step.
 
 
@@ -121,12 +122,35 @@ def stand_in_for(
     no certainty.
     """
     signal = mean + matmul(cov, _mode(log_density, mean, cov))
-    slope, weights = slopes(log_density, signal)
-    least = 1e-4 * slope**2 + jnp.finfo(cov.dtype).tiny ** 0.25
+    (slope, weights), at_mode = slopes(log_density, signal), log_density(signal)
+    least = _least_weight(slope, at_mode, ops.diagonal(cov))
     variances = 1 / jnp.where(seen, jnp.maximum(weights, least), 1)
-    gaussian = -(jnp.log(2 * math.pi * variances) + slope**2 * variances) / 2
-    log_ratio = log_density(signal).sum() - jnp.where(seen, gaussian, 0).sum()
+    gaussian = -(jnp.log(2 * math.pi * variances) + slope * (slope * variances)) / 2
+    log_ratio = at_mode.sum() - jnp.where(seen, gaussian, 0).sum()
     return StandIn(signal + slope * variances, jnp.where(seen, variances, 0), log_ratio)
+
+
+def _least_weight(slope: jax.Array, log_density: jax.Array, variances: jax.Array) -> jax.Array:
+    """A floor for w that adds at most a share eps^⅓ to the precision of the signal.
+
+    A floor is needed because g² / w cancels in the log-likelihood. So it is set by the size of the
+    terms that remain there, and a curvature that those can bear is kept as it is.
+    """
+    info = jnp.finfo(slope.dtype)
+    remaining = slope * (slope * variances) + abs(log_density)
+    bearable = jnp.maximum(_FARTHEST**2, remaining / info.eps ** (1 / 3))
+    return slope * (slope / bearable) + info.eps / (variances + info.eps / info.tiny**0.25)
+
+
+def vague_variances(log_density: Callable[[jax.Array], jax.Array], rough: jax.Array) -> jax.Array:
+    """Variances about a rough signal that let a reading reach its own mode, if it has one.
+
+    They stand in for a diffuse signal's. They are 1 if the reading's peak is near and is not wide.
+    """
+    slope, weights = slopes(log_density, rough)
+    flatness = abs(weights) + jnp.finfo(rough.dtype).eps * slope**2
+    suits = ((slope**2 <= weights) & (weights > _FARTHEST**-2)) | (flatness == 0)
+    return jnp.where(suits, 1, 1 + _FARTHEST / jnp.where(suits, 1, flatness))
 
 
 def negligible_fall(cost: jax.Array) -> jax.Array:
