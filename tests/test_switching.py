@@ -190,6 +190,35 @@ def test_a_probability_of_zero_has_its_derivative():
     assert_allclose(jax.grad(score)(0.0), np.exp(2) - 1, rtol=1e-12)
 
 
+@pytest.mark.thorough
+def test_an_impossible_mode_cannot_fail_the_run():
+    y, prior = np.sin(np.arange(40.0)), kf.Gaussian(1, 1)
+
+    def found(model_of):
+        run, smoothed = kf.filter(model := model_of(0.5), y), kf.smooth(model, y)
+        slope = jax.grad(lambda q: kf.log_likelihood(model_of(q), y))(0.5)
+        rows = run.mean, run.cov, run.innovation_cov, run.standardized_innovation
+        ends = kf.forecast(model, run, steps=40).output_interval()
+        return *rows, run.log_likelihood, smoothed.mean, smoothed.cov, *ends, slope
+
+    def alone(q):
+        return kf.LinearModel(0.9, 1, q, 1, prior)
+
+    @jax.jit
+    def beside(F, H, Q, R):
+        def model_of(q):
+            modes = [kf.LinearModel(F, H, Q * q, R, prior), alone(q)]
+            return kf.SwitchingModel(modes, [[0.5, 0.5], [0, 1]], [0, 1])
+
+        return found(model_of)
+
+    expected = jax.jit(lambda: found(alone))()
+    singular, overflowing, imprecise = (1, 1, 0, 0), (1e20, 0, 1, 1), (1e18, 1, 1, 1)
+    for entries in (singular, overflowing, imprecise, (1, 0, 1, 0)):
+        for ours, other in zip(beside(*map(float, entries)), expected, strict=True):
+            assert_allclose(ours, other, rtol=1e-9, atol=1e-12)
+
+
 def assert_same(run, other, rows=slice(None)):
     for name in ("mean", "cov", "mode_probabilities"):
         assert_allclose(getattr(run, name), getattr(other, name)[rows], rtol=1e-10, atol=1e-13)

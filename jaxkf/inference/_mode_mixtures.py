@@ -10,7 +10,7 @@ from jaxkf.inference._space import Row
 from jaxkf.inference._switching_space import SwitchingSpace
 from jaxkf.linalg._belief import Belief
 from jaxkf.methods._chart import Chart
-from jaxkf.methods._mixing import Modes, merged, stacked
+from jaxkf.methods._mixing import Modes, merged, stacked, tamed
 
 
 @compiled
@@ -34,7 +34,7 @@ def reading_mixture(space: SwitchingSpace, row: Row, belief: Modes) -> NormalMix
 
 
 def _about_mean(chart: Chart, beliefs: list[Belief], chances: jax.Array) -> NormalMixture:
-    mean = merged(chart, stacked(beliefs), chances).point
+    mean = merged(chart, tamed(stacked(beliefs), chances), chances).point
     everywhere = jnp.ones(mean.values.shape, bool)
     offsets = jnp.stack([chart.difference(x.point, mean, everywhere) for x in beliefs], 1)
     variances = jnp.stack([jnp.diagonal(x.matrix()) for x in beliefs], 1)

@@ -27,7 +27,7 @@ from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Sensor, condition
 from jaxkf.linalg._markov import Chances
 from jaxkf.linalg._ud import UD
-from jaxkf.methods._mixing import Modes, merged, stacked
+from jaxkf.methods._mixing import Modes, merged, stacked, tamed
 
 
 def smoothed_modes(arguments: Arguments) -> tuple[Point, jax.Array, jax.Array, Status, jax.Array]:
@@ -58,12 +58,13 @@ def _backward(space: SwitchingSpace, *, history: Modes) -> tuple[Point, jax.Arra
             ),
             strict=True,
         )
-        chances, successors = later.chances.moved(jnp.stack(shares))
+        pairs, shares = tamed((stacked(pairs), jnp.stack(shares)), later.chances.weights)
+        chances, successors = later.chances.moved(shares)
         mix = jax.vmap(functools.partial(merged, chart), (1, 0))
-        beliefs = mix(stacked(pairs), successors)
+        beliefs = mix(pairs, successors)
         beliefs = beliefs._replace(cov=jax.vmap(ud.compress)(beliefs.cov))
         chances = jax.tree.map(functools.partial(jnp.where, is_linked), chances, filtered.chances)
-        smoothed = Modes(beliefs, chances)
+        smoothed = Modes(tamed(beliefs, chances.weights), chances)
         whole = smoothed.merged(chart)
         return smoothed, (whole.point, whole.matrix(), chances.probabilities)
 
@@ -88,7 +89,7 @@ def _into(
         offset = jnp.where(linked, chart.wrap(values - after.mean), 0)
         return offset, F, ud.factored(Q), ud.add(ud.transform(F, belief.cov), Q)
 
-    offsets, Fs, Qs, covs = jax.vmap(prediction)(filtered)
+    offsets, Fs, Qs, covs = tamed(jax.vmap(prediction)(filtered), origins)
     centre = matmul(origins, offsets)
     offsets = offsets - centre[None]
     future = _Future.between(ud.mixture(origins, covs, offsets), -centre, after.cov)
@@ -104,8 +105,9 @@ def _into(
 
     beliefs, log_densities, scored = jax.vmap(smoothed)(filtered, offsets, Fs, Qs)
     # Densities on spaces of different rank cannot be compared, so x[k+1] then tells no mode apart.
-    log_densities = jnp.where((scored == scored[:1]).all(), log_densities, 0)
-    return beliefs, Chances.of(origins).given(log_densities)[0].probabilities
+    is_alike = (scored == scored[jnp.argmax(origins)][None]).all(1) | (origins == 0)
+    shares = Chances.of(origins).given(jnp.where(is_alike.all(), log_densities, 0))[0]
+    return tamed(beliefs, origins), shares.probabilities
 
 
 class _Future(NamedTuple):

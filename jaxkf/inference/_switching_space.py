@@ -21,7 +21,7 @@ from jaxkf.inference._update import Update
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._markov import Chances
-from jaxkf.methods._mixing import Modes, merged, stacked
+from jaxkf.methods._mixing import Modes, merged, stacked, tamed
 from jaxkf.methods._outliers import Gate
 from jaxkf.models._switching import are_chances
 
@@ -67,14 +67,17 @@ class SwitchingSpace(FilterSpace):
             (updates, terms), charges = self._each_updated(row, belief), None
         chances, evidence = belief.chances.given(terms.value)
         evidence += 0 if charges is None else chances.given(charges)[1]
-        filtered = Modes(stacked([x.filtered for x in updates]), chances)
+        filtered = Modes(tamed(stacked([x.filtered for x in updates]), chances.weights), chances)
 
-        failed = jnp.isnan(terms.value)  # A likelihood of 0 is no failure, unless all have it.
+        # A likelihood of 0 is no failure, unless all have it. An impossible mode has no say.
+        possible = chances.weights != 0
+        failed, first = jnp.isnan(terms.value) & possible, jnp.argmax(possible)
         scored = jnp.stack([x.conditioned.precisions != 0 for x in updates])
-        unequal = (scored != scored[:1]).any()
-        cause = jnp.where(failed.any(), terms.cause[jnp.argmax(failed)], terms.cause[0])
+        unequal = ((scored != scored[first][None]) & possible[:, None]).any()
+        cause = jnp.where(failed.any(), terms.cause[jnp.argmax(failed)], terms.cause[first])
         cause = jnp.where(unequal & ~failed.any(), np.int32(Cause.UNEQUAL_MODES), cause)
-        term = Term(jnp.where(unequal, jnp.nan, evidence), cause, terms.doubt.max())
+        doubt = jnp.where(possible, terms.doubt, 0).max()
+        term = Term(jnp.where(unequal, jnp.nan, evidence), cause, doubt)
         fields = functools.partial(self._fields, row, belief, filtered, updates, evidence)
         return Summary(belief, filtered, evidence, fields), term
 
@@ -84,7 +87,7 @@ class SwitchingSpace(FilterSpace):
         mix = functools.partial(merged, self.equations[0].chart, belief.beliefs)
         mixed = Modes(jax.vmap(mix)(origins), chances)
         moved = [mode.predicted(own, mixed.belief(j)) for j, mode, own in self.each(row)]
-        return Modes(stacked(moved), chances)
+        return Modes(tamed(stacked(moved), chances.weights), chances)
 
     def expected(self, row: Row, belief: Modes) -> tuple[Point, jax.Array]:
         outputs = [mode.output(own, belief.belief(j)) for j, mode, own in self.each(row)]
@@ -128,7 +131,7 @@ class SwitchingSpace(FilterSpace):
     def _merged_outputs(self, outputs: list[Belief], chances: Chances) -> Belief:
         chart = self.equations[1].chart
         beliefs = stacked([chart.reset(x)[0] for x in outputs])
-        return merged(chart, beliefs, chances.probabilities)
+        return merged(chart, tamed(beliefs, chances.weights), chances.probabilities)
 
     def _fields(
         self, row: Row, before: Modes, after: Modes, updates: list[Update], evidence: jax.Array
@@ -174,12 +177,12 @@ def _standardized(before: Modes, updates: list[Update]) -> jax.Array:
     That distribution is a mixture, so its residual over its spread would not be Gaussian.
     """
     precisions = jnp.stack([x.conditioned.precisions for x in updates], 1)
-    scored = precisions > 0
+    weights, scales = before.chances
+    scored = (precisions > 0) & (weights > 0)[None]
     roots = jnp.sqrt(jnp.where(scored, precisions, 1))
-    z = jnp.stack([x.conditioned.residuals[:, 0] for x in updates], 1) * roots
+    z = jnp.where(scored, jnp.stack([x.conditioned.residuals[:, 0] for x in updates], 1), 0) * roots
     densities = jnp.where(scored, jnp.log(roots) - z * z / 2, 0)
     earlier = matmul(ops.constant(np.tri(len(z), k=-1), z), densities)
-    weights, scales = before.chances
     known = scored.any(1)
     logs = earlier + (jnp.log(jnp.where(weights > 0, weights, 1)) + scales)[None]
     logs = jax.nn.log_softmax(jnp.where(weights[None] > 0, logs, -jnp.inf), 1)

@@ -27,7 +27,9 @@ class Chances(NamedTuple):
         return terms / terms.sum()
 
     def given(self, log_likelihoods: jax.Array) -> tuple["Chances", jax.Array]:
-        """Bayes' rule, and the log of the evidence."""
+        """Bayes' rule, and the log of the evidence. An impossible mode's NaN counts as −inf."""
+        is_void = (self.weights == 0) & ~(log_likelihoods < jnp.inf)
+        log_likelihoods = jnp.where(is_void, -jnp.inf, log_likelihoods)
         scales = self.log_scales + log_likelihoods
         terms, shift = _relative(self.weights, scales)
         log_sum, least = jnp.log(terms.sum()), jnp.finfo(scales.dtype).min / 4

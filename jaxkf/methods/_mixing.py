@@ -38,6 +38,23 @@ def stacked(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *arrays: jnp.stack(arrays), *trees)
 
 
+def tamed(tree: Any, weights: jax.Array) -> Any:
+    """Replace the entries of each impossible mode that has failed, or may soon overflow.
+
+    The modes lie along the leading axis, and one of weight 0 takes the entries of the heaviest.
+    Else 0 times NaN would spoil every sum over them. A sound one is kept, as the derivative in its
+    weight needs it.
+    """
+    parts = jax.tree.leaves(ops.frozen(tree), is_leaf=lambda x: isinstance(x, UD))
+    values = jax.tree.leaves([x[:2] if isinstance(x, UD) else x for x in parts])
+    sizes = abs(jnp.concatenate([x.reshape(len(weights), -1) for x in values], 1))
+    heaviest = jnp.argmax(weights)
+    limits = jnp.finfo(sizes.dtype).max ** 0.25 + 2 * sizes[heaviest]
+    is_wild = (weights == 0) & ~(sizes < limits[None]).all(1)
+    picks = jnp.where(is_wild, heaviest, jnp.arange(len(weights)))
+    return jax.tree.map(lambda x: x[picks], tree)
+
+
 def merged(chart: Chart, beliefs: Belief, shares: jax.Array) -> Belief:
     """The Gaussian with the moments of a mixture. Its basis has all the beliefs' columns.
 
