@@ -465,11 +465,30 @@ def test_a_fit_of_chosen_lags_equals_statsmodels():
     assert_allclose(fit.log_likelihood, expected.llf, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "records",
+    [
+        [[1, np.nan, 2], [1003.7, 1001.2, np.nan]],
+        pytest.param([kf.Sequences([[1.0, 2], [5.0, 3]])], marks=pytest.mark.thorough),
+    ],
+)
+def test_a_record_that_the_diffuse_states_use_up_is_told(records):
+    line = series.trend(0, 0) + series.noise()
+    for y in records:
+        with pytest.warns(kf.StatusWarning, match=r"too short.*\(0\).*\(1\)"):
+            fit = kf.fit(line, line.start([1, 2]), y)
+        assert "noise.variance has no effect" in fit.status.message
+        assert fit.stderr["noise"]["variance"] == np.inf
+    # One reading more leaves one residual, (1 − 2·3 + 2) / √6.
+    assert_allclose(series.fit(line, [1, 3, 2]).params["noise"]["variance"], 1.5, rtol=1e-6)
+
+
 @pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore::jaxkf.StatusWarning")
-def test_a_record_that_the_diffuse_states_use_up_is_told():
-    with pytest.warns(UserWarning, match="too short"):
-        series.fit(series.trend(0, 0) + series.noise(), [1, np.nan, 2])
+def test_one_short_series_among_several_is_told():
+    y = [[1, 1], [3, np.nan], [2, 2]]
+    with pytest.warns(kf.StatusWarning, match=r"variance\[1\] has no effect"):
+        fit = series.fit(series.trend(0, 0) + series.noise(), y)
+    assert fit.status.flat.tolist() == [False, True]
 
 
 @pytest.mark.parametrize("kind", [series.regression, series.drifting_regression])

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import as_floats, working_dtype
-from jaxkf._status import warn
-from jaxkf.backend import is_concrete, numpy_for
+from jaxkf.backend import numpy_for
 from jaxkf.data._record import as_rows
 from jaxkf.methods._density import at_row
 from jaxkf.models._checks import size_of
@@ -101,15 +100,7 @@ def fit(template: Template, y: Any, **options: Any) -> Fit:
     for X in (x.regressors for x in template._pieces if x.regressors):
         X.check_length(rows)
         X.check_gaps(rows)
-    found = _fit.fit(template, template.start(rows), y, **options)
-    diffuse = len(getattr(found.model.prior, "only", ()))
-    if is_concrete(rows) and (readings := np.count_nonzero(~np.isnan(rows))) <= diffuse:
-        warn(
-            f"the record is too short: the model's {diffuse} diffuse states can use up all its "
-            f"{readings} readings, and leave none to fit to. Give more rows, or a smaller model.",
-            UserWarning,
-        )
-    return found
+    return _fit.fit(template, template.start(rows), y, **options)
 
 
 def component(

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxkf._status import warn, warn_if_failed
+from jaxkf._status import warn
 from jaxkf.backend import (
     check_signature,
     evolve,
@@ -29,7 +29,11 @@ from jaxkf.tuning._absorbed import Sketch, may_absorb
 from jaxkf.tuning._conclusion import conclude
 from jaxkf.tuning._host import HostProblem
 from jaxkf.tuning._iterates import MAX_CURVED, Iterates
-from jaxkf.tuning._misuse import warn_of_plain_covariances, without_reverse_mode
+from jaxkf.tuning._misuse import (
+    note_on_a_short_record,
+    warn_of_plain_covariances,
+    without_reverse_mode,
+)
 from jaxkf.tuning._objectives import Likelihood, checked_objective, total_loss
 from jaxkf.tuning._optimizer import Minibatches, Optimizer
 from jaxkf.tuning._problem import Loss, Problem
@@ -138,7 +142,10 @@ def fit(
         result = _in_the_users_terms(result, space)
         if not is_concrete(result.status) or np.asarray(result.status.code):
             warn_of_plain_covariances(space, functions.model)
-    warn_if_failed(result.status)
+        if is_concrete(result.status) and np.asarray(result.status.code):
+            is_plain = isinstance(objective, Likelihood) and log_prior is None
+            note = note_on_a_short_record(model, data, sum(space.sizes)) if is_plain else ""
+            warn(result.status.message + note)
     return evolve(result, model=functions.model(result.params))
 
 

@@ -1,4 +1,4 @@
-"""Name two mistakes around a fit that would otherwise be blamed on something else."""
+"""Name mistakes around a fit that would otherwise be blamed on something else."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._status import warn
-from jaxkf.backend import forward_mode_only, is_concrete, to_jax
+from jaxkf.backend import forward_mode_only, is_concrete, to_jax, where_it_lies
+from jaxkf.data._record import Record
+from jaxkf.models._kinds import AnyModel
 from jaxkf.tuning._constraints import Joint
+from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._space import Space
 
 T = TypeVar("T")
@@ -34,6 +37,20 @@ def warn_of_plain_covariances(space: Space, model_of: Callable[[Any], Any]) -> N
                     f"{label} is a covariance, but is fitted entry by entry, so the search cannot "
                     f"keep it valid and may stop short. Start it as kf.Covariance({label})."
                 )
+
+
+def note_on_a_short_record(model: AnyModel, data: Record | Sequences, parameters: int) -> str:
+    """Return a sentence if the diffuse states leave fewer readings than parameters, else ""."""
+    prior = getattr(data, "priors", None) or getattr(model, "prior", None)
+    diffuse = len(getattr(prior, "only", ()))
+    counts = np.asarray(where_it_lies(lambda y: (y == y).sum((-2, -1)), data.y))
+    if (left := np.maximum(counts - diffuse, 0).sum()) >= parameters:
+        return ""
+    spare = " that no diffuse state uses up" if diffuse else ""
+    return (
+        f" The record is too short: it has fewer readings{spare} ({left}) than there are "
+        f"parameters ({parameters}). Give more rows, or a smaller model."
+    )
 
 
 def without_reverse_mode(result: T) -> T:

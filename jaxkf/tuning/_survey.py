@@ -50,12 +50,16 @@ def survey(problem: Problem, at: Point, wanted: Array) -> Survey:
 
     def look(i: Array, side: Array, best: Point) -> _Look:
         limit = xp.where(side == 0, problem.chart.low[i], problem.chart.high[i])
+        # A variance of no effect at last sinks under the rounding of the readings, and the loss
+        # then rises. So a rise does not count after a level stretch down to this depth.
+        depth = xp.minimum(at.z[i], problem.chart.origin[i]) + math.log(problem.eps)
 
         def step(old: _Look) -> _Look:
             place = old.place + xp.clip(limit - old.place, -_DECADE, _DECADE)
             z = flow.put(at.z, i, place)
             value = problem.value(z)
-            rise, finite = value - at.value, xp.isfinite(value)
+            sunk = (place < depth) & (old.highest <= slack) & (old.last_rise >= -slack)
+            rise, finite = value - at.value, xp.isfinite(value) & ~sunk
             return _Look(
                 flow.choose(value < old.best.value - 0.01 * slack, Point(z, value), old.best),
                 place,
