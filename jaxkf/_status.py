@@ -18,7 +18,7 @@ class StatusWarning(RuntimeWarning):
 
 
 class PrecisionWarning(RuntimeWarning):
-    """Data lose digits that they need, because JAX runs in float32."""
+    """Data or derivatives lose digits that they need, as a rule because JAX runs in float32."""
 
 
 class Cause(enum.IntEnum):

@@ -22,6 +22,7 @@ from jaxkf.backend import (
     is_batched,
     is_staging,
     is_transforming,
+    known_value,
     stage,
 )
 from jaxkf.backend._fingerprint import _CALLBACKS, _UNUSED_RULES, fingerprint
@@ -211,3 +212,14 @@ class TestUnderTheUpgradeFlags:
         with_slope = jax.jit(jax.value_and_grad(score))
         assert_allclose(with_slope(0.9), expected)
         jax.export.export(with_slope, platforms=["cuda"])(0.9)
+
+
+def test_the_constants_of_a_trace_can_be_read():
+    outside, found = jnp.array([2.0, 3.0]), []
+
+    def function(x):
+        made = 4 * jnp.eye(2) + jnp.diag(outside) ** 2 / 2
+        found.extend(map(known_value, (made, made * x, jnp.sin(made))))
+
+    jax.make_jaxpr(function)(1.0)
+    assert found[0].tolist() == [[6, 0], [0, 8.5]] and found[1:] == [None, None]

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax._src import checkify, config
 from jax._src.state import discharge
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
 
 # Each of these swaps a primitive that staging reads for an object that cannot be compared.
 OPAQUE_PRIMITIVE_FLAGS = ("remat3", "custom_jvp3", "custom_vjp3", "scan3")
@@ -35,6 +35,18 @@ def checking_indices() -> contextlib.AbstractContextManager[None]:
 def equations_so_far(trace: Any) -> Sequence[JaxprEqn]:
     """Return the equations of a jaxpr that is still being traced."""
     return trace.frame.get_eqns()
+
+
+def origin_of(tracer: Any) -> tuple[Any, Any]:
+    """Return the constant that a tracer of `jit` stands for, and the equation that made it.
+
+    Either may be None. The equation has its operands as `in_tracers`, and the tracer is its `val`.
+    """
+    if type(tracer).__name__ != "DynamicJaxprTracer":
+        return None, None
+    if isinstance(tracer.val, Literal):
+        return tracer.val.val, None
+    return tracer._trace.frame.constvar_to_val.get(tracer.val), tracer.parent
 
 
 def is_batch_tracer(value: object) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Primitive, take_current_trace
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from jaxkf.backend._internals import is_batch_tracer
 
@@ -60,9 +60,9 @@ def is_batched(tree: Any) -> bool:
 def identity_primitive(name: str) -> Primitive:
     """It returns its one operand. It is there for the rules that the caller gives it."""
     primitive = Primitive(name)
-    primitive.def_impl(lambda x: x)
-    primitive.def_abstract_eval(lambda x: x)
-    mlir.register_lowering(primitive, lambda _, x: [x])
+    primitive.def_impl(lambda x, **_: x)
+    primitive.def_abstract_eval(lambda x, **_: x)
+    mlir.register_lowering(primitive, lambda _, x, **params: [x])
     return primitive
 
 
@@ -77,6 +77,23 @@ batching.fancy_primitive_batchers[_in_any_member_p] = lambda _, flags, axes: (
     in_any_member(flags[0] if axes[0] is None else flags[0].any(axes[0])),
     None,
 )
+
+
+def on_derivative(array: jax.Array, call: Callable[[], None]) -> jax.Array:
+    """Return `array`, marked so that tracing a derivative through it runs `call`."""
+    return _on_derivative_p.bind(array, call=call)
+
+
+def _notified(primals: Any, tangents: Any, call: Callable[[], None]) -> tuple[Any, Any]:
+    if not isinstance(tangents[0], ad.Zero):
+        call()
+    return primals[0], tangents[0]
+
+
+# A primitive, because staging traces a `custom_jvp`'s rule whether or not it is needed.
+_on_derivative_p = identity_primitive("jaxkf_on_derivative")
+ad.primitive_jvps[_on_derivative_p] = _notified
+batching.defvectorized(_on_derivative_p)
 
 
 def compiling_impl(primitive: Primitive) -> Callable[..., Any]:

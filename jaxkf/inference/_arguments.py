@@ -9,6 +9,7 @@ from jaxkf.data._gaps import Undefined, with_stand_ins
 from jaxkf.data._record import Record, checked_record, left_on_device
 from jaxkf.inference._schedule import sampled, scheduled, warn_of_few_intervals
 from jaxkf.inference._state import FilterState, check_state, floats_of
+from jaxkf.inference._vague_prior import with_derivatives_watched
 from jaxkf.linalg._ensemble import Ensemble
 from jaxkf.methods._chart import Charts
 from jaxkf.methods._custom import custom_recursion, is_custom
@@ -96,6 +97,8 @@ def prepare(
         raise ValueError(
             "the augmented UKF cannot read a rotation or other manifold. Use kf.UKF()."
         )
+    if start is None and not isinstance(method, SteadyState):
+        model = with_derivatives_watched(model, data.y)
     return Arguments(model, recursion, left_on_device(data), charts, start)
 
 

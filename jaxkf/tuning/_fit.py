@@ -32,6 +32,7 @@ from jaxkf.tuning._iterates import MAX_CURVED, Iterates
 from jaxkf.tuning._misuse import (
     note_on_a_short_record,
     warn_of_plain_covariances,
+    warn_of_vague_prior,
     without_reverse_mode,
 )
 from jaxkf.tuning._objectives import Likelihood, checked_objective, total_loss
@@ -139,14 +140,20 @@ def fit(
         # A search tries points where the model fails, and marks a missing error bar with NaN.
         with jax.debug_nans(False), jax.debug_infs(False):
             result = _run(task, points, settings.max_steps, progress)
-        result = _in_the_users_terms(result, space)
+        values, result = result.params, _in_the_users_terms(result, space)
         if not is_concrete(result.status) or np.asarray(result.status.code):
             warn_of_plain_covariances(space, functions.model)
         if is_concrete(result.status) and np.asarray(result.status.code):
             is_plain = isinstance(objective, Likelihood) and log_prior is None
             note = note_on_a_short_record(model, data, sum(space.sizes)) if is_plain else ""
             warn(result.status.message + note)
-    return evolve(result, model=functions.model(result.params))
+    model = functions.model(result.params)
+    if not is_transforming():
+        with outside_mesh():
+            warn_of_vague_prior(
+                model, lambda x: functions.model_and_method(space.rebuild(x)), values, data
+            )
+    return evolve(result, model=model)
 
 
 def score(

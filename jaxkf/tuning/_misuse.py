@@ -10,8 +10,12 @@ import numpy as np
 from jaxkf._status import warn
 from jaxkf.backend import forward_mode_only, is_concrete, to_jax, where_it_lies
 from jaxkf.data._record import Record
+from jaxkf.inference._arguments import as_read_by, in_steps, prepare
+from jaxkf.inference._vague_prior import is_vague
 from jaxkf.models._kinds import AnyModel
+from jaxkf.models._switching import modes_of
 from jaxkf.tuning._constraints import Joint
+from jaxkf.tuning._objectives import first_record
 from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._space import Space
 
@@ -51,6 +55,25 @@ def note_on_a_short_record(model: AnyModel, data: Record | Sequences, parameters
         f" The record is too short: it has fewer readings{spare} ({left}) than there are "
         f"parameters ({parameters}). Give more rows, or a smaller model."
     )
+
+
+def warn_of_vague_prior(
+    model: Any, model_and_method: Callable[[Any], Any], values: list[Any], data: Any
+) -> None:
+    """Warn if the prior of `model`, which the fitted `values` give, spoils a derivative in them.
+
+    The trace of the loss cannot tell, as it knows neither the readings nor the fitted noises.
+    """
+    model, record = first_record(model, data)
+    in_discrete = (in_steps(x, as_read_by(x, record)) for x in modes_of(model))
+    if not any(is_vague(mode, own.y) for mode, own in in_discrete):
+        return
+
+    def prepared(values: list[Any]) -> None:
+        model, method = model_and_method(values)
+        prepare(first_record(model, data)[0], method, record)
+
+    jax.jvp(prepared, (values,), (values,))
 
 
 def without_reverse_mode(result: T) -> T:

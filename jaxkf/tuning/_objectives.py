@@ -129,11 +129,19 @@ def checked_objective(
             raise ValueError(
                 f"{name} is given beside Sequences. Put it inside: Sequences(y, {name}=...)."
             )
-    first = y._member(0)
-    model = _with_prior(model, first)
-    _check_gaps(model, checked_record(model, first._record(model)))
+    model, first = first_record(model, y)
+    _check_gaps(model, first)
     y._check_against(model)
     return objective._for(y, y._indexes()), y
+
+
+def first_record(model: Any, data: Record | Sequences) -> tuple[Any, Record]:
+    """Return the model with the first record's prior, and that record, checked."""
+    if isinstance(data, Record):
+        return model, data
+    first = data._member(0)
+    model = _with_prior(model, first)
+    return model, checked_record(model, first._record(model))
 
 
 def _check_gaps(model: Any, data: Record) -> None:

@@ -1,0 +1,87 @@
+"""Evaluate in NumPy what a trace computes from known numbers alone, so that checks can read it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxkf.backend._fingerprint import parts_of
+from jaxkf.backend._internals import origin_of
+from jaxkf.backend._tracing import is_concrete, literal_value
+
+_DEPTH = 12  # A value is sought through at most this many operations in a row.
+
+
+def _broadcast(x: Any, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    return np.expand_dims(x, [i for i in range(len(shape)) if i not in broadcast_dimensions])
+
+
+def _divide(x: Any, y: Any) -> Any:
+    return x / y if x.dtype.kind == "f" else (x - np.fmod(x, y)) // y
+
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": _divide, "rem": np.fmod,
+    "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater,
+    "ge": np.greater_equal, "and": np.bitwise_and, "sign": np.sign, "square": np.square,
+    "convert_element_type": np.asarray, "stop_gradient": np.asarray,
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+}  # fmt: skip
+_WITH_PARAMS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "integer_pow": lambda x, y: x**y,
+    "iota": lambda *, shape, dimension, **_: np.indices(shape, sparse=True)[dimension],
+    "pad": lambda x, _, padding_config: None if np.any(padding_config) else x,  # As in jnp.diag.
+}
+
+
+def known_value(array: Any) -> np.ndarray | None:
+    """Return an array's value if it has one now: under `grad`, or as 2 * jnp.eye(3) in `jit`."""
+    with np.errstate(all="ignore"):
+        return _value(array if is_concrete(array) else jax.lax.stop_gradient(array), _DEPTH)
+
+
+def _value(array: Any, depth: int) -> np.ndarray | None:
+    if is_concrete(array):
+        is_plain = isinstance(array.dtype, np.dtype) and not isinstance(array, jax.Ref)
+        return np.asarray(array) if is_plain else None
+    constant, eqn = origin_of(array)
+    if hasattr(constant, "dtype"):
+        return _value(constant, depth)
+    if eqn is None or not depth:
+        return None if constant is None else np.asarray(constant)
+    inputs = []
+    for operand in eqn.in_tracers:
+        if (value := _value(operand, depth - 1)) is None:
+            return None
+        inputs.append(value)
+    return dict(zip(eqn.outvars, _outputs(eqn, inputs), strict=False)).get(array.val)
+
+
+def _folded(eqns: Sequence[Any], known: dict[Any, Any], results: Sequence[Any]) -> list[Any]:
+    """Return each result's value, or None if it is not known."""
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [literal_value(x) if isinstance(x, Literal) else known.get(x) for x in atoms]
+
+    for eqn in eqns:
+        known.update(zip(eqn.outvars, _outputs(eqn, read(eqn.invars)), strict=False))
+    return read(results)
+
+
+def _outputs(eqn: Any, inputs: list[Any]) -> list[Any]:
+    name = eqn.primitive.name
+    if name == "jit" and any(x is not None for x in inputs):
+        jaxpr, _ = parts_of(eqn.params["jaxpr"])
+        return _folded(jaxpr.eqns, dict(zip(jaxpr.invars, inputs, strict=True)), jaxpr.outvars)
+    if any(x is None for x in inputs):
+        return []
+    if name in _ELEMENTWISE:
+        value = _ELEMENTWISE[name](*inputs)
+    else:
+        value = _WITH_PARAMS[name](*inputs, **eqn.params) if name in _WITH_PARAMS else None
+    aval = eqn.outvars[0].aval if value is not None else None
+    return [] if aval is None else [np.broadcast_to(np.asarray(value, aval.dtype), aval.shape)]
