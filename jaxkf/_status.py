@@ -142,10 +142,15 @@ class Cause(enum.IntEnum):
         "a delay is not a number of steps from 0 to longest. Raise longest, or in a fit declare "
         "the delay Bounded(…, 0, longest)."
     )
+    PLAIN_COVARIANCES = (
+        "digits were lost at step {step}: ParallelKF and kalman_bucy work on plain covariances, "
+        "and this one is too large beside R. Give the prior less variance, use float64, or use "
+        "kf.filter with kf.KF()."
+    )
 
 
 # After these a run goes on, and keeps its numbers.
-DOUBTS = Cause.LOST_DIGITS, Cause.LONG_STEP, Cause.RUNAWAY_INFLATION
+DOUBTS = Cause.LOST_DIGITS, Cause.LONG_STEP, Cause.RUNAWAY_INFLATION, Cause.PLAIN_COVARIANCES
 
 Fault = tuple[Any, Any]  # A `Cause`, and where it applies: one flag, or one for each step.
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
@@ -94,3 +95,42 @@ def test_a_fit_warns_though_its_trace_knows_no_noise(variance, expected):
 
     with jax.enable_x64(False), told(expected):
         kf.fit(build, {"a": 0.5, "q": kf.Positive(1.0)}, np.float32(Y[:, 0]))
+
+
+def is_within(run, exact, deviations):
+    errors = abs(np.asarray(run.mean, float) - exact.mean)
+    return (errors < deviations * np.sqrt(np.einsum("tii->ti", exact.cov))).all()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "sound", "spoiled"),
+    [
+        (np.float64, [1, 1e6], [1e10, 1e16, 1e20]),
+        pytest.param(np.float32, [1, 1e2], [1e6, 1e8], marks=pytest.mark.thorough),
+    ],
+)
+def test_the_parallel_filter_is_right_or_fails(dtype, sound, spoiled):
+    parallel = jax.jit(lambda model: kf.filter(model, dtype(Y[:8]), method=kf.ParallelKF()))
+    for variance in sound:
+        run = parallel(rotating(variance, dtype=dtype))
+        assert run.status and is_within(
+            run, kf.filter(rotating(variance, dtype=np.float64), Y[:8]), 0.01
+        )
+    for variance in spoiled:
+        run = parallel(rotating(variance, dtype=dtype))
+        assert "plain covariances" in run.status.message and run.log_likelihood == -np.inf
+
+
+@pytest.mark.thorough
+def test_kalman_bucy_is_right_or_fails():
+    def run(variance, dtype):
+        eye, A = np.eye(5, dtype=dtype), dtype(scipy.linalg.logm(F @ F).real)
+        noises = {"Q_density": 0.1 * eye, "R_density": 0.01 * eye[:2, :2]}
+        prior = kf.Gaussian(0 * eye[0], variance * eye)
+        model = kf.ContinuousModel(A=A, C=dtype(H), prior=prior, **noises)
+        return kf.kalman_bucy(model, dtype(Y), dt=dtype(0.01))
+
+    assert is_within(run(1e2, np.float32), run(1e2, np.float64), 0.01)
+    for variance in (1e6, 1e12):
+        with pytest.warns(kf.StatusWarning, match="plain covariances"):
+            run(variance, np.float32)

@@ -10,7 +10,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxkf._inputs import working_dtype
 from jaxkf._status import Cause, Status, first_fault
-from jaxkf.backend import matmul, pytree
+from jaxkf.backend import matmul, ops, pytree
 from jaxkf.data._labels import checked_labels
 from jaxkf.data._record import inputs, readings, reject_non_finite_inputs
 from jaxkf.inference._estimates import Estimates, blank_failed, finished
@@ -18,7 +18,7 @@ from jaxkf.inference._steady_state import noise_faults
 from jaxkf.linalg._doubling import Flow
 from jaxkf.linalg._exponential import riccati_flow
 from jaxkf.linalg._factorize import factorize
-from jaxkf.linalg._plain import identity_like, product, symmetrized
+from jaxkf.linalg._plain import identity_like, is_too_coarse, product, symmetrized
 from jaxkf.linalg._riccati import riccati
 from jaxkf.models._checks import checked_intervals, size_of
 from jaxkf.models._continuous import ContinuousModel
@@ -143,6 +143,11 @@ def _run(
 
     history = lax.scan(advance, (mean, P), (seen, held))[1]
     finite = jnp.isfinite(history[0]).all(1) & jnp.isfinite(history[1]).all((1, 2))
-    status = first_fault([*faults, (Cause.NOT_FINITE, ~finite)])
+    coarse: Any = False
+    if not steady:  # Row 0 is the prior, which is exact.
+        coarse = jax.vmap(is_too_coarse, (0, None))(history[1], full[0].G[:n, :n]).at[0].set(False)
+    doubted = first_fault([(Cause.PLAIN_COVARIANCES, coarse)])
+    status = first_fault([*faults, (Cause.NOT_FINITE, ~finite & doubted.ok)])
+    status = ops.choose(status.ok, doubted, status)
     means, covs, gains = blank_failed(history, status)
     return KalmanBucyResult(means, covs, gains, status)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxkf._status import Status
+from jaxkf._status import Cause, Status
 from jaxkf.backend import copier_for_members, ops, scan, scan_blocks, traced_once
 from jaxkf.inference import _digits as digits
 from jaxkf.inference._covariance_form import Block, with_covariance_form
@@ -81,9 +81,12 @@ def _steps(
         return (belief, carry[1].plus(term)), kept
 
     if isinstance(space.recursion, Parallel):
-        predictions = space.recursion.predictions(start, space.step, space.rows)
+        predictions, lost_digits = space.recursion.predictions(start, space.step, space.rows)
         beliefs, terms, history = jax.vmap(advance)(predictions, space.rows)
-        last = jax.tree.map(lambda x: x[-1], beliefs)
+        last, lost = jax.tree.map(lambda x: x[-1], beliefs), lost_digits(beliefs)
+        is_cause = (jnp.cumsum(lost) > 0) & (terms.cause == Cause.NOT_FINITE.value)
+        cause = jnp.where(is_cause, jnp.int32(Cause.PLAIN_COVARIANCES), terms.cause)
+        terms = terms._replace(cause=cause).doubted(Cause.PLAIN_COVARIANCES, lost)
         return last, LikelihoodSum.of_all(terms, space.length), history
     plan, carry = space.plan.for_target(), (start, LikelihoodSum.empty(space.layout.dtype))
     needs_factors = not isinstance(keep, Fields) and keep not in (keep_nothing, keep_term)

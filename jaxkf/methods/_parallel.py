@@ -1,5 +1,6 @@
 """The linear filter, parallel in time (Särkkä and García-Fernández, 2021)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,13 +13,15 @@ from jaxkf.backend import evolve, matmul, ops, pytree
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._factorize import factorize
-from jaxkf.linalg._plain import identity_like, product, symmetrized
+from jaxkf.linalg._plain import identity_like, is_too_coarse, product, symmetrized
 from jaxkf.linalg._ud import UD
 from jaxkf.methods._equation import Equation, Step
 from jaxkf.methods._kf import KF, Linear, require_linear
 from jaxkf.methods._recursion import Recursion
 from jaxkf.models._kinds import Model
 from jaxkf.models._values import Diffuse
+
+_MISMATCH = 0.15  # In standard deviations.
 
 
 class _Stretch(NamedTuple):
@@ -51,7 +54,7 @@ class ParallelKF(KF):
 
     It is meant for one long record on an accelerator. On a CPU it is slower than `KF()`. It
     joins stretches of time in covariance form, so R must be positive definite, the prior must
-    not be `Diffuse`, and a very vague prior wants float64.
+    not be `Diffuse`, and a very vague prior fails with "digits were lost".
 
     Example:
         >>> model = kf.systems.random_walk(1, 2, prior=kf.Gaussian(0, 2))
@@ -78,7 +81,10 @@ class Parallel(Linear):
         singular = jnp.any(getattr(R, "weights", R) == 0, axis=-1)
         return evolve(self, faults=[(Cause.NOISELESS, singular)])
 
-    def predictions(self, start: Belief, step_at: Callable[[Any], Step], rows: Any) -> Belief:
+    def predictions(
+        self, start: Belief, step_at: Callable[[Any], Step], rows: Any
+    ) -> tuple[Belief, Callable[[Belief], jax.Array]]:
+        """Return them, and a test of which have lost digits, given the belief after each step."""
         origin, blank = jnp.zeros_like(start.mean), jnp.zeros_like(start.cov.proxy)
 
         def stretch(row: Any) -> _Stretch:
@@ -94,4 +100,23 @@ class Parallel(Linear):
         steps = jax.vmap(stretch)(rows)
         stretches = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), prior, steps)
         joined = lax.associative_scan(jax.vmap(_Stretch.then), stretches)
-        return Belief(joined.b, UD(*factorize(joined.C, origin.dtype)[:2], joined.C))
+        beliefs = Belief(joined.b, UD(*factorize(joined.C, origin.dtype)[:2], joined.C))
+        return beliefs, functools.partial(_lost_digits, steps, joined)
+
+
+def _lost_digits(steps: _Stretch, joined: _Stretch, following: Belief) -> jax.Array:
+    """Flag each prediction that is too coarse, or that a step on factors does not confirm."""
+    steps, joined, following = ops.frozen((steps, joined, following))
+    info, mean = jnp.finfo(joined.b.dtype), following.mean[:-1]
+    variances = jax.vmap(ud.variances)(following.cov)[:-1]
+    own, F = jnp.diagonal(joined.C, axis1=1, axis2=2), steps.A[:-1]
+    # A variance or a mean that is 0 on paper is the rounding error of the terms that make it.
+    blur = 16 * info.eps * (F**2 * abs(own[:-1, None])).sum(2) + info.tiny / info.eps
+    sizes = abs(jnp.nan_to_num(joined.b, posinf=0, neginf=0)).max(0)
+    slack = 16 * info.eps * (sizes[None] + (abs(F) * sizes[None, None]).sum(2))
+    agrees = (abs(own[1:] - variances) <= _MISMATCH**2 * variances + blur) & (
+        abs(joined.b[1:] - mean) <= _MISMATCH * jnp.sqrt(variances + blur) + slack
+    )
+    coarse = jax.vmap(is_too_coarse)(joined.C[1:], steps.J[1:])
+    is_sound = jnp.isfinite(mean + variances).all(1)  # Else the fault is not that of the joining.
+    return jnp.append(False, is_sound & (coarse | ~agrees.all(1)))
