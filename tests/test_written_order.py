@@ -38,6 +38,17 @@ def read(y=NAMED_Y, **changes):
     return checked_call(radar(**changes), None, y, None, None)
 
 
+def step(y, **changes):
+    model = radar(**changes)
+    jax.eval_shape(lambda: kf.update(model, kf.initial_state(model), y))
+
+
+def test_a_frames_row_is_checked_by_its_names():
+    step(pd.Series({"bearing": 1, "range": 2}))
+    with pytest.warns(kf.LabelWarning, match=r"y has the columns \['range', 'bearing'\]"):
+        step(pd.Series({"range": 2, "bearing": 1}))
+
+
 def test_the_warning_gives_the_order_that_is_used():
     words = r"\['range', 'bearing'\], .* y, R will be read in the order \['bearing', 'range'\]"
     with pytest.warns(kf.LabelWarning, match=words):
@@ -54,6 +65,8 @@ def test_the_warning_gives_the_order_that_is_used():
         (lambda: read(Y, h=jax.jit(sighted)), "y"),
         (lambda: read(Y, h=lambda x, *_: {"radar": sighted(x)}, R=EYE), "y"),
         (lambda: read(Y, h=lambda x, *_: [sighted(x)], R=EYE), "y"),
+        (lambda: step(Y[0]), "y"),
+        (lambda: step({"range": 1.0, "bearing": 2.0}, R=UNEQUAL), "R"),
         (lambda: read(R=UNEQUAL), "R"),
         (lambda: read(R=kf.Diagonal([1, 2])), "R"),
         (lambda: read(R=kf.PerStep([EYE, EYE, UNEQUAL])), "R"),
@@ -87,6 +100,7 @@ def test_readings_by_position_are_told(call, name):
     "call",
     [
         read,
+        lambda: step({"range": 1.0}),
         lambda: read(R=3 * EYE),
         lambda: read(R=[[2, 1], [1, 2]]),
         lambda: read(R=kf.Diagonal([2, 2]), observation_angles=[0, 1]),

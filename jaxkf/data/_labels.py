@@ -78,6 +78,12 @@ def check_readings(
         check_columns(Labels(outputs=columns), readings.labels)
 
 
+def check_step_readings(model: Any, y: Any, u: Any, readings: Geometry) -> None:
+    """Do as `check_readings` for one step's y, which may be a row of a frame."""
+    columns = () if index_of(y) is None else tuple(y.index)
+    check_readings(model, u, None if is_named_record(y, 1) else columns, readings)
+
+
 def check_columns(labels: Labels, names: list[str]) -> None:
     """A frame's columns against the names that h gives its readings."""
     _checked_columns("y", labels.outputs or None, tuple(names), strict=False)

@@ -10,7 +10,7 @@ from jaxkf._inputs import as_floats, working_dtype
 from jaxkf._status import first_fault, warn_if_failed
 from jaxkf.backend import cast, compiled, evolve, is_concrete, numpy_for, ops
 from jaxkf.data._clock import Clock
-from jaxkf.data._labels import step_labels
+from jaxkf.data._labels import check_step_readings, step_labels
 from jaxkf.data._record import Record, inputs
 from jaxkf.data._stamps import Kind, one_stamp
 from jaxkf.inference import _digits as digits
@@ -133,7 +133,9 @@ def update(
     record = Record(_reading(y, dtype), held if sensor is model else None)
     if continuous:
         state, record = _at_reading(model, method, state, record, held, times)
-    after, info = _updated(prepare(sensor, method, record, state, needed="h"))
+    arguments = prepare(sensor, method, record, state, needed="h")
+    check_step_readings(sensor, y, record.u, arguments.charts.readings.geometry)
+    after, info = _updated(arguments)
     memory = state._memory.as_dtype(floats_of(after).dtype).after_reading()
     memory = memory if held is None else memory.holding(held[0], grow=continuous)
     clock = state._clock and state._clock._replace(unread=np.zeros((), floats_of(after).dtype))
