@@ -61,6 +61,14 @@ def test_future_rows_that_are_newest_first_or_skip_days_are_told(demand):
         kf.forecast(demand(FUTURE.shift(2, freq="D")), run)
 
 
+def test_future_years_that_are_newest_first_are_told(demand):
+    yearly = X.set_axis(range(2001, 2001 + 2 * T))
+    run = kf.filter(demand(yearly[:T]), pd.Series(Y, yearly.index[:T]))
+    kf.forecast(demand(yearly[T:]), run)
+    with pytest.warns(kf.LabelWarning, match="falls, but that of the earlier rows rises"):
+        kf.forecast(demand(yearly[T:][::-1]), run)
+
+
 @pytest.mark.parametrize("past", [PAST, PAST.to_numpy()], ids=["frame", "array"])
 def test_a_forecast_of_as_many_steps_with_the_past_x_is_told(demand, past):
     run = kf.filter(demand(past), Y)

@@ -269,6 +269,12 @@ def _check_spacing(name: str, index: Any, even: bool) -> None:
 
 
 def _check_sequel(name: str, index: Any, earlier: Labels, even: bool) -> None:
+    if _direction(earlier.recent) > 0 > _direction(index):
+        warn(
+            f"the index of {name} falls, but that of the earlier rows rises, and all rows are read "
+            f"as steps forward. Call sort_index() on it first. {_BY_POSITION}",
+            LabelWarning,
+        )
     before, times = calendar.as_times(earlier.recent), calendar.as_times(index)
     if before is None or times is None or not (calendar.rises(before) and calendar.rises(times)):
         return
@@ -283,6 +289,13 @@ def _check_sequel(name: str, index: Any, earlier: Labels, even: bool) -> None:
             f"put missing ones in as NaN. {_BY_POSITION}",
             LabelWarning,
         )
+
+
+def _direction(index: Any) -> int:
+    """1 for integers that rise, such as years, and −1 for those that fall. Else 0."""
+    if index is None or index.dtype.kind not in "iu":
+        return 0
+    return int(index.is_monotonic_increasing) - int(index.is_monotonic_decreasing)
 
 
 def _joined(before: Any, after: Any) -> Any:
