@@ -28,6 +28,15 @@ def test_the_smoother_names_the_row_too():
         kf.smooth(counted(kf.Binomial(5)), [5, 6, 2])
 
 
+@pytest.mark.thorough
+def test_a_fit_names_the_row_too():
+    def build(q):
+        return kf.LinearModel(1, 1, q, kf.Binomial(5), kf.Gaussian(0, 1))
+
+    with pytest.warns(kf.StatusWarning, match=WORDS):
+        kf.fit(build, kf.Positive(1.0), [5, 6, 2], method=kf.EKF())
+
+
 def test_traced_counts():
     status = jax.jit(lambda y: kf.filter(counted(kf.Poisson()), y).status)
     for count in (-1, -0.5, 2.5):

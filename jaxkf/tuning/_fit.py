@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxkf._status import warn
+from jaxkf._status import Cause, warn
 from jaxkf.backend import (
     check_signature,
     evolve,
@@ -30,6 +30,7 @@ from jaxkf.tuning._conclusion import conclude
 from jaxkf.tuning._host import HostProblem
 from jaxkf.tuning._iterates import MAX_CURVED, Iterates
 from jaxkf.tuning._misuse import (
+    note_on_a_bad_start,
     note_on_a_short_record,
     warn_of_plain_covariances,
     warn_of_vague_prior,
@@ -143,9 +144,12 @@ def fit(
         values, result = result.params, _in_the_users_terms(result, space)
         if not is_concrete(result.status) or np.asarray(result.status.code):
             warn_of_plain_covariances(space, functions.model)
-        if is_concrete(result.status) and np.asarray(result.status.code):
-            is_plain = isinstance(objective, Likelihood) and log_prior is None
-            note = note_on_a_short_record(model, data, sum(space.sizes)) if is_plain else ""
+        if is_concrete(result.status) and (code := int(result.status.code)):
+            note = ""
+            if code == Cause.BAD_START:
+                note = note_on_a_bad_start(model, method, data)
+            elif isinstance(objective, Likelihood) and log_prior is None:
+                note = note_on_a_short_record(model, data, sum(space.sizes))
             warn(result.status.message + note)
     model = functions.model(result.params)
     if not is_transforming():

@@ -11,6 +11,7 @@ from jaxkf._status import warn
 from jaxkf.backend import forward_mode_only, is_concrete, to_jax, where_it_lies
 from jaxkf.data._record import Record
 from jaxkf.inference._arguments import as_read_by, in_steps, prepare
+from jaxkf.inference._filtering import run_likelihood
 from jaxkf.inference._vague_prior import is_vague
 from jaxkf.models._kinds import AnyModel
 from jaxkf.models._switching import modes_of
@@ -74,6 +75,14 @@ def warn_of_vague_prior(
         prepare(first_record(model, data)[0], method, record)
 
     jax.jvp(prepared, (values,), (values,))
+
+
+def note_on_a_bad_start(model: AnyModel, method: Any, data: Record | Sequences) -> str:
+    """Return a sentence with the filter's own verdict on a record, if it fails, else ""."""
+    if isinstance(data, Sequences):
+        return ""
+    status = run_likelihood(prepare(model, method, data))[1]
+    return "" if status else f" It says: {status.message}"
 
 
 def without_reverse_mode(result: T) -> T:
