@@ -54,6 +54,8 @@ def sweeps_and_fits_work_in_a_mesh():
         traced = jax.jit(lambda means, y: kf.sweep(scorer(y), means))
         check(kf.sweep(scorer(y), means), devices)
         check(traced(means, y), devices)
+        if kind == AxisType.Auto:  # The manual's advice for `vmap`.
+            check(jax.vmap(scorer())(means), devices)
         with jax.set_mesh(mesh):
             check(kf.sweep(scorer(jnp.array(Y), jnp.ones(())), means), devices)
             check(traced(means, y), devices)

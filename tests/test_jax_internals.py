@@ -11,6 +11,7 @@ from jax import lax
 from jax.extend.core import Primitive, primitives
 from jax.scipy.spatial.transform import Rotation
 from numpy.testing import assert_allclose
+from packaging.specifiers import SpecifierSet
 
 import jaxkf as kf
 from jaxkf.backend import (
@@ -47,6 +48,12 @@ def test_the_installed_jax_is_under_the_cap():
     text = (PACKAGE.parent / "pyproject.toml").read_text(encoding="utf-8")
     caps = dict(re.findall(r'"(jax|jaxlib)>=[\d.]+,<0\.(\d+)"', text))
     assert caps["jax"] == caps["jaxlib"] and jax.__version_info__ < (0, int(caps["jax"]))
+
+
+def test_the_optax_that_cannot_be_imported_is_excluded():
+    text = (PACKAGE.parent / "pyproject.toml").read_text(encoding="utf-8")
+    (versions,) = re.findall(r'"optax([^"]+)"', text)
+    assert "0.2.7" not in SpecifierSet(versions) and "0.2.6" in SpecifierSet(versions)
 
 
 def test_the_primitives_that_have_rules_exist():
