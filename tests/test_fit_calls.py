@@ -132,10 +132,12 @@ def test_a_covariance_that_starts_as_a_plain_matrix_is_named():
         (lambda M: {"F": M}, False),
     ],
 )
-def test_only_a_matrix_that_must_be_symmetric_is_named(entry, warned, recwarn):
+@pytest.mark.parametrize("start", [np.eye(2), [[1.0, 0.0], [0.0, 1.0]]], ids=["array", "lists"])
+def test_only_a_matrix_that_must_be_symmetric_is_named(entry, warned, start, recwarn):
     given = dict.fromkeys("FHQR", np.eye(2)) | {"prior": kf.Gaussian([0, 0], np.eye(2))}
-    warn_of_plain_covariances(Space.of(np.eye(2)), lambda M: kf.LinearModel(**given | entry(M)))
-    assert ["kf.Covariance" in str(x.message) for x in recwarn] == [True] * warned
+    space = Space.of({"M": start})
+    warn_of_plain_covariances(space, lambda p: kf.LinearModel(**given | entry(jnp.array(p["M"]))))
+    assert ["kf.Covariance(M)" in str(x.message) for x in recwarn] == [True] * warned
 
 
 @pytest.mark.thorough

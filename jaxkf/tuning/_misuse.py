@@ -22,18 +22,16 @@ from jaxkf.tuning._space import Space
 
 T = TypeVar("T")
 
+_ABOVE_DIAGONAL = "[0][1]"
+
 
 def warn_of_plain_covariances(space: Space, model_of: Callable[[Any], Any]) -> None:
     """Warn of each matrix whose entries are free, but which the model needs to be symmetric."""
     values = [to_jax(leaf.value) for leaf in space.leaves]
     for i, (label, leaf) in enumerate(zip(space.labels, space.leaves, strict=True)):
-        shape = leaf.value.shape
-        if isinstance(leaf, Joint) or len(shape) < 2 or not shape[-1] == shape[-2] > 1:
+        if isinstance(leaf, Joint) or (skewed := _skewed(label, values[i])) is None:
             continue
-        start = values[i] if is_concrete(values[i]) else np.eye(shape[-1], dtype=space.dtype)
-        start = np.broadcast_to(start, shape)
-        upper = np.triu(np.ones_like(start), 1)
-        skewed = start + (upper - upper.swapaxes(-1, -2)) * (0.1 * abs(start).max() or 1)
+        label = label.removesuffix(_ABOVE_DIAGONAL) if skewed.ndim == 0 else label
         try:
             model_of(space.rebuild([*values[:i], to_jax(skewed), *values[i + 1 :]]))
         except ValueError as error:
@@ -42,6 +40,19 @@ def warn_of_plain_covariances(space: Space, model_of: Callable[[Any], Any]) -> N
                     f"{label} is a covariance, but is fitted entry by entry, so the search cannot "
                     f"keep it valid and may stop short. Start it as kf.Covariance({label})."
                 )
+
+
+def _skewed(label: str, value: jax.Array) -> np.ndarray | None:
+    """Move a square matrix off symmetry, or one entry of a matrix that is a list of lists."""
+    shape = value.shape
+    if not shape and label.endswith(_ABOVE_DIAGONAL):
+        return np.asarray(2 * abs(np.asarray(value)) + 1 if is_concrete(value) else 1, value.dtype)
+    if len(shape) < 2 or not shape[-1] == shape[-2] > 1:
+        return None
+    start = value if is_concrete(value) else np.eye(shape[-1], dtype=value.dtype)
+    start = np.broadcast_to(start, shape)
+    upper = np.triu(np.ones_like(start), 1)
+    return start + (upper - upper.swapaxes(-1, -2)) * (0.1 * abs(start).max() or 1)
 
 
 def note_on_a_short_record(model: AnyModel, data: Record | Sequences, parameters: int) -> str:
