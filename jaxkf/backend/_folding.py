@@ -1,7 +1,7 @@
 """Evaluate in NumPy what a trace computes from known numbers alone, so that checks can read it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -61,8 +61,45 @@ def _value(array: Any, depth: int) -> np.ndarray | None:
     return dict(zip(eqn.outvars, _outputs(eqn, inputs), strict=False)).get(array.val)
 
 
+class Overrun(NamedTuple):
+    """It stands for a value that rests on a lookup past the end of an array, which JAX clamps."""
+
+    row: int
+    rows: int
+
+
+def overrun_in(jaxpr: Any, position: int, values: Callable[[], Sequence[int]]) -> Overrun | None:
+    """Find such a lookup behind a result, when the argument at `position` is one of `values`."""
+    argument = jaxpr.invars[position]
+    if not any(x is argument for eqn in jaxpr.eqns for x in eqn.invars):
+        return None
+    with np.errstate(all="ignore"):
+        runs = [
+            _folded(jaxpr.eqns, {argument: np.asarray(x, argument.aval.dtype)}, jaxpr.outvars)
+            for x in values()
+        ]
+    return next((x for results in runs for x in results if isinstance(x, Overrun)), None)
+
+
+def _overrun(eqn: Any, inputs: list[Any]) -> Overrun | None:
+    """Return that of an operand, or the equation's own."""
+    if inherited := [x for x in inputs if isinstance(x, Overrun)]:
+        return inherited[0]
+    starts: dict[int, Any] = {}
+    if eqn.primitive.name == "dynamic_slice":
+        starts = dict(enumerate(inputs[1:]))
+    elif eqn.primitive.name == "gather" and eqn.params["mode"].name == "PROMISE_IN_BOUNDS":
+        axes = eqn.params["dimension_numbers"].start_index_map
+        starts = {} if inputs[1] is None else {x: inputs[1][..., i] for i, x in enumerate(axes)}
+    for axis, start in starts.items():
+        rows, size = eqn.invars[0].aval.shape[axis], eqn.params["slice_sizes"][axis]
+        if start is not None and (start + size > rows).any():
+            return Overrun(int(start.max()) + size - 1, rows)
+    return None
+
+
 def _folded(eqns: Sequence[Any], known: dict[Any, Any], results: Sequence[Any]) -> list[Any]:
-    """Return each result's value, or None if it is not known."""
+    """Return each result's value, its `Overrun`, or None if it is not known."""
 
     def read(atoms: Sequence[Any]) -> list[Any]:
         return [literal_value(x) if isinstance(x, Literal) else known.get(x) for x in atoms]
@@ -77,6 +114,10 @@ def _outputs(eqn: Any, inputs: list[Any]) -> list[Any]:
     if name == "jit" and any(x is not None for x in inputs):
         jaxpr, _ = parts_of(eqn.params["jaxpr"])
         return _folded(jaxpr.eqns, dict(zip(jaxpr.invars, inputs, strict=True)), jaxpr.outvars)
+    if name == "select_n" and isinstance(which := inputs[0], np.ndarray) and _is_uniform(which):
+        return [inputs[1 + int(which.flat[0])]]
+    if (overrun := _overrun(eqn, inputs)) is not None:
+        return [overrun] * len(eqn.outvars)
     if any(x is None for x in inputs):
         return []
     if name in _ELEMENTWISE:
@@ -85,3 +126,7 @@ def _outputs(eqn: Any, inputs: list[Any]) -> list[Any]:
         value = _WITH_PARAMS[name](*inputs, **eqn.params) if name in _WITH_PARAMS else None
     aval = eqn.outvars[0].aval if value is not None else None
     return [] if aval is None else [np.broadcast_to(np.asarray(value, aval.dtype), aval.shape)]
+
+
+def _is_uniform(array: np.ndarray) -> bool:
+    return bool(array.size and array.min() == array.max())

@@ -42,11 +42,13 @@ def stage(
     *shapes: Any,
     given: Sequence[Any] = (),
     options: Options | None = None,
+    check: Callable[[Any], None] = lambda jaxpr: None,
 ) -> Staged:
     """Trace `function(*given, *shapes)`, which may take and return any pytrees of arrays.
 
     The result takes only arguments like `shapes`. Those of the `given` arrays that the function
     reads become leaves, as do the numbers that it closes over, unless it does so inside a `jit`.
+    `check` is shown the jaxpr.
     """
     options = options or Options()
     tracer = RuleTracer(options.derivatives)
@@ -69,6 +71,7 @@ def stage(
 
     with full_precision(), classic_primitives():
         closed = jax.make_jaxpr(fresh)(*leaves)
+        check(closed.jaxpr)
         values = [*closed.consts, *jax.tree.leaves(given)]
         return Staged(*to_program(closed.jaxpr, values, captured, options, tracer), structures[0])
 

@@ -70,7 +70,7 @@ def prepare(
     first_step = 0 if start is None else start.step
     named, h = getattr(start, "_geometry", None) is not None, getattr(model, "h", None)
     with watching_tables() as tables:
-        model, charts = staged_model(model, data, needed, is_custom(method), named)
+        model, charts = staged_model(model, data, needed, is_custom(method), named, first_step)
     data = with_anchor(data, charts.readings.geometry)
     if isinstance(h, LateOutput) and "h" in needed:
         data = evolve(data, y=h.usable(data.y, first_step), complete=False)

@@ -1,5 +1,6 @@
 """A model in coordinates, with its functions traced for a compiled loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkf._status import warn
 from jaxkf.backend import (
     SOUND_DERIVATIVES,
     Derivatives,
@@ -17,6 +19,7 @@ from jaxkf.backend import (
     is_staging,
     may_be_differentiated,
     numpy_for,
+    overrun_in,
     stage,
 )
 from jaxkf.data._record import Record
@@ -36,7 +39,12 @@ from jaxkf.models._values import Diagonal
 
 
 def staged_model(
-    model: Model, data: Record, needed: str, reverse_mode: bool, named: bool = False
+    model: Model,
+    data: Record,
+    needed: str,
+    reverse_mode: bool,
+    named: bool = False,
+    first_step: Any = 0,
 ) -> tuple[Model, Charts]:
     """The model in coordinates. f and h then take (x, u, k[, w]) and check what they return.
 
@@ -51,7 +59,7 @@ def staged_model(
         return evolve(model, prior=prior), Charts(Chart(states), Chart(Geometry.vector(outputs)))
     states = states_of(model, data.u, dtype, named or data.named)
     states = states.with_angles("state_angles", model.state_angles)
-    tracer = _Tracer(model, data, states, function_options(reverse_mode))
+    tracer = _Tracer(model, data, states, function_options(reverse_mode), first_step, needed)
     chart = Chart.of(states, dtype, tracer.options, **_bounds(model, dtype))
     f = h = None
     readings = Chart(Geometry.vector(outputs))
@@ -68,9 +76,17 @@ def staged_model(
 class _Tracer:
     """Stages a model's functions, with `params` folded in."""
 
-    def __init__(self, model: Any, data: Record, states: Geometry, options: Options) -> None:
+    def __init__(
+        self,
+        model: Any,
+        data: Record,
+        states: Geometry,
+        options: Options,
+        first_step: Any,
+        needed: str,
+    ) -> None:
         self.model, self.data, self.states, self.options = model, data, states, options
-        self.dtype = data.y.dtype
+        self.dtype, self.first_step, self.only_predicts = data.y.dtype, first_step, needed == "f"
 
     def transition(self, chart: Chart) -> Any:
         size = 0 if self.model.additive else checks.size_of(self.model.Q, 0)
@@ -126,7 +142,26 @@ class _Tracer:
             return finish(call_explained(name, function, state, u, params, k, *named_w))
 
         shapes = argument_shapes(self.states, self.data.u, self.dtype)
-        return stage(call, *shapes, *noise, given=[arrays], options=self.options)
+        check = functools.partial(self._check_lookups, name, -1 - len(noise))
+        return stage(call, *shapes, *noise, given=[arrays], options=self.options, check=check)
+
+    def _check_lookups(self, name: str, position: int, jaxpr: Any) -> None:
+        """Warn of a table that is too short for k, which is the argument at `position`."""
+
+        def ends() -> list[int]:
+            first = int(self.first_step)
+            last = first + len(self.data.y) - 1
+            if name == "f" and not self.only_predicts:  # Its last step leads to no row.
+                first, last = max(first - 1, 0), last - 1
+            return [last, first] if last >= 0 else []
+
+        if is_concrete(self.first_step) and (found := overrun_in(jaxpr, position, ends)):
+            warn(
+                f"{name} looks up row {found.row} of an array with {found.rows} rows, and JAX "
+                "then repeats its last row. k counts on through later pieces and forecasts, so "
+                "give the array a row for each step, or write jnp.minimum(k, rows - 1).",
+                UserWarning,
+            )
 
 
 def _bounds(model: Any, dtype: Any) -> dict[str, Any]:
