@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jaxkf.backend import evolve, is_concrete, pytree
 from jaxkf.data._gaps import Undefined, with_stand_ins
 from jaxkf.data._record import Record, checked_record, left_on_device
+from jaxkf.inference._blind_runs import warn_of_long_gap
 from jaxkf.inference._schedule import sampled, scheduled, warn_of_few_intervals
 from jaxkf.inference._state import FilterState, check_state, floats_of
 from jaxkf.inference._vague_prior import with_derivatives_watched
@@ -97,7 +98,9 @@ def prepare(
         raise ValueError(
             "the augmented UKF cannot read a rotation or other manifold. Use kf.UKF()."
         )
-    if start is None and not isinstance(method, SteadyState):
+    if isinstance(method, SteadyState):
+        warn_of_long_gap(data.y)
+    elif start is None:
         model = with_derivatives_watched(model, data.y)
     return Arguments(model, recursion, left_on_device(data), charts, start)
 

@@ -12,6 +12,7 @@ from jaxkf.backend import compiled, evolve, in_any_member, is_batched, pytree, s
 from jaxkf.data._record import Record
 from jaxkf.inference import _loop as loop
 from jaxkf.inference._arguments import Arguments, Chain, prepare
+from jaxkf.inference._blind_runs import warn_of_lockout
 from jaxkf.inference._calls import checked_call
 from jaxkf.inference._covariance_form import with_fallback_on_demand
 from jaxkf.inference._ensemble_result import EnsembleResult
@@ -30,6 +31,7 @@ from jaxkf.inference._spaces import space_of
 from jaxkf.inference._state import FilterState, resumed
 from jaxkf.inference._timing import at_last_row
 from jaxkf.methods._enkf import AnyMethod, EnKF
+from jaxkf.methods._outliers import Gate
 from jaxkf.models._kinds import AnyModel, per_step_lengths
 from jaxkf.models._linear import LinearModel
 
@@ -130,6 +132,8 @@ def filter(
     arguments, labels = checked_call(model, method, y, u, times, start)
     run = run_filter(arguments, fields=checked_fields(fields, field_names(arguments.recursion)))
     kept = labels._replace(index=None, times=None)
+    if isinstance(getattr(method, "outliers", None), Gate):
+        warn_of_lockout(jax.block_until_ready(run.rejected), arguments.data.y)
     state = evolve(run.state, _labels=kept, _imprints=imprints_of(model))
     return finished(evolve(run, state=state), labels, arguments.data.rounded)
 
