@@ -215,7 +215,7 @@ class FilterState:
     def _judged(self, status: Status, start: "FilterState | None") -> "FilterState":
         """Record the status of the run from `start` that ends here. Its steps count from there."""
         if start is not None:
-            status = at_step(status, start.step + status.step)
+            status = at_step(status, start.step + status.step.astype(start.step.dtype))
             status = first_failure(unpacked(start._failure), status)
         return evolve(self, _failure=packed(status))._unless(~has_rows(status))
 
