@@ -30,6 +30,7 @@ from jaxkf.methods._noise import StateNoise, checked_noise
 from jaxkf.models import _checks as checks
 from jaxkf.models._distributions import Distribution
 from jaxkf.models._geometry import Geometry
+from jaxkf.models._integration import watching_tables
 from jaxkf.models._kinds import Model, counts_no_outputs
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._named import check_names, geometry_of, plain_prior
@@ -142,10 +143,11 @@ class _Tracer:
             return finish(call_explained(name, function, state, u, params, k, *named_w))
 
         shapes = argument_shapes(self.states, self.data.u, self.dtype)
-        check = functools.partial(self._check_lookups, name, -1 - len(noise))
-        return stage(call, *shapes, *noise, given=[arrays], options=self.options, check=check)
+        with watching_tables() as intervals:
+            check = functools.partial(self._check_lookups, name, -1 - len(noise), intervals)
+            return stage(call, *shapes, *noise, given=[arrays], options=self.options, check=check)
 
-    def _check_lookups(self, name: str, position: int, jaxpr: Any) -> None:
+    def _check_lookups(self, name: str, position: int, intervals: list[int], jaxpr: Any) -> None:
         """Warn of a table that is too short for k, which is the argument at `position`."""
 
         def ends() -> list[int]:
@@ -155,7 +157,8 @@ class _Tracer:
                 first, last = max(first - 1, 0), last - 1
             return [last, first] if last >= 0 else []
 
-        if is_concrete(self.first_step) and (found := overrun_in(jaxpr, position, ends)):
+        found = overrun_in(jaxpr, position, ends) if is_concrete(self.first_step) else None
+        if found and found.rows not in intervals:  # Those of `rk4` have a warning of their own.
             warn(
                 f"{name} looks up row {found.row} of an array with {found.rows} rows, and JAX "
                 "then repeats its last row. k counts on through later pieces and forecasts, so "
