@@ -25,6 +25,7 @@ MAX_PIECES = 1000
 
 class _Limits(NamedTuple):
     unrolled_products: int = 260  # In one step. Beyond them, scalar code compiles too slowly.
+    unrolled_noises: int = 6  # So does the factoring of a larger Q, as that of many substeps.
     quick_products: int = 100  # Up to these, it compiles no more slowly than a loop over arrays.
     repaying_steps: float = 1e6  # With more, it takes this many steps in all to repay that.
     settling_steps: int = 256  # With fewer, watching a covariance is not worth its compilation,
@@ -112,6 +113,7 @@ def choose_plan(work: Workload) -> Plan:
     unrolled = (
         work.may_unroll
         and _products_in_a_step(work) <= LIMITS.unrolled_products
+        and work.noise_inputs <= LIMITS.unrolled_noises
         and (is_quick or work.steps * work.runs >= LIMITS.repaying_steps)
         and not (can_settle and work.transition_entries > LIMITS.settling_entries)
     )
