@@ -131,8 +131,8 @@ class Cause(enum.IntEnum):
         "or a quaternion of zeros. Correct that row, or mark it as missing with NaN."
     )
     LONG_STEP = (
-        "the Runge–Kutta step after step {step} is too long: its error rivals the estimate's "
-        "standard deviation. Raise substeps."
+        "the interval after step {step} is too long for its Runge–Kutta steps: their error rivals "
+        "the state's standard deviation. Raise substeps."
     )
     RUNAWAY_INFLATION = (
         "the EnKF's inflation has run away by step {step}: it keeps widening a state that no "

@@ -25,10 +25,11 @@ from jaxkf.methods._outliers import Outliers
 from jaxkf.methods._parallel import ParallelKF
 from jaxkf.methods._recursion import Recursion
 from jaxkf.methods._steady_state import SteadyState
+from jaxkf.methods._step_check import StepCheck
 from jaxkf.methods._ukf import UKF
 from jaxkf.models._delays import LateOutput
 from jaxkf.models._distributions import Distribution
-from jaxkf.models._integration import watching_tables
+from jaxkf.models._integration import watching
 from jaxkf.models._kinds import Model
 from jaxkf.models._switching import SwitchingModel, leading_mode, takes_inputs
 
@@ -41,6 +42,7 @@ class Arguments(NamedTuple):
     data: Record
     charts: Charts
     start: FilterState | None = None
+    step_check: StepCheck | None = None  # If f takes Runge–Kutta steps.
 
 
 @pytree
@@ -70,19 +72,25 @@ def prepare(
     model, data, start = scheduled(*in_steps(model, data), start)
     first_step = 0 if start is None else start.step
     named, h = getattr(start, "_geometry", None) is not None, getattr(model, "h", None)
-    with watching_tables() as tables:
+    unstaged, check = model, None
+    with watching() as watch:
         model, charts = staged_model(model, data, needed, is_custom(method), named, first_step)
+    if watch.has_integrated and "f" in needed:
+        with watching(recut=True):
+            recut = staged_model(unstaged, data, "f", False, named, first_step)[0]
+        check = StepCheck.of(model, recut, charts.states, data.lenient)
     data = with_anchor(data, charts.readings.geometry)
     if isinstance(h, LateOutput) and "h" in needed:
         data = evolve(data, y=h.usable(data.y, first_step), complete=False)
     if isinstance(method, EnKF):
         method = method._checked(model, data.y.dtype, data.y.shape[1] if "h" in needed else None)
     model = with_density(model, data, first_step, needed)
-    if tables and len(data.y) > 1:
+    if watch.tables and len(data.y) > 1:
         steps_before = int(first_step) if is_concrete(first_step) else 0
-        warn_of_few_intervals(min(tables), steps_before + len(data.y) - 1)
+        warn_of_few_intervals(min(watch.tables), steps_before + len(data.y) - 1)
     if isinstance(method, EnKF):
-        return Arguments(with_plain_variances(model), method, left_on_device(data), charts, start)
+        model = with_plain_variances(model)
+        return Arguments(model, method, left_on_device(data), charts, start, check)
     recursion = _recursion_of(method, model, charts, data, first_step, "h" in needed)
     if start is not None and recursion.extra_states:
         raise ValueError(
@@ -102,7 +110,7 @@ def prepare(
         warn_of_long_gap(data.y)
     elif start is None:
         model = with_derivatives_watched(model, data.y)
-    return Arguments(model, recursion, left_on_device(data), charts, start)
+    return Arguments(model, recursion, left_on_device(data), charts, start, check)
 
 
 def _check_members(method: Any, start: Any) -> None:

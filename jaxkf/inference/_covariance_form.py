@@ -164,6 +164,9 @@ def _advance(keep: Any, space: StateSpace, noises: Any, carry: _Carry, row: Any)
     # Padding counts too, as NaN there would reach the derivatives.
     accurate = following.accurate & jnp.isfinite(total)
     accurate &= step.u is None or jnp.isfinite(step.u).all()
+    if space.step_check is not None:
+        variances = ops.diagonal(filtered.cov), ops.diagonal(following.cov)
+        accurate &= ~space.step_check.fails(step, Point(filtered.mean), *variances)
     if live is not None:
         following, total = ops.choose(live, (following, total), carry)
     return (following._replace(accurate=accurate), total), keep(update)

@@ -40,7 +40,8 @@ from jaxkf.models._linear import LinearModel
 class FilterResult(Estimates):
     """What `filter` returns. Row k belongs to y[k]. From a failed step on, rows are NaN.
 
-    The exception is a run that has lost its digits, whose rows are kept as they came out.
+    A run that is only in doubt keeps its rows as they came out. It has lost its digits, has too
+    long a Runge–Kutta step, or has an inflation that ran away.
 
     For named states, the means are pytrees whose parts have T rows. For named readings, so are
     `predicted_output`, both innovations and `rejected`. Matrices follow the order of the leaves.
@@ -174,7 +175,7 @@ def log_likelihood(
 @with_fallback_on_demand
 @functools.partial(compiled, static=("fields",))
 def run_filter(arguments: Arguments, *, fields: tuple[str, ...] | None = None) -> Any:
-    (model, recursion, data, _, start), space = arguments, space_of(arguments)
+    (model, recursion, data, _, start, _), space = arguments, space_of(arguments)
     fields = fields or field_names(recursion)
     total, status, history, last = loop.run(space, Fields(*space.geometries, fields))
     status = with_time_fault(status, data)

@@ -57,7 +57,8 @@ class Mode(NamedTuple):
 def joint_mode(arguments: Arguments) -> Mode:
     """The search is not differentiated. Two exact steps after it give the mode its derivatives."""
     problem = _problem(arguments)
-    path = _searched(ops.frozen(problem), arguments.recursion.newton_steps)
+    path, cost, of_filter = _first_path(ops.frozen(problem))
+    path = _searched(ops.frozen(problem), path, cost, arguments.recursion.newton_steps)
 
     def polish(path: Path, _: None) -> tuple[Path, Any]:
         newton = problem.newton(path, False)
@@ -74,6 +75,7 @@ def joint_mode(arguments: Arguments) -> Mode:
     lost = newton.steps.amplification.at[0].max(newton.first.amplification) * eps > eps**0.375
     failed = first_fault([*space.faults, *_faults(space)])
     doubted = first_fault([(Cause.NO_MODE, ~found), (Cause.LOST_DIGITS, lost & found)])
+    doubted = ops.choose(found & (of_filter.code == Cause.LONG_STEP.value), of_filter, doubted)
     status = ops.choose(failed.ok, doubted, failed)
     sound = failed.ok & found & (status.ok | space.lenient)
     first_spread = matmul(problem.root, newton.first.root)
@@ -81,7 +83,7 @@ def joint_mode(arguments: Arguments) -> Mode:
 
 
 def _problem(arguments: Arguments) -> PathCost:
-    model, _, _, charts, start = arguments
+    model, charts, start = arguments.model, arguments.charts, arguments.start
     if not (charts.states.is_free and charts.readings.is_free) or model.cross_cov is not None:
         raise ValueError(
             "Laplace() cannot smooth a model with a manifold, bounds or a cross_cov. Use "
@@ -106,7 +108,7 @@ def _faults(space: StateSpace) -> list[Any]:
     return faults
 
 
-def _searched(problem: PathCost, max_steps: int) -> Path:
+def _searched(problem: PathCost, path: Path, cost: jax.Array, max_steps: int) -> Path:
     """Newton's method. Where the Hessian is not positive definite, it takes the safe step."""
 
     class Search(NamedTuple):
@@ -135,21 +137,25 @@ def _searched(problem: PathCost, max_steps: int) -> Path:
         is_open = better | (~state.safe & (moves | jnp.isnan(fall)))
         return Search(path, cost, ~better, state.steps + 1, is_open)
 
-    path, cost = _first_path(problem)
     start = Search(path, cost, jnp.asarray(True), jnp.int32(0), jnp.asarray(True))
     return lax.while_loop(lambda s: s.is_open & (s.steps < max_steps), improve, start).path
 
 
-def _first_path(problem: PathCost) -> tuple[Path, jax.Array]:
-    """The free run, or for a nonlinear model a step from the filter's path, if that is better."""
+def _first_path(problem: PathCost) -> tuple[Path, jax.Array, Status]:
+    """The free run, or for a nonlinear model a step from the filter's path, if that is better.
+
+    Also returns its cost, and the status of that filter.
+    """
     blank, still = problem.blank()
     path, cost = problem.followed(blank, still, 0)
     cost = jnp.where(jnp.isnan(cost), jnp.inf, cost)
     if problem.space.equations[0].function is None:
-        return path, cost
-    filtered = blank._replace(x=loop.run(problem.space, _mean_of).history)
+        return path, cost, first_fault([])
+    run = loop.run(problem.space, _mean_of)
+    filtered = blank._replace(x=run.history)
     other = problem.followed(filtered, problem.newton(filtered, True), 1)
-    return ops.choose(other[1] < cost, other, (path, cost))
+    path, cost = ops.choose(other[1] < cost, other, (path, cost))
+    return path, cost, run.status
 
 
 def _mean_of(update: Update) -> jax.Array:

@@ -74,6 +74,7 @@ def _steps(
     def advance(belief: Belief, row: Row) -> tuple[Belief, Term, Any]:
         row = row._replace(y=own_copy(row.y))
         belief, update, term = space.advance(row, belief, with_gain)
+        term = term.doubted(Cause.LONG_STEP, space.is_long_step(row, update.filtered, belief))
         return belief, term, ops.dense(keep(update))
 
     def summing(carry: tuple[Belief, LikelihoodSum], row: Row) -> tuple[Any, Any]:

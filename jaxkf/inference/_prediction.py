@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkf._status import warn
+from jaxkf._status import Cause, first_fault, warn
 from jaxkf.backend import compiled, evolve, is_concrete
 from jaxkf.data._record import Record
 from jaxkf.inference._arguments import Arguments, prepare
 from jaxkf.inference._spaces import space_of
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._state_space import StateSpace, stored_belief
-from jaxkf.models._integration import Integrator, watching_tables
+from jaxkf.models._integration import Integrator, watching
 from jaxkf.models._kinds import OBSERVATION_FIELDS, output_count
 from jaxkf.models._switching import leading_mode
 from jaxkf.models._values import PerStep
@@ -22,8 +22,9 @@ def predicted(model: Any, method: Any, state: FilterState, u: Any, gap: Any = No
     """`u` is one row, or None. `gap` is the step's length, if it is that of a continuous model."""
     instant = None if gap is None else (gap == 0)[None]
     unseen = Record([[np.nan] * output_count(model)], u, instant=instant)
-    with watching_tables() as tables:
+    with watching() as watch:
         arguments = prepare(model, method, unseen, state, needed="f")
+    tables = watch.tables
     if isinstance(f := getattr(mode := leading_mode(model), "f", None), Integrator):
         tables = [n for n in f.intervals(mode.params).shape if n > 1]
     if tables and is_concrete(step := state.step) and int(step) >= min(tables):
@@ -43,8 +44,11 @@ def _predicted(arguments: Arguments) -> FilterState:
     else:
         belief = space.first_belief()
     row = space.row_at(0)
-    state = space.state(space.predicted(row, belief), row.k + 1)
-    return state._ending(arguments.data, arguments.start)._unless(~space.is_sound)
+    later, start = space.predicted(row, belief), arguments.start
+    state = space.state(later, row.k + 1)._ending(arguments.data, start)._unless(~space.is_sound)
+    if (is_long := space.is_long_step(row, belief, later)) is False:
+        return state
+    return state._judged(first_fault([(Cause.LONG_STEP, is_long)]), start)
 
 
 def without_outputs(model: Any) -> Any:

@@ -15,6 +15,7 @@ from jaxkf.inference._memory import Memory
 from jaxkf.models._discretize import at_intervals
 from jaxkf.models._integration import Integrator, dtype_of
 from jaxkf.models._kinds import AnyModel, Model
+from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._switching import modes_of
 
 
@@ -59,14 +60,15 @@ def with_time_fault(status: Status, data: Record) -> Status:
 
 
 def scheduled(model: Model, data: Record, start: Any) -> tuple[Model, Record, Any]:
-    """Tell an `Integrator` the time of each row. The record gains its duration."""
+    """Tell an `Integrator` its bounds and the time of each row. The record gains its duration."""
     f = getattr(model, "f", None)
     if not isinstance(f, Integrator):
         return model, data, start
-    steps, dtype = len(data.y), data.y.dtype
-    dts = cast(f.intervals(model.params), working_dtype())  # type: ignore[union-attr]
+    assert isinstance(model, NonlinearModel)
+    f, steps, dtype = f.within(model.state_bounds), len(data.y), data.y.dtype
+    dts = cast(f.intervals(model.params), working_dtype())
     if start is None and not dts.ndim:
-        return model, evolve(data, duration=cast(steps * dts, dtype)), start
+        return evolve(model, f=f), evolve(data, duration=cast(steps * dts, dtype)), start
     first = 0 if start is None else start.step
     memory = Memory.blank(0, dtype) if start is None else start._memory
     xp = numpy_for((dts, first, memory))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf._inputs import check_key
+from jaxkf._status import Cause, Status, first_fault, warn_if_failed
 from jaxkf.backend import Tensor, compiled, ops, pytree, scan, traced_once
 from jaxkf.data._labels import checked_labels
 from jaxkf.inference._arguments import Arguments, prepare
@@ -55,7 +56,7 @@ def simulate(
     """Draw x[0] from the prior, then run the model's equations with random w and v.
 
     For a fixed key the result is differentiable in the model. Under a trace, an invalid
-    covariance or time gives NaN.
+    covariance or time gives NaN. Outside one, a Runge–Kutta step that is too long gives a warning.
 
     Args:
         key: From `jax.random.key(seed)`.
@@ -82,9 +83,11 @@ def simulate(
         raise ValueError("a SwitchingModel has no run without noise. Simulate one of its models.")
     data, _ = timed_record(model, None, unread_record(model, u, steps, times), times)
     checked_labels(model, None, u, times)
-    return _simulate(
-        key if noise else None, prepare(model, None, data, needed="fhs" if noise else "fh")
-    )
+    arguments = prepare(model, None, data, needed="fhs" if noise else "fh")
+    simulation, status = _simulate(key if noise else None, arguments)
+    if status is not None:
+        warn_if_failed(status)
+    return simulation
 
 
 def require_drawable(*models: Any) -> None:
@@ -96,8 +99,8 @@ def require_drawable(*models: Any) -> None:
 
 
 @compiled
-def _simulate(key: jax.Array | None, arguments: Arguments) -> Simulation:
-    """With no key, there is no noise."""
+def _simulate(key: jax.Array | None, arguments: Arguments) -> tuple[Simulation, Status | None]:
+    """With no key, there is no noise. The status judges the Runge–Kutta steps, if there are any."""
     space, (steps, outputs) = space_of(arguments), arguments.data.y.shape
     each, dtype, modes = _modes_in(space), space.layout.dtype, None
     noises = max(ud.size_of(x.step_at(0).transition.noise) for x in each)
@@ -108,7 +111,7 @@ def _simulate(key: jax.Array | None, arguments: Arguments) -> Simulation:
         first, w, v = map(jax.random.normal, jax.random.split(key, 3), shapes, [dtype] * 3)
     if isinstance(space, SwitchingSpace) and key is not None:
         modes = _chain(jax.random.fold_in(key, 3), space)
-    x, y = _path(space, key is not None, first=first, w=w, v=v, modes=modes)
+    x, y, is_long = _path(space, key is not None, first=first, w=w, v=v, modes=modes)
     if key is not None:
         options = [_sampled(jax.random.fold_in(key, 1), mode, y) for mode in each]
         y = jax.vmap(_picked)(modes, options)
@@ -120,7 +123,10 @@ def _simulate(key: jax.Array | None, arguments: Arguments) -> Simulation:
         ok &= ~jnp.isnan(arguments.data.intervals).any()
     states, readings = space.geometries
     x, y = jax.tree.map(lambda rows: jnp.where(ok, rows, jnp.nan), (x, y))
-    return Simulation(states.unpack(*x), readings.unpack(*y), modes)
+    status = None
+    if any(mode.step_check is not None for mode in each):
+        status = first_fault([(Cause.LONG_STEP, is_long[:-1] & ok)])
+    return Simulation(states.unpack(*x), readings.unpack(*y), modes), status
 
 
 def _modes_in(space: Any) -> tuple[StateSpace, ...]:
@@ -155,7 +161,7 @@ def _sampled(key: jax.Array, space: StateSpace, y: Point) -> Point:
 def _path(
     space: FilterSpace, noisy: bool, *, first: jax.Array, w: jax.Array, v: jax.Array, modes: Any
 ) -> Any:
-    """The states and the readings, from standard normal draws."""
+    """Make the states and the readings from standard normal draws, and flag the long steps."""
     layout, each = space.layout, _modes_in(space)
 
     def scaled(noise: Noise, standard: Tensor) -> Tensor:
@@ -172,7 +178,11 @@ def _path(
         y = [h.output(x, u, k, scaled(h.noise, v)) for _, h, _, _, u, k, *_ in steps]
         following = [f.output(x, u, k, scaled(f.noise, w)) for f, _, _, _, u, k, *_ in steps]
         kept = x._replace(values=x.values[: space.states]), _picked(now, y)
-        return _picked(then, following), ops.dense(kept)
+        is_long = [
+            jnp.array(False) if mode.step_check is None else mode.step_check.fails(step, x)
+            for mode, step in zip(each, steps, strict=True)
+        ]
+        return _picked(then, following), (*ops.dense(kept), _picked(then, is_long))
 
     start = _picked(None if modes is None else modes[0], list(map(drawn, each)))
     draws = (layout.tensor(x, varying=True) for x in (w, v))

@@ -20,7 +20,7 @@ from jaxkf.models._switching import SwitchingModel
 
 @pytree
 class SmoothResult(Estimates):
-    """What `smooth` returns. If the filter fails by more than lost digits, every row is NaN.
+    """What `smooth` returns. If the filter leaves any row NaN, every row here is NaN.
 
     Attributes:
         mean: (T, n), or by name, given all of y.

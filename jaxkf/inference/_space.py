@@ -16,6 +16,7 @@ from jaxkf.inference._likelihood import Term
 from jaxkf.inference._state import FilterState
 from jaxkf.linalg._belief import Point
 from jaxkf.methods._equation import Equation, Step, equations_of
+from jaxkf.methods._step_check import StepCheck
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._values import varies
 
@@ -47,6 +48,7 @@ class FilterSpace(abc.ABC):
     length: Any  # The rows from here on are padding.
     lenient: Any
     faults: list[Fault]  # Of traced values, which could not be checked beforehand.
+    step_check: StepCheck | None
     states: int = static()  # The model's own. A belief may have more after them.
     plan: Plan = static()
     layout: ops.Layout = static()
@@ -71,6 +73,14 @@ class FilterSpace(abc.ABC):
         """Update, then predict. Returns the belief before y[k + 1] first."""
         update, term = self.updated(row, belief, with_gain)
         return self.predicted(row, update.filtered), update, term
+
+    def is_long_step(self, row: Row, before: Any, after: Any) -> jax.Array | bool:
+        """Whether the prediction from one belief to the other took too few Runge–Kutta steps."""
+        if self.step_check is None:
+            return False
+        return self.step_check.fails(
+            self.step(row), before.point, before.variances(), after.variances()
+        )
 
     def step(self, row: Row) -> Step:
         entries = iter(row.entries)
@@ -108,7 +118,7 @@ class FilterSpace(abc.ABC):
 
 def shared_fields(arguments: Arguments, model: Any, plan: Plan) -> dict[str, Any]:
     """Those of a `FilterSpace`. `model` is the arguments' own, decorrelated."""
-    given, recursion, data, charts, start = arguments
+    given, recursion, data, charts, start, step_check = arguments
     steps, first_step = len(data.y), 0 if start is None else start.step
     layout = ops.Layout(data.y.dtype, steps, plan.unrolled)
     transition, observation, faults = equations_of(model, given, charts, layout)
@@ -132,6 +142,7 @@ def shared_fields(arguments: Arguments, model: Any, plan: Plan) -> dict[str, Any
         "length": data.length,
         "lenient": data.lenient,
         "faults": faults,
+        "step_check": step_check,
         "states": len(given.prior.mean),
         "plan": plan,
         "layout": layout,

@@ -89,6 +89,16 @@ class SwitchingSpace(FilterSpace):
         moved = [mode.predicted(own, mixed.belief(j)) for j, mode, own in self.each(row)]
         return Modes(tamed(stacked(moved), chances.weights), chances)
 
+    def is_long_step(self, row: Row, before: Modes, after: Modes) -> jax.Array | bool:
+        """In any mode that is possible."""
+        flags = [
+            mode.is_long_step(own, before.belief(j), after.belief(j))
+            & (after.chances.weights[j] > 0)
+            for j, mode, own in self.each(row)
+            if mode.step_check is not None
+        ]
+        return bool(flags) and jnp.stack(flags).any()
+
     def expected(self, row: Row, belief: Modes) -> tuple[Point, jax.Array]:
         outputs = [mode.output(own, belief.belief(j)) for j, mode, own in self.each(row)]
         output = self._merged_outputs(outputs, belief.chances)

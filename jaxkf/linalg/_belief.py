@@ -34,6 +34,10 @@ class Belief(NamedTuple):
     def matrix(self) -> Tensor:
         return limit(self.cov, self.diffuse)
 
+    def variances(self) -> Tensor:
+        """The diagonal of `cov`, frozen."""
+        return ud.variances(self.cov)
+
     @property
     def estimate(self) -> Tensor:
         """The mean of x, with δ integrated out."""

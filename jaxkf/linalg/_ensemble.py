@@ -32,6 +32,9 @@ class Ensemble(NamedTuple):
     def matrix(self) -> jax.Array:
         return covariance(self.anomalies)
 
+    def variances(self) -> jax.Array:
+        return variances(self.anomalies)
+
     def collapsed(self) -> Belief:
         """The Gaussian with its moments."""
         cov = ud.gram(self.anomalies.T / (len(self.anomalies) - 1) ** 0.5)

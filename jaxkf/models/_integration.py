@@ -3,16 +3,20 @@
 import abc
 import contextlib
 import contextvars
+import copy
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import block_diag
 
 from jaxkf._inputs import checked_count, working_dtype
 from jaxkf.backend import cast, check_signature, matmul
+from jaxkf.linalg._projection import clipped
 from jaxkf.models._checks import checked_intervals, size_of
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._manifolds import boxminus, boxplus
@@ -20,7 +24,17 @@ from jaxkf.models._nonlinear import NonlinearModel, as_vector, call_explained
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._values import Diagonal, PerStep, full_covariance
 
-_table_lengths: contextvars.ContextVar[list[int]] = contextvars.ContextVar("table_lengths")
+
+@dataclasses.dataclass
+class Watch:
+    """What passes between the caller of an f and the integrators that run inside it."""
+
+    recut: bool = False  # They are to cut their steps another way, which shows their error.
+    has_integrated: bool = False
+    tables: list[int] = dataclasses.field(default_factory=list)  # The length of each dt vector.
+
+
+_watch: contextvars.ContextVar[Watch] = contextvars.ContextVar("watch")
 
 
 class Integrator(abc.ABC):
@@ -28,6 +42,8 @@ class Integrator(abc.ABC):
 
     Called as a plain function, it counts k and t from the first of its own intervals.
     """
+
+    ode: Callable[..., Any]
 
     @abc.abstractmethod
     def intervals(self, params: Any) -> Any:
@@ -37,12 +53,18 @@ class Integrator(abc.ABC):
     def over(self, start: Any, dt: Any, x: jax.Array, u: Any, params: Any, *w: Any) -> jax.Array:
         """The state at the time start + dt."""
 
+    def within(self, bounds: dict[int, Any] | None) -> "Integrator":
+        """Make a copy that never calls its ode outside a model's `state_bounds`."""
+        confined = copy.copy(self)
+        confined.ode = _confined(self.ode, bounds) if bounds else self.ode
+        return confined
+
     def __call__(self, x: jax.Array, u: Any, params: Any, k: Any, *w: Any) -> jax.Array:
         dts, dtype = self.intervals(params), dtype_of(x)
         if not dts.ndim:
             dt = cast(dts, dtype)
             return self.over(dt * jnp.asarray(k, dtype), dt, x, u, params, *w)
-        _table_lengths.get([]).append(len(dts))
+        _watch.get(Watch()).tables.append(len(dts))
         start, dt = (jnp.asarray(table, dtype)[k] for table in (dts.cumsum() - dts, dts))
         # A run also takes the step after its last row, for which T − 1 intervals have no entry.
         later = self.over(start, dt, x, u, params, *w)
@@ -55,15 +77,21 @@ def dtype_of(x: Any) -> Any:
 
 
 @contextlib.contextmanager
-def watching_tables() -> Iterator[list[int]]:
-    """The number of intervals of each integrator that is called as a plain function meanwhile."""
-    lengths: list[int] = []
-    token = _table_lengths.set(lengths)
+def watching(recut: bool = False) -> Iterator[Watch]:
+    """Watch the integrators that are called meanwhile. An outer watch learns of the tables too."""
+    token = _watch.set(watch := Watch(recut))
     try:
-        yield lengths
+        yield watch
     finally:
-        _table_lengths.reset(token)
-        _table_lengths.get([]).extend(lengths)
+        _watch.reset(token)
+        _watch.get(Watch()).tables.extend(watch.tables)
+
+
+def _is_recut() -> bool:
+    """Report an integration to the watch, and learn how to cut it."""
+    watch = _watch.get(Watch())
+    watch.has_integrated = True
+    return watch.recut
 
 
 def rk4(ode: Callable[..., Any], dt: Any, *, substeps: int = 1) -> Callable[..., jax.Array]:
@@ -79,7 +107,7 @@ def rk4(ode: Callable[..., Any], dt: Any, *, substeps: int = 1) -> Callable[...,
         ode: Returns shape (n,), or rates by name, as in an `ODEModel`.
         dt: One interval, or T or T − 1 for the T rows that are passed, as for `discretize`. A
             longer vector is for the whole record, and each piece takes its part.
-        substeps: Runge–Kutta steps per interval.
+        substeps: Runge–Kutta steps per interval. If they are too few, a run's status says so.
 
     Example:
         >>> f = kf.rk4(lambda x, u, params, t: -x, 1.0, substeps=20)
@@ -105,12 +133,13 @@ class RungeKutta(Integrator):
         return self.dts
 
     def over(self, start: Any, dt: Any, x: jax.Array, u: Any, params: Any, *w: Any) -> jax.Array:
-        h = dt / self.substeps
+        count = self.substeps * (2 if _is_recut() else 1)
+        h = dt / count
 
         def step(i: Any, x: jax.Array) -> jax.Array:
             return _runge_kutta(self.ode, x, u, params, start + h * jnp.asarray(i, dtype_of(x)), h)
 
-        return step(0, x) if self.substeps == 1 else lax.fori_loop(0, self.substeps, step, x)
+        return step(0, x) if count == 1 else lax.fori_loop(0, count, step, x)
 
 
 class SampledODE(Integrator):
@@ -140,14 +169,17 @@ class SampledODE(Integrator):
         elif G is not None:
             kicks = matmul(kicks, G.astype(dtype).T)
 
-        # One loop over the halves of all substeps, so that the ode is compiled half as often.
-        def half(x: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            t, kick = row
-            return boxplus(_runge_kutta(self.ode, x, u, params, t, h / 2), states.split(kick)), None
+        # One loop over both parts of all substeps, so that the ode is compiled half as often.
+        def part(x: jax.Array, row: Any) -> tuple[jax.Array, None]:
+            t, share, kick = row
+            later = _runge_kutta(self.ode, x, u, params, t, h * share)
+            return boxplus(later, states.split(kick)), None
 
-        times = start + h / 2 * jnp.arange(2 * self.substeps, dtype=dtype)
-        after_halves = jnp.stack([kicks, jnp.zeros_like(kicks)], 1).reshape(-1, states.size)
-        return lax.scan(half, x, (times, after_halves))[0]
+        # More substeps would need more noises, so the other cut moves each kick off the middle.
+        shares = np.tile([0.75, 0.25] if _is_recut() else [0.5, 0.5], self.substeps).astype(dtype)
+        times = start + h * (shares.cumsum() - shares)
+        after_parts = jnp.stack([kicks, jnp.zeros_like(kicks)], 1).reshape(-1, states.size)
+        return lax.scan(part, x, (times, shares, after_parts))[0]
 
 
 class SampledOutput:
@@ -208,6 +240,32 @@ def _geometry_of(x: Any) -> Geometry:
     return Geometry.vector(len(x)) if hasattr(x, "dtype") else Geometry.of(x)
 
 
+def _confined(ode: Callable[..., Any], bounds: dict[int, Any]) -> Callable[..., Any]:
+    """Clip the ode's state. A state that it presses against a bound loses its derivative there."""
+
+    def inside(x: Any, u: Any, params: Any, t: Any) -> Any:
+        states, dtype = _geometry_of(x), dtype_of(x)
+        pairs = [bounds.get(i, (-np.inf, np.inf)) for i in range(states.size)]
+        low, high = jnp.asarray(pairs, dtype).T
+        values, anchor = states.pack("x", x, dtype)
+        values = clipped(values, low, high)
+        rates = _rates(ode, lax.stop_gradient(states.unpack(values, anchor)), u, params, t)
+        pressed = ((values == low) & (rates < 0)) | ((values == high) & (rates > 0))
+        values = jnp.where(pressed, lax.stop_gradient(values), values)
+        return ode(states.unpack(values, anchor), u, params, t)
+
+    return inside
+
+
+def _rates(ode: Callable[..., Any], x: Any, u: Any, params: Any, t: Any) -> jax.Array:
+    """Call the ode, and return one rate for each coordinate."""
+    states, dtype = _geometry_of(x), dtype_of(x)
+    rates = call_explained("ode", ode, x, u, params, t)
+    if not states.is_named:
+        return as_vector("ode", rates, states.size, dtype)
+    return jnp.asarray(states.join("the result of ode", rates, dtype))
+
+
 def _runge_kutta(ode: Callable[..., Any], x: Any, u: Any, params: Any, t: Any, h: Any) -> Any:
     """On a manifold it is Munthe-Kaas's method: a step in the coordinates about x."""
     states, dtype = _geometry_of(x), dtype_of(x)
@@ -216,10 +274,7 @@ def _runge_kutta(ode: Callable[..., Any], x: Any, u: Any, params: Any, t: Any, h
         return boxplus(x, states.split(delta))
 
     def slope(there: Any, t: Any) -> jax.Array:
-        rates = call_explained("ode", ode, there, u, params, t)
-        if not states.is_named:
-            return as_vector("ode", rates, states.size, dtype)
-        rates = jnp.asarray(states.join("the result of ode", rates, dtype))
+        rates = _rates(ode, there, u, params, t)
 
         def about_x(delta: jax.Array) -> jax.Array:
             return states.join("x", boxminus(moved(there, delta), x), dtype)

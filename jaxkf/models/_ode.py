@@ -26,7 +26,8 @@ class ODEModel:
         h: As for `NonlinearModel`, like R, `prior`, `params`, the angles and `state_bounds`.
         Q_density: Shape (q, q). It may be None if there is `input_noise`.
         G: Shape (n, q), or None for the identity.
-        substeps: Raise it until the longest interval is resolved.
+        substeps: Enough to resolve the longest interval. If they are too few, a run's status
+            says so.
         input_noise: (p, p), the covariance of e, which is held with each sample of u.
 
     Example:

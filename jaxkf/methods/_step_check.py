@@ -1,0 +1,115 @@
+"""Whether a Runge–Kutta step is too long, judged by a second one that is cut differently.
+
+The two must agree on where the mean goes, and on where they take the spread and the noise about it.
+The spread is needed too, as a step that is unstable still leaves a mean at rest where it is.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxkf.backend import Tensor, ops, pytree, static
+from jaxkf.linalg import _ud as ud
+from jaxkf.linalg._belief import Point
+from jaxkf.methods._chart import BetweenCharts, Chart
+from jaxkf.methods._equation import Step
+from jaxkf.models._checks import size_of
+
+_SHARE_OF_STD = 0.2  # An error of this many standard deviations changes a variance by 4%.
+_SHARE_OF_MOVE = 1e-3  # A smaller error is put down to the model, however certain the state.
+_SHARE_IF_CERTAIN = 1e-2  # Of the largest move, for a state with no variance to judge it by.
+_SHARE_ON_LANDING = 0.05
+_REACH = 3  # How many standard deviations from the mean the spread is probed.
+_NOISE_PROBES = 3
+
+
+@pytree
+class StepCheck:
+    """It holds a model's staged f, and the same f with its integrators cut the other way."""
+
+    f: Any
+    recut: Any
+    chart: Chart
+    skipped: Any  # A search has no use for the verdict.
+    noises: int = static()  # The size of w, if f takes it.
+
+    @classmethod
+    def of(cls, model: Any, recut: Any, chart: Chart, skipped: Any) -> "StepCheck":
+        """Make it from two staged models."""
+        return cls(model.f, recut.f, chart, skipped, 0 if model.additive else size_of(model.Q, 0))
+
+    def fails(self, step: Step, start: Point, *variances: Tensor) -> jax.Array:
+        """Judge the step from `start`, given the variances before it and after it.
+
+        A simulated state has none, and is judged by the noise of this one step.
+        """
+        equation = step.transition
+        noise = None if equation.additive else _any_root(equation.noise)
+        added = None
+        if equation.additive and not variances:
+            added = ud.variances(ud.factored(equation.with_added_noise().added_noise))
+        given = ops.frozen((self, start, variances, added, noise, step.u, step.k))
+        return lax.cond(
+            self.skipped, lambda: jnp.array(False), lambda: StepCheck._fails(*ops.dense(given))
+        )
+
+    def _fails(
+        self, start: Point, variances: Any, added: Any, noise: Any, u: Any, k: Any
+    ) -> jax.Array:
+        chart, n = self.chart, self.chart.geometry.size
+        start, known = Point(start.values[:n], start.anchor), np.ones(n, bool)
+        calm = [jnp.zeros(self.noises, start.values.dtype)] if self.noises else []
+
+        def outcomes(x: jax.Array, *w: jax.Array) -> tuple[Any, Point]:
+            point = Point(x, start.anchor)
+            end, other = (_image(f, point, u, k, *w) for f in (self.f, self.recut))
+            return (chart.difference(end, start, known), chart.difference(other, end, known)), end
+
+        def along(*tangents: jax.Array) -> Any:
+            return jax.jvp(outcomes, (start.values, *calm), tangents, has_aux=True)
+
+        before, reached = variances or (jnp.zeros_like(start.values), added)
+        probes = self._probes(jnp.sqrt(before[:n]), noise)
+        (move, error), (moves, errors), end = jax.vmap(along, out_axes=(None, 0, None))(*probes)
+        reached = (moves[1:] ** 2).mean(0) if reached is None else reached[:n]
+        allowed, is_certain = _SHARE_OF_STD * jnp.sqrt(reached), (reached == 0) | (not variances)
+        rounding = (1e-6 + 100 * jnp.finfo(move.dtype).eps) * chart.magnitudes(end)
+        floor = jnp.where(
+            is_certain, _SHARE_IF_CERTAIN * abs(move).max(), _SHARE_OF_MOVE * abs(move)
+        )
+        excess = jnp.maximum(abs(errors) - _SHARE_OF_MOVE * (abs(moves) + abs(probes[0])), 0)
+        of_spread = excess[0] ** 2 + (0 if noise is None else (excess[1:] ** 2).mean(0))
+        is_off = (abs(error) > allowed + floor + rounding) | (of_spread > allowed**2)
+        if not chart.bounded:
+            return is_off.any()
+        # No step is short enough for the kink where a state lands on a bound, so allow it more.
+        beyond = end.values + move / 2
+        lands = chart.clipped(beyond) != beyond
+        gap = abs(chart.clipped(end.values + error) - chart.clipped(end.values))
+        return (is_off & ~(lands & (gap <= allowed + _SHARE_ON_LANDING * abs(move)))).any()
+
+    def _probes(self, std: jax.Array, noise: Any) -> list[jax.Array]:
+        """Rows of changes in x and in w: the first moves only x, and the others only w."""
+        random, count = np.random.default_rng(0), 1 if noise is None else 1 + _NOISE_PROBES
+        # Uneven sizes, so that the probe has a share in every mode of a symmetric system.
+        weights = np.zeros((count, len(std)), std.dtype)
+        weights[0] = _REACH * random.choice([-1, 1], len(std)) * random.uniform(0.5, 1.5, len(std))
+        columns = 0 if noise is None else noise.shape[-1]
+        signs = random.choice([-1, 1], (count, columns)).astype(std.dtype)
+        signs[0] = 0
+        kicks = 0 * signs if noise is None else ud.scaled(noise, signs)
+        return [std[None] * weights, *([jnp.asarray(kicks)] if self.noises else [])]
+
+
+def _image(f: Any, point: Point, *arguments: Any) -> Point:
+    if isinstance(f, BetweenCharts):
+        return f.image(point, *arguments)
+    return Point(f(point.values, *arguments))
+
+
+def _any_root(noise: ud.Noise) -> Tensor:
+    """Take the root that needs no factoring."""
+    return ud.square_root(noise) if isinstance(noise, ud.UD) else ud.root(noise)
