@@ -119,8 +119,8 @@ class Cause(enum.IntEnum):
         "use it. Give every mode's R some variance, and all modes the same delays."
     )
     BAD_ENSEMBLE = (
-        "the EnKF's inflation or radius is not a finite number above 0, or the radius is beyond "
-        "max_radius."
+        "the EnKF's inflation or radius is not a finite number above 0, the radius is beyond "
+        "max_radius, or the relaxation is not from 0 to 1."
     )
     CORRELATED_READINGS = (
         "R is not diagonal at step {step}, but a Localization needs readings with independent "

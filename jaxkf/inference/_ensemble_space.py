@@ -23,6 +23,7 @@ from jaxkf.linalg._ensemble import Ensemble, first_draws, orthonormal, variances
 from jaxkf.linalg._ud import UD, Noise
 from jaxkf.methods._enkf import EnKF, analyse
 from jaxkf.methods._equation import Equation, Step
+from jaxkf.methods._inflation import relaxed, tallied
 from jaxkf.methods._members import centred
 from jaxkf.methods._noise import factored_noise
 from jaxkf.models._values import varies
@@ -44,12 +45,14 @@ class EnsembleSpace(FilterSpace):
         shared = shared_fields(arguments, model, plan)
         layout, prior = shared["layout"], None if start is None else start._belief
         valid = (method.inflation > 0) & (method.inflation < np.inf)
+        if method.relaxation is not None:
+            valid &= (method.relaxation >= 0) & (method.relaxation <= 1)
         if method.localization is not None:
             valid &= method.localization._is_valid(layout.dtype)
         faults: list[Any] = []
         if isinstance(prior, Ensemble):
-            mean, anomalies, anchor = map(layout.tensor, prior[:3])
-            prior = Ensemble(mean, anomalies, anchor, jnp.asarray(prior.draws))
+            mean, anomalies, anchor, growth = map(layout.tensor, (*prior[:3], prior.growth))
+            prior = Ensemble(mean, anomalies, anchor, jnp.asarray(prior.draws), growth=growth)
         elif start is not None:
             prior, faults = stored_belief(arguments, layout)
             prior = prior.marginal(shared["states"])
@@ -67,14 +70,14 @@ class EnsembleSpace(FilterSpace):
     def first_belief(self) -> Ensemble:
         """With more members than states, they have exactly the prior's mean and covariance."""
         if isinstance(prior := self.prior, Ensemble):
-            return prior._replace(anomalies=self._divided(prior.anomalies))
+            return prior._replace(anomalies=self._divided(prior.anomalies)).with_growth()
         count, size = self.recursion.members, len(prior.mean)
         draws = first_draws(self.rows.k[0])
         standard = self._standard(jax.random.fold_in(self.recursion.key, draws - 1), size)
         if count > size:
             standard = orthonormal(standard) * math.sqrt(count - 1)
         anomalies = self._divided(ud.scaled(ud.root(prior.cov), standard))
-        return self._tidied(Ensemble(prior.mean, anomalies, prior.anchor, draws))
+        return self._tidied(Ensemble(prior.mean, anomalies, prior.anchor, draws)).with_growth()
 
     def predicted(self, row: Row, belief: Ensemble) -> Ensemble:
         """Each member goes through f, with noise of its own."""
@@ -106,13 +109,19 @@ class EnsembleSpace(FilterSpace):
             belief.anomalies, columns[1:], columns[0], seen, noises, method.localization
         )
 
-        anomalies = found.anomalies * (1 + (method.inflation - 1) * found.reached)
+        anomalies = found.anomalies
+        if method.relaxation is not None:
+            anomalies = relaxed(anomalies, belief.anomalies, method.relaxation)
+        anomalies = anomalies * (1 + (method.inflation - 1) * found.reached)
+        growth, runs_away = tallied(
+            belief.growth, belief.anomalies, anomalies, found.sharpness, method.inflation
+        )
         if method.rotate:  # The ones make the rotation leave the mean alone.
             standard = self._standard(for_rotation, method.members)
             rotation = orthonormal(standard - standard.mean(1, keepdims=True) + 1 / method.members)
             anomalies = matmul(rotation, anomalies)
         filtered = Ensemble(
-            belief.mean + found.increment, anomalies, belief.anchor, belief.draws + 1
+            belief.mean + found.increment, anomalies, belief.anchor, belief.draws + 1, growth=growth
         )
         filtered = ops.choose(seen.any(), self._tidied(filtered), belief)
 
@@ -121,6 +130,7 @@ class EnsembleSpace(FilterSpace):
         log_likelihood = -(log_volume + (z * z).sum()) / 2
         lost = _has_lost_digits(step, belief, noise, found.sharpness)
         term = _term(step, filtered, log_likelihood, faults, lost)
+        term = term.doubted(Cause.RUNAWAY_INFLATION, runs_away & seen.any())
         fields = functools.partial(
             _fields, step, belief, filtered, output, innovation, z, term.value
         )
@@ -139,14 +149,14 @@ class EnsembleSpace(FilterSpace):
         u, anchor = equation.about(belief.point, row.u, row.k)
         members = self._divided(belief.mean[None] + belief.anomalies)
         values = jax.vmap(lambda x, *w: equation(x, u, row.k, *w))(members, *noises)
-        return centred(equation.chart, values, anchor, belief.draws)
+        return centred(equation.chart, values, anchor, belief)
 
     def _tidied(self, belief: Ensemble) -> Ensemble:
         """Inside the bounds, wrapped, and anchored at its mean."""
         chart = self.equations[0].chart
         if chart.is_free:
             return belief._replace(mean=chart.wrap(belief.mean))
-        return centred(chart, belief.mean[None] + belief.anomalies, belief.anchor, belief.draws)
+        return centred(chart, belief.mean[None] + belief.anomalies, belief.anchor, belief)
 
     def _key(self, belief: Ensemble) -> jax.Array:
         """It follows the ensemble, so that pieces and online steps draw what one run would."""

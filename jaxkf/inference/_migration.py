@@ -6,11 +6,15 @@ import numpy as np
 
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._diffuse import DiffusePart
+from jaxkf.linalg._ensemble import Ensemble
 from jaxkf.linalg._ud import UD
 
 
-def migrated(belief: Belief) -> Belief:
-    """Version 1 held the infinite part of a covariance as factors. Their columns load a new δ."""
+def migrated(belief: Belief | Ensemble) -> Belief | Ensemble:
+    """Fill in what an older belief lacks."""
+    if isinstance(belief, Ensemble):
+        return belief.with_growth()
+    # Version 1 held the infinite part of a covariance as factors. Their columns load a new δ.
     infinite = belief.diffuse
     if not isinstance(infinite, UD):
         return belief

@@ -20,6 +20,7 @@ class Ensemble(NamedTuple):
     anchor: Any
     draws: jax.Array  # How many times random numbers have been drawn for it.
     diffuse: None = None
+    growth: Any = None  # (3, n + 1): how far the updates have widened it. See `tallied`.
 
     @property
     def point(self) -> Point:
@@ -46,7 +47,14 @@ class Ensemble(NamedTuple):
     def unless(self, failed: jax.Array) -> "Ensemble":
         """NaN if `failed`."""
         mean, anomalies, anchor = jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), self[:3])
-        return Ensemble(mean, anomalies, anchor, self.draws)
+        return self._replace(mean=mean, anomalies=anomalies, anchor=anchor)
+
+    def with_growth(self) -> "Ensemble":
+        """Begin the tally, if it has none."""
+        if self.growth is not None:
+            return self
+        *lead, states = self.mean.shape
+        return self._replace(growth=np.zeros((*lead, 3, states + 1), self.mean.dtype))
 
 
 def first_draws(step: Any) -> jax.Array:

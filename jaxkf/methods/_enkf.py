@@ -33,9 +33,12 @@ class EnKF:
 
     Args:
         members: N, at least 2.
-        inflation: Multiplies the anomalies after each update, so 1.02 adds 2%. It spares the states
-            that no reading reaches. It may be traced.
+        inflation: Multiplies the anomalies after each update, so 1.02 adds 2%. It widens the states
+            that no reading narrows too, unless a `localization` keeps the readings from them. If
+            that runs away, the status says so. It may be traced.
         key: For the first members and all noise. The default is a fixed one.
+        relaxation: From 0 to 1: the share of each state's loss of standard deviation in an update
+            that is given back, before any inflation. It cannot run away. It may be traced.
         stochastic: Update each member on its own perturbed reading, in place of the square root.
         localization: A `Localization`. By default every reading updates every state.
         rotate: Mix the anomalies by a random rotation after each update. That keeps their
@@ -60,6 +63,7 @@ class EnKF:
     rotate: bool = static(False)
     gradient_window: int | None = static(None)
     devices: Any = static(None)
+    relaxation: Any = None
     outliers: dataclasses.InitVar[Any] = None
 
     newton_steps = extra_states = 0
@@ -92,6 +96,10 @@ class EnKF:
         inflation = cast(as_floats("inflation", self.inflation, dtype), dtype)
         if inflation.shape or (is_concrete(inflation) and not 0 < inflation < np.inf):
             raise ValueError(f"inflation must be one finite number above 0, but is {inflation}.")
+        if (share := self.relaxation) is not None:
+            share = cast(as_floats("relaxation", share, dtype), dtype)
+            if share.shape or (is_concrete(share) and not 0 <= share <= 1):
+                raise ValueError(f"relaxation must be one number from 0 to 1, but is {share}.")
         if (near := self.localization) is not None:
             found = len(near._of_states.readings), len(near._of_readings.readings)
             wanted = len(model.prior.mean), outputs or found[1]
@@ -102,7 +110,7 @@ class EnKF:
                 )
         # A stream of its own, or with the key of `simulate` a member would be the truth.
         key = jax.random.fold_in(jax.random.key(0) if self.key is None else self.key, _STREAM)
-        return evolve(self, inflation=inflation, key=key)
+        return evolve(self, inflation=inflation, relaxation=share, key=key)
 
 
 AnyMethod: TypeAlias = Method | EnKF

@@ -17,8 +17,8 @@ from jaxkf.models._trees import is_named_record
 from jaxkf.models._values import with_arrays
 
 
-def centred(chart: Chart, members: jax.Array, anchor: Any, draws: Any) -> Ensemble:
-    """From the coordinates (N, n) about `anchor`. Members are put inside the bounds."""
+def centred(chart: Chart, members: jax.Array, anchor: Any, old: Ensemble) -> Ensemble:
+    """Give `old` the members (N, n) about `anchor`, which are put inside the bounds."""
     if chart.bounded:
         members = jax.vmap(chart.clipped)(members)
     if chart.is_curved:
@@ -33,7 +33,7 @@ def centred(chart: Chart, members: jax.Array, anchor: Any, draws: Any) -> Ensemb
     offsets = chart.wrap(members - origin[None])
     shift = offsets.mean(0)
     mean, anchor = chart.anchored(chart.wrap(origin + shift), anchor)
-    return Ensemble(mean, offsets - shift[None], anchor, draws)
+    return old._replace(mean=mean, anomalies=offsets - shift[None], anchor=anchor)
 
 
 def members_of(states: Geometry, mean: Any, anomalies: jax.Array) -> Any:
@@ -63,4 +63,5 @@ def ensemble_of(members: Any, angles: Any, step: Any) -> tuple[Geometry, Ensembl
     points = jax.tree.map(jnp.asarray, states.pack("members", members, dtype, (count,)))
     chart, origin = Chart.of(states, dtype, Options()), jax.tree.map(lambda x: x[0], points.anchor)
     values = jax.vmap(lambda point: chart.about(origin, point))(points)
-    return states, centred(chart, values, origin, first_draws(step))
+    uncentred = Ensemble(jnp.zeros_like(values[0]), values, origin, first_draws(step))
+    return states, centred(chart, values, origin, uncentred).with_growth()

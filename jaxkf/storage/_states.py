@@ -55,7 +55,7 @@ def state_to_arrays(state: FilterState) -> tuple[Header, Arrays]:
 
 def _spread(belief: Belief | Ensemble, states: int) -> dict[str, Any]:
     if isinstance(belief, Ensemble):
-        return {"ensemble/anomalies": belief.anomalies, "ensemble/draws": belief.draws}
+        return {f"ensemble/{x}": getattr(belief, x) for x in ("anomalies", "draws", "growth")}
     finite = belief.collapsed()
     cov = finite.cov if belief.diffuse is None else ud.compress(finite.cov)
     arrays = {
@@ -103,7 +103,8 @@ def _belief(arrays: dict[str, Any], states: Geometry, mean: Any) -> Belief | Ens
         raise ValueError("the state holds a manifold of your own. Pass like=, the prior's mean.")
     values, anchor = to_jax(states.pack("mean", mean, rows.dtype))
     if anomalies is not None:
-        return Ensemble(values, anomalies, anchor, arrays["ensemble/draws"])
+        draws, growth = arrays["ensemble/draws"], arrays.get("ensemble/growth")
+        return Ensemble(values, anomalies, anchor, draws, growth=growth).with_growth()
     diffuse = DiffusePart.of(arrays["cov/infinite"]) if "cov/infinite" in arrays else None
     cov = ud.UD(rows, arrays["cov/weights"], to_jax(np.zeros((len(rows),) * 2, rows.dtype)))
     return Belief(to_jax(np.concatenate([values, further])), cov, diffuse, anchor)
