@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.spatial.transform import Rotation
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
@@ -124,10 +125,59 @@ def test_a_late_angle_is_interpolated_the_short_way_round():
     assert_allclose(np.exp(1j * y[4:, 0]), np.exp(1j * (np.arange(4, 20) - 1.5)))
 
 
+@pytest.mark.parametrize("correlation", [None, 0.5])
+def test_a_late_reading_has_the_noise_of_the_state_that_it_measured(correlation):
+    def R(x, *_):
+        std = 0.1 * x[0] * jnp.array([1.0, 2.0, 3.0])
+        if correlation is None:
+            return kf.Diagonal(std**2)
+        return jnp.outer(std, std) * (correlation + (1 - correlation) * np.eye(3))
+
+    prior = kf.Gaussian(np.ones(2), np.zeros((2, 2)))
+    doubling = kf.NonlinearModel(
+        lambda x, *_: 2 * x, lambda x, *_: jnp.full(3, x[1]), np.zeros((2, 2)), R, prior
+    )
+    late = kf.with_delays(doubling, {0: 3, 2: 3}, longest=3)
+    assert late.prior.mean["delay_line"].shape == (5, 3)  # R does not read x[1].
+    std = 0.1 * np.array([2.0**4, 2 * 2.0**7, 3 * 2.0**4])
+    exact = np.outer(std, std) * ((correlation or 0) * (1 - np.eye(3)) + np.eye(3))
+    assert_allclose(kf.filter(late, np.ones((8, 3))).innovation_cov[-1], exact)
+
+
+def test_late_noise_equals_that_of_a_state_that_holds_its_past():
+    def R(x, *_):
+        return 0.1 + x["level"] ** 2
+
+    prior = kf.Gaussian({"level": 2.0}, 1)
+    walk = kf.NonlinearModel(lambda x, *_: x, lambda x, *_: x["level"], 0.3, R, prior)
+    by_hand = kf.NonlinearModel(
+        lambda x, *_: jnp.append(x[0], x[:-1]),
+        lambda x, *_: x[2],
+        np.diag([0.3, 0, 0]),
+        lambda x, *_: R({"level": x[2]}),
+        kf.Gaussian(np.full(3, 2.0), np.ones((3, 3))),
+    )
+    y = np.append(np.full(4, np.nan), np.random.default_rng(0).normal(size=8))
+    late, exact = kf.filter(kf.with_delays(walk, {0: 2}, longest=2), y), kf.filter(by_hand, y)
+    assert_allclose(late.mean["level"], exact.mean[:, 0])
+    assert_allclose(late.log_likelihood, exact.log_likelihood)
+
+
+def test_late_noise_keeps_no_state_that_it_does_not_read_and_no_rotation():
+    def late(R):
+        prior = kf.Gaussian({"q": Rotation.identity(), "x": 0.0}, np.eye(4))
+        model = kf.NonlinearModel(lambda x, *_: x, lambda x, *_: x["x"], np.eye(4), R, prior)
+        return kf.with_delays(model, {0: 1}, longest=1).prior.mean["delay_line"]
+
+    assert late(lambda x, u, *_: 1 + u[0] ** 2).shape == (3, 1)
+    with pytest.warns(UserWarning, match="R reads 'q'"):
+        assert late(lambda x, *_: 1 + x["q"].quat[0] ** 2 + x["x"] ** 2).shape == (3, 2)
+
+
 def test_a_delay_out_of_range_is_refused_or_fails():
     def run(delay):
         return kf.filter(kf.with_delays(ranging(np.eye(2)), {0: delay}, longest=2), Y).status
 
     with pytest.raises(ValueError, match="from 0 to longest=2"):
         run(2.5)
-    assert not jax.jit(run)(2.5).ok
+    assert "a delay is not a number of steps from 0 to longest" in jax.jit(run)(2.5).message

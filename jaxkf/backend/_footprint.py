@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 from jax.interpreters import ad, batching
@@ -60,6 +61,21 @@ def footprint(closed: Any, platform: str) -> Footprint:
 def reads_arguments(closed: Any) -> bool:
     """Tell whether any result of a traced program may depend on an argument."""
     return any(_of_jaxpr(closed, [True] * len(closed.out_avals), "cpu")[1])
+
+
+def entries_read(closed: Any) -> list[np.ndarray]:
+    """For each argument of a traced program, mark the entries on which a result may depend."""
+    jaxpr = parts_of(closed)[0]
+    is_read = _of_jaxpr(closed, [True] * len(closed.out_avals), "cpu")[1]
+    masks = {x: np.full(x.aval.shape, any(x is y for y in jaxpr.outvars)) for x in jaxpr.invars}
+    for eqn in jaxpr.eqns:
+        cut: Any = ...
+        if eqn.primitive is lax.slice_p:
+            cut = tuple(map(slice, eqn.params["start_indices"], eqn.params["limit_indices"]))
+        for x in eqn.invars:
+            if not isinstance(x, Literal) and x in masks:
+                masks[x][cut] = True
+    return [mask & flag for mask, flag in zip(masks.values(), is_read, strict=True)]
 
 
 def _of_jaxpr(closed: Any, used: Sequence[bool], platform: str) -> tuple[Footprint, list[bool]]:

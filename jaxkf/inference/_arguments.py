@@ -43,6 +43,7 @@ class Arguments(NamedTuple):
     charts: Charts
     start: FilterState | None = None
     step_check: StepCheck | None = None  # If f takes Runge–Kutta steps.
+    has_bad_delay: Any = None  # If h has delays.
 
 
 @pytree
@@ -82,6 +83,7 @@ def prepare(
     data = with_anchor(data, charts.readings.geometry)
     if isinstance(h, LateOutput) and "h" in needed:
         data = evolve(data, y=h.usable(data.y, first_step), complete=False)
+    checks = check, h.has_bad_delay if isinstance(h, LateOutput) else None
     if isinstance(method, EnKF):
         method = method._checked(model, data.y.dtype, data.y.shape[1] if "h" in needed else None)
     model = with_density(model, data, first_step, needed)
@@ -90,7 +92,7 @@ def prepare(
         warn_of_few_intervals(min(watch.tables), steps_before + len(data.y) - 1)
     if isinstance(method, EnKF):
         model = with_plain_variances(model)
-        return Arguments(model, method, left_on_device(data), charts, start, check)
+        return Arguments(model, method, left_on_device(data), charts, start, *checks)
     recursion = _recursion_of(method, model, charts, data, first_step, "h" in needed)
     if start is not None and recursion.extra_states:
         raise ValueError(
@@ -110,7 +112,7 @@ def prepare(
         warn_of_long_gap(data.y)
     elif start is None:
         model = with_derivatives_watched(model, data.y)
-    return Arguments(model, recursion, left_on_device(data), charts, start, check)
+    return Arguments(model, recursion, left_on_device(data), charts, start, *checks)
 
 
 def _check_members(method: Any, start: Any) -> None:

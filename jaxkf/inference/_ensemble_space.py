@@ -40,7 +40,7 @@ class EnsembleSpace(FilterSpace):
 
     @classmethod
     def of(cls, arguments: Arguments) -> "EnsembleSpace":
-        model, method, data, charts, start, _ = arguments
+        model, method, data, charts, start, *_ = arguments
         plan = choose_plan(Workload(len(data.y)))  # Reverse mode stores only the members.
         shared = shared_fields(arguments, model, plan)
         layout, prior = shared["layout"], None if start is None else start._belief

@@ -175,7 +175,7 @@ def log_likelihood(
 @with_fallback_on_demand
 @functools.partial(compiled, static=("fields",))
 def run_filter(arguments: Arguments, *, fields: tuple[str, ...] | None = None) -> Any:
-    (model, recursion, data, _, start, _), space = arguments, space_of(arguments)
+    (model, recursion, data, _, start, *_), space = arguments, space_of(arguments)
     fields = fields or field_names(recursion)
     total, status, history, last = loop.run(space, Fields(*space.geometries, fields))
     status = with_time_fault(status, data)

@@ -55,7 +55,7 @@ class StateSpace(FilterSpace):
         cls, arguments: Arguments, room: int = 0, may_unroll: bool = True, keeps_rows: bool = True
     ) -> "StateSpace":
         """`room` is for states that a later pass adds. The other two only guide the plan."""
-        given, recursion, data, _, start, _ = arguments
+        given, recursion, data, _, start, *_ = arguments
         steps, dtype, first_step = len(data.y), data.y.dtype, 0 if start is None else start.step
         model, first_noise = decorrelated(given, steps, dtype, first_step)
         model = with_exact_turns(model) if _runs_diffuse(arguments) else model

@@ -6,16 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf._inputs import as_floats
 from jaxkf._status import Cause, Fault, first_fault
 from jaxkf.backend import Staged, Tensor, cast, evolve, is_concrete, lift, ops, pytree, static
 from jaxkf.linalg._belief import Point
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._ud import UD, Noise
 from jaxkf.methods._density import Density
-from jaxkf.models._checks import check_covariance
+from jaxkf.models._checks import plain_noise
 from jaxkf.models._geometry import Geometry
-from jaxkf.models._named import plain_covariance
 from jaxkf.models._values import Diagonal, PerStep
 
 
@@ -33,11 +31,7 @@ class StateNoise:
 
 def checked_noise(R: Any, readings: Geometry, dtype: Any) -> Noise:
     """What a function R has returned. Its variances are NaN if it is no covariance."""
-    R = plain_covariance("the result of R", R, dtype, readings)[0]
-    if not isinstance(R, Diagonal):
-        R = as_floats("the result of R", R, dtype)
-        R = R.reshape(1, 1) if R.size == 1 else R
-    check_covariance("the result of R", R, readings.size, f"as h returns {readings.size} readings")
+    R = plain_noise(R, readings, dtype)
     noise, faults = factored_noise(R, ops.Layout(dtype, 1, unrolled=False), Cause.BAD_R)
     valid = first_fault(faults).ok
     if isinstance(noise, UD):

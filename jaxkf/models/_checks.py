@@ -12,7 +12,8 @@ from jaxkf._status import warn
 from jaxkf.backend import cast, is_concrete
 from jaxkf.linalg._factorize import factorize
 from jaxkf.models._distributions import is_covariance
-from jaxkf.models._named import geometry_of
+from jaxkf.models._geometry import Geometry
+from jaxkf.models._named import geometry_of, plain_covariance
 from jaxkf.models._trees import is_tree, named_leaves
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep, joint_noise
 
@@ -48,6 +49,16 @@ def check_array(
         )
     _check_shape(name, value, shape, reason, _matrix_remedy(name, value, shape))
     _check_finite(name, array, gaps=isinstance(value, PerStep) and name in _MAY_HAVE_GAPS)
+
+
+def plain_noise(R: Any, readings: Geometry, dtype: Any) -> Any:
+    """Turn what a function R has returned into a matrix or a `Diagonal`."""
+    R = plain_covariance("the result of R", R, dtype, readings)[0]
+    if not isinstance(R, Diagonal):
+        R = as_floats("the result of R", R, dtype)
+        R = R.reshape(1, 1) if R.size == 1 else R
+    check_covariance("the result of R", R, readings.size, f"as h returns {readings.size} readings")
+    return R
 
 
 def check_covariance(name: str, value: Any, size: int, reason: str) -> None:

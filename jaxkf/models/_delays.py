@@ -11,8 +11,12 @@ import numpy as np
 from jaxkf._inputs import as_floats, checked_count
 from jaxkf.backend import cast, is_concrete, matmul, numpy_for, pytree, static
 from jaxkf.linalg._belief import wrap
+from jaxkf.linalg._projection import clipped
+from jaxkf.models._checks import plain_noise
 from jaxkf.models._geometry import Geometry
+from jaxkf.models._integration import Integrator
 from jaxkf.models._kinds import dtype_for
+from jaxkf.models._late_noise import spliced_noise, states_in_noise
 from jaxkf.models._nonlinear import NonlinearModel, as_vector
 from jaxkf.models._signatures import readings_of, states_of
 from jaxkf.models._values import Diagonal, Gaussian, PerStep, full_covariance
@@ -30,7 +34,8 @@ def with_delays(
     The state gains the part "delay_line", which holds past values of those readings without their
     noise. A cubic through them gives the value between steps, so the likelihood is smooth in the
     delay. The filter stays causal, and its estimates are of the present state. The first
-    `longest` + 2·`every` rows of a late reading are not used, as they may predate the record.
+    `longest` + 2·`every` rows of a late reading are not used, as they may predate the record. If R
+    is a function, the line also holds the states that it reads, and it is given the measured ones.
 
     Args:
         model: In steps. If its state is not a dict, it becomes the part "state" of one.
@@ -64,7 +69,7 @@ def with_delays(
     readings = readings.with_angles("observation_angles", model.observation_angles)
     columns, steps = _checked_delays(delays, readings, longest, dtype)
     line = _Line(
-        model.f,
+        model.f.within(model.state_bounds) if isinstance(model.f, Integrator) else model.f,
         model.h,
         model.R if callable(model.R) else None,
         steps,
@@ -73,6 +78,9 @@ def with_delays(
         columns,
         longest,
         every,
+        kept := states_in_noise(model, states, u, dtype),
+        tuple(j for j, i in enumerate(kept) if i in model.state_angles),
+        {j: x for j, i in enumerate(kept) if (x := (model.state_bounds or {}).get(i))},
     )
 
     own = (
@@ -80,7 +88,7 @@ def with_delays(
     )
     if line.joins and _LINE in own:
         raise ValueError("model has delays already. Give them all in one call.")
-    mean = line.state(own, jnp.zeros((-(-longest // every) + 2, len(columns)), dtype))
+    mean = line.state(own, jnp.zeros((-(-longest // every) + 2, len(columns + kept)), dtype))
     whole, sorted_mean = Geometry.of(mean), jax.tree.map(lambda x: x, mean)
     places = np.setdiff1d(np.arange(whole.size), whole.indices("", _LINE))
     placed = np.eye(whole.size, dtype=dtype)[:, places]
@@ -130,7 +138,10 @@ def _placed_rows(G: Any, placed: np.ndarray) -> Any:
 
 @pytree
 class _Line:
-    """Row 0 of the line is from the last step whose k is a multiple of `every`."""
+    """Row 0 of the line is from the last step whose k is a multiple of `every`.
+
+    Its columns are the late readings, and then the states that R reads.
+    """
 
     f: Any
     h: Any
@@ -141,6 +152,9 @@ class _Line:
     columns: tuple[int, ...] = static()
     longest: int = static()
     every: int = static()
+    kept: tuple[int, ...] = static(())
+    kept_angles: tuple[int, ...] = static(())  # These two count among the kept states.
+    kept_bounds: Any = None
 
     @property
     def joins(self) -> bool:
@@ -154,6 +168,7 @@ class _Line:
 
     def transition(self, x: Any, u: Any, params: Any, k: jax.Array, *w: Any) -> Any:
         own, now = self.own(x), self._present(x, u, params, k).values[np.array(self.columns)]
+        now = jnp.append(now, self._point(x).values[np.array(self.kept)]) if self.kept else now
         pushed = jnp.concatenate([now[None], x[_LINE][:-1]])
         line = jnp.where(k == 0, now[None], jnp.where(k % self.every == 0, pushed, x[_LINE]))
         moved = self.f(own, u, params, k, *w)
@@ -163,17 +178,37 @@ class _Line:
 
     def observation(self, x: Any, u: Any, params: Any, k: jax.Array) -> Any:
         (values, anchor), columns = self._present(x, u, params, k), np.array(self.columns)
-        now, line = values[columns], x[_LINE]
-        rows = jnp.concatenate([now[None], jnp.where(k == 0, now[None], line)])
         angles = tuple(i for i, x in enumerate(self.columns) if x in self.readings.angles)
-        changes = wrap(rows[1:] - rows[:-1], angles)
-        newest = (k - 1) % self.every + 1
-        ages = jnp.append(0, newest + self.every * jnp.arange(len(line))).astype(now.dtype)
-        since = jax.vmap(_cubic_change, (None, 1, 0))(ages, changes, self.delays.astype(now.dtype))
+        since = self._since(values[columns], x[_LINE][:, : len(columns)], angles, k, self.delays)
         return self.readings.unpack(values.at[columns].add(since), anchor)
 
     def noise(self, x: Any, u: Any, params: Any, k: jax.Array) -> Any:
-        return self.R(self.own(x), u, params, k)
+        if not self.kept:
+            return self.R(self.own(x), u, params, k)
+        (values, anchor), kept, late = self._point(x), np.array(self.kept), len(self.columns)
+        pairs = [self.kept_bounds.get(j, (-np.inf, np.inf)) for j in range(len(kept))]
+
+        def at(delay: jax.Array) -> Any:
+            now, delays = values[kept], jnp.full(len(kept), delay)
+            then = now + self._since(now, x[_LINE][:, late:], self.kept_angles, k, delays)
+            then = clipped(wrap(then, self.kept_angles), *jnp.asarray(pairs, now.dtype).T)
+            R = self.R(self.states.unpack(values.at[kept].set(then), anchor), u, params, k)
+            return plain_noise(R, self.readings, now.dtype)
+
+        sources = np.zeros(self.readings.size, int)
+        sources[list(self.columns)] = 1 + np.arange(late)
+        return spliced_noise(jax.vmap(at)(jnp.append(0, self.delays)), sources)
+
+    def _since(self, now: jax.Array, line: jax.Array, angles: Any, k: Any, delays: Any) -> Any:
+        """Find what each column was that many steps ago, less what it is `now`."""
+        rows = jnp.concatenate([now[None], jnp.where(k == 0, now[None], line)])
+        changes = wrap(rows[1:] - rows[:-1], angles)
+        newest = (k - 1) % self.every + 1
+        ages = jnp.append(0, newest + self.every * jnp.arange(len(line))).astype(now.dtype)
+        return jax.vmap(_cubic_change, (None, 1, 0))(ages, changes, delays.astype(now.dtype))
+
+    def _point(self, x: Any) -> Any:
+        return jax.tree.map(jnp.asarray, self.states.pack("x", self.own(x), x[_LINE].dtype))
 
     def _present(self, x: Any, u: Any, params: Any, k: jax.Array) -> Any:
         point = self.readings.pack(
@@ -203,6 +238,10 @@ class LateOutput:
 
     def __call__(self, x: Any, u: Any, params: Any, k: jax.Array) -> Any:
         return self.line.observation(x, u, params, k)
+
+    @property
+    def has_bad_delay(self) -> Any:
+        return numpy_for(self.line.delays).isnan(self.line.delays).any()
 
     def usable(self, y: Any, first_step: Any) -> Any:
         """y with a gap wherever the cubic may reach back to before the first step."""
