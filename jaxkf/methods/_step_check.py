@@ -33,13 +33,14 @@ class StepCheck:
     f: Any
     recut: Any
     chart: Chart
-    skipped: Any  # A search has no use for the verdict.
+    skipped: Any  # A flag, or None. A search has no use for the verdict.
     noises: int = static()  # The size of w, if f takes it.
 
     @classmethod
     def of(cls, model: Any, recut: Any, chart: Chart, skipped: Any) -> "StepCheck":
         """Make it from two staged models."""
-        return cls(model.f, recut.f, chart, skipped, 0 if model.additive else size_of(model.Q, 0))
+        noises = 0 if model.additive else size_of(model.Q, 0)
+        return cls(model.f, recut.f, chart, None if skipped is False else skipped, noises)
 
     def fails(self, step: Step, start: Point, *variances: Tensor) -> jax.Array:
         """Judge the step from `start`, given the variances before it and after it.
@@ -52,6 +53,8 @@ class StepCheck:
         if equation.additive and not variances:
             added = ud.variances(ud.factored(equation.with_added_noise().added_noise))
         given = ops.frozen((self, start, variances, added, noise, step.u, step.k))
+        if self.skipped is None:  # With no branch, it shares the filter's own call of f.
+            return StepCheck._fails(*ops.dense(given))
         return lax.cond(
             self.skipped, lambda: jnp.array(False), lambda: StepCheck._fails(*ops.dense(given))
         )
