@@ -20,7 +20,7 @@ from jaxkf.backend._placement import (
     usual_devices,
     where_it_lies,
 )
-from jaxkf.backend._plan import Plan, Workload, choose_plan
+from jaxkf.backend._plan import LOOPED_STAGES, Plan, Workload, choose_plan
 from jaxkf.backend._platforms import copier_for_members
 from jaxkf.backend._pytree import (
     assign,

@@ -19,6 +19,8 @@ FUSED_TERMS = 2**12
 WRITTEN_OUT_TERMS = 2**10, 2**14
 # An operation of f or h is written out in scalars up to this size, and this length of an axis.
 MAX_LIFTED_ENTRIES, MAX_LIFTED_LENGTH = 32, 12
+# From this many states, a Runge–Kutta step compiles and runs faster as a loop over its stages.
+LOOPED_STAGES = 6
 # A sweep returns to the host, to share out its chunks and to show progress, at most this often.
 MAX_PIECES = 1000
 

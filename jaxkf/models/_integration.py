@@ -5,6 +5,7 @@ import contextlib
 import contextvars
 import copy
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,7 +16,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 
 from jaxkf._inputs import checked_count, working_dtype
-from jaxkf.backend import cast, check_signature, matmul
+from jaxkf.backend import LOOPED_STAGES, cast, check_signature, matmul
 from jaxkf.linalg._projection import clipped
 from jaxkf.models._checks import checked_intervals, size_of
 from jaxkf.models._geometry import Geometry
@@ -281,8 +282,12 @@ def _runge_kutta(ode: Callable[..., Any], x: Any, u: Any, params: Any, t: Any, h
 
         return jax.jvp(about_x, (jnp.zeros_like(rates),), (rates,))[1] if states.curved else rates
 
-    k1 = slope(x, t)
-    k2 = slope(moved(x, h / 2 * k1), t + h / 2)
-    k3 = slope(moved(x, h / 2 * k2), t + h / 2)
-    k4 = slope(moved(x, h * k3), t + h)
+    def stage(last: jax.Array, lead: Any) -> jax.Array:
+        return slope(moved(x, lead * last), t + lead)
+
+    if states.size >= LOOPED_STAGES:
+        leads, still = h * np.array([0, 0.5, 0.5, 1], dtype), jnp.zeros(states.size, dtype)
+        k1, k2, k3, k4 = lax.scan(lambda *args: (stage(*args),) * 2, still, leads)[1]
+    else:
+        k1, k2, k3, k4 = itertools.accumulate([h / 2, h / 2, h], stage, initial=slope(x, t))
     return moved(x, h / 6 * (k1 + 2 * (k2 + k3) + k4))
