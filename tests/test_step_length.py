@@ -69,6 +69,12 @@ def test_the_status_names_the_interval(verb, method):
     assert run.log_likelihood == -np.inf and np.isfinite(run.mean).all()
 
 
+def test_a_long_interval_after_the_last_row_fails_only_the_state():
+    run = kf.filter(kf.discretize(continuous(), [0.1, 0.1, 10]), ONES)
+    assert run.status.ok and np.isfinite(run.log_likelihood)
+    assert "after step 2" in run.state.status.message
+
+
 def test_a_state_remembers_a_long_prediction():
     model = continuous()
     state = kf.predict(model, kf.initial_state(model, times=0), times=10)

@@ -177,13 +177,13 @@ def log_likelihood(
 def run_filter(arguments: Arguments, *, fields: tuple[str, ...] | None = None) -> Any:
     (model, recursion, data, _, start, *_), space = arguments, space_of(arguments)
     fields = fields or field_names(recursion)
-    total, status, history, last = loop.run(space, Fields(*space.geometries, fields))
-    status = with_time_fault(status, data)
+    total, status, history, last, last_status = loop.run(space, Fields(*space.geometries, fields))
+    status, last_status = (with_time_fault(x, data) for x in (status, last_status))
 
     models = [x.model for x in recursion.modes] if isinstance(recursion, Chain) else [model]
     cut_short = any(n < len(data.y) for x in models for n in per_step_lengths(x).values())
     state = space.state(last, space.rows.k[-1] + 1)._ending(data, start)
-    state = state._judged(status, start)
+    state = state._judged(last_status, start)
     state = state._unless(jnp.array(True)) if cut_short else state
     total, status = resumed(start, total, status)
     return result_for(

@@ -34,8 +34,6 @@ class Term(NamedTuple):
 
     def doubted(self, cause: Cause, flag: Tensor) -> "Term":
         """Doubt the step where `flag` is set. This cause replaces any earlier one."""
-        if flag is False:
-            return self
         return self._replace(doubt=jnp.where(ops.dense(flag), np.int32(cause), self.doubt))
 
 

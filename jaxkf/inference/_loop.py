@@ -29,7 +29,8 @@ class Outcome(NamedTuple):
     log_likelihood: jax.Array
     status: Status
     history: Any  # What `keep` returned at each step.
-    last: Any  # The belief for the step after the last.
+    last: Any  # The belief for the step after the last,
+    last_status: Status  # which also depends on the interval that leads there.
 
 
 def keep_nothing(_: Update) -> None:
@@ -59,11 +60,16 @@ def _run(space: FilterSpace, keep: Keep, given_diffuse: bool) -> Outcome:
             given_diffuse and space.recursion.outliers is None and not space.equations[1].density
         )
         last, total, history, lost_digits = _diffuse_steps(space, start, keep, with_gain, at_end)
+    last_status = total.status(space.faults, lost_digits)
+    steps = len(space.rows.k) if space.length is None else space.length
+    spoils_no_row = (total.doubt == Cause.LONG_STEP.value) & (total.trusted_steps == steps - 1)
+    total = total._replace(doubt=jnp.where(spoils_no_row, 0, total.doubt))
     # This does without the status, so that a loop whose status is not read need not keep one.
     trusted = (total.doubt == 0) & ~jnp.any(lost_digits)
     sound = jnp.isfinite(total.value) & space.is_sound & (trusted | space.lenient)
     log_likelihood = jnp.where(sound, total.value, -jnp.inf)
-    return Outcome(log_likelihood, total.status(space.faults, lost_digits), history, last)
+    status = total.status(space.faults, lost_digits)
+    return Outcome(log_likelihood, status, history, last, last_status)
 
 
 def _steps(
@@ -74,7 +80,8 @@ def _steps(
     def advance(belief: Belief, row: Row) -> tuple[Belief, Term, Any]:
         row = row._replace(y=own_copy(row.y))
         belief, update, term = space.advance(row, belief, with_gain)
-        term = term.doubted(Cause.LONG_STEP, space.is_long_step(row, update.filtered, belief))
+        if (is_long := space.is_long_step(row, update.filtered, belief)) is not False:
+            term = term.doubted(Cause.LONG_STEP, is_long & (term.doubt == 0))
         return belief, term, ops.dense(keep(update))
 
     def summing(carry: tuple[Belief, LikelihoodSum], row: Row) -> tuple[Any, Any]:
