@@ -30,7 +30,7 @@ from jaxkf.methods._noise import StateNoise, checked_noise
 from jaxkf.models import _checks as checks
 from jaxkf.models._distributions import Distribution
 from jaxkf.models._geometry import Geometry
-from jaxkf.models._integration import watching_tables
+from jaxkf.models._integration import watching
 from jaxkf.models._kinds import Model, counts_no_outputs
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._named import check_names, geometry_of, plain_prior
@@ -143,8 +143,8 @@ class _Tracer:
             return finish(call_explained(name, function, state, u, params, k, *named_w))
 
         shapes = argument_shapes(self.states, self.data.u, self.dtype)
-        with watching_tables() as intervals:
-            check = functools.partial(self._check_lookups, name, -1 - len(noise), intervals)
+        with watching() as watch:
+            check = functools.partial(self._check_lookups, name, -1 - len(noise), watch.tables)
             return stage(call, *shapes, *noise, given=[arrays], options=self.options, check=check)
 
     def _check_lookups(self, name: str, position: int, intervals: list[int], jaxpr: Any) -> None:

@@ -79,13 +79,15 @@ def dtype_of(x: Any) -> Any:
 
 @contextlib.contextmanager
 def watching(recut: bool = False) -> Iterator[Watch]:
-    """Watch the integrators that are called meanwhile. An outer watch learns of the tables too."""
-    token = _watch.set(watch := Watch(recut))
+    """Watch the integrators that are called meanwhile. An outer watch stays in force."""
+    outer = _watch.get(Watch())
+    token = _watch.set(watch := Watch(recut or outer.recut))
     try:
         yield watch
     finally:
         _watch.reset(token)
-        _watch.get(Watch()).tables.extend(watch.tables)
+        outer.tables += watch.tables
+        outer.has_integrated |= watch.has_integrated
 
 
 def _is_recut() -> bool:
