@@ -107,6 +107,15 @@ def test_rk4_is_told_inside_another_function_and_in_a_mode():
         kf.filter(kf.SwitchingModel(modes, np.full((2, 2), 0.5), [0.5, 0.5]), ONES)
 
 
+def test_rk4_is_told_inside_a_jit_that_has_been_traced():
+    step = jax.jit(kf.rk4(decay, 1.0))
+    for _ in range(2):
+        with told(0):
+            kf.filter(stepped(3.0, f=step), ONES)
+    assert kf.filter(stepped(0.5, f=step), ONES).status.ok
+    assert_allclose(step(ONES[:1], None, 1.0, 0), 1 - 1 + 1 / 2 - 1 / 6 + 1 / 24)
+
+
 def test_a_fast_forcing_is_told():
     forced = kf.rk4(lambda x, u, rate, t: jnp.cos(rate * t) + 0 * x, 1.0)
     assert kf.filter(stepped(1.0, f=forced), ONES).status.ok

@@ -13,6 +13,7 @@ from jax.interpreters import ad, batching
 
 from jaxkf.backend._deferred import deferred_p, resolved
 from jaxkf.backend._fingerprint import parts_of
+from jaxkf.backend._internals import scopes_of
 from jaxkf.backend._platforms import either_p
 from jaxkf.backend._product import product_p, terms
 from jaxkf.backend._tracing import identity_primitive
@@ -61,6 +62,18 @@ def footprint(closed: Any, platform: str) -> Footprint:
 def reads_arguments(closed: Any) -> bool:
     """Tell whether any result of a traced program may depend on an argument."""
     return any(_of_jaxpr(closed, [True] * len(closed.out_avals), "cpu")[1])
+
+
+def enters_scope(jaxpr: Any, name: str) -> bool:
+    """Tell whether any part of a program was traced in that `jax.named_scope`."""
+    pending, seen = [jaxpr], set[int]()
+    while pending:
+        for eqn in pending.pop().eqns:
+            if name in scopes_of(eqn):
+                return True
+            pending += (inner := [x for x in jaxprs_in_params(eqn.params) if id(x) not in seen])
+            seen.update(map(id, inner))
+    return False
 
 
 def entries_read(closed: Any) -> list[np.ndarray]:

@@ -95,3 +95,8 @@ def check_through(primitive: Primitive, expansion: Callable[..., Sequence[Any]])
         return checkify.checkify_jaxpr(*context, closed, enabled, error, *operands)  # type: ignore
 
     checkify.error_checks[primitive] = rule
+
+
+def scopes_of(eqn: Any) -> list[str]:
+    """List the names of the `jax.named_scope`s in which an equation was traced."""
+    return [x.name for x in eqn.source_info.name_stack.stack]

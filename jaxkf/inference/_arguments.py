@@ -29,7 +29,7 @@ from jaxkf.methods._step_check import StepCheck
 from jaxkf.methods._ukf import UKF
 from jaxkf.models._delays import LateOutput
 from jaxkf.models._distributions import Distribution
-from jaxkf.models._integration import watching
+from jaxkf.models._integration import recut, watching
 from jaxkf.models._kinds import Model
 from jaxkf.models._switching import SwitchingModel, leading_mode, takes_inputs
 
@@ -77,9 +77,9 @@ def prepare(
     with watching() as watch:
         model, charts = staged_model(model, data, needed, is_custom(method), named, first_step)
     if watch.has_integrated and "f" in needed:
-        with watching(recut=True):
-            recut = staged_model(unstaged, data, "f", False, named, first_step)[0]
-        check = StepCheck.of(model, recut, charts.states, data.lenient)
+        with recut(True):
+            other = staged_model(unstaged, data, "f", False, named, first_step)[0]
+        check = StepCheck.of(model, other, charts.states, data.lenient)
     data = with_anchor(data, charts.readings.geometry)
     if isinstance(h, LateOutput) and "h" in needed:
         data = evolve(data, y=h.usable(data.y, first_step), complete=False)

@@ -1,6 +1,5 @@
 """A model in coordinates, with its functions traced for a compiled loop."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -144,7 +143,12 @@ class _Tracer:
 
         shapes = argument_shapes(self.states, self.data.u, self.dtype)
         with watching() as watch:
-            check = functools.partial(self._check_lookups, name, -1 - len(noise), watch.tables)
+
+            def check(jaxpr: Any) -> None:
+                self._check_lookups(name, -1 - len(noise), watch.tables, jaxpr)
+                if name == "f":
+                    watch.look_at(jaxpr)
+
             return stage(call, *shapes, *noise, given=[arrays], options=self.options, check=check)
 
     def _check_lookups(self, name: str, position: int, intervals: list[int], jaxpr: Any) -> None:

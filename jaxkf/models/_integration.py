@@ -16,7 +16,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 
 from jaxkf._inputs import checked_count, working_dtype
-from jaxkf.backend import LOOPED_STAGES, cast, check_signature, matmul
+from jaxkf.backend import LOOPED_STAGES, cast, check_signature, enters_scope, matmul
 from jaxkf.linalg._projection import clipped
 from jaxkf.models._checks import checked_intervals, size_of
 from jaxkf.models._geometry import Geometry
@@ -28,14 +28,20 @@ from jaxkf.models._values import Diagonal, PerStep, full_covariance
 
 @dataclasses.dataclass
 class Watch:
-    """What passes between the caller of an f and the integrators that run inside it."""
+    """What the caller of an f learns of the integrators that run inside it."""
 
-    recut: bool = False  # They are to cut their steps another way, which shows their error.
     has_integrated: bool = False
     tables: list[int] = dataclasses.field(default_factory=list)  # The length of each dt vector.
 
+    def look_at(self, jaxpr: Any) -> None:
+        """Find the integrators in a trace, as a `jit` that has been traced does not call them."""
+        self.has_integrated |= enters_scope(jaxpr, _SCOPE)
+
 
 _watch: contextvars.ContextVar[Watch] = contextvars.ContextVar("watch")
+_SCOPE = "jaxkf_runge_kutta"
+# While it is set, integrators cut their steps another way, which shows their error.
+recut = jax.make_user_context(False)
 
 
 class Integrator(abc.ABC):
@@ -78,23 +84,16 @@ def dtype_of(x: Any) -> Any:
 
 
 @contextlib.contextmanager
-def watching(recut: bool = False) -> Iterator[Watch]:
-    """Watch the integrators that are called meanwhile. An outer watch stays in force."""
+def watching() -> Iterator[Watch]:
+    """Watch the integrators that are called meanwhile. An outer watch learns of them too."""
     outer = _watch.get(Watch())
-    token = _watch.set(watch := Watch(recut or outer.recut))
+    token = _watch.set(watch := Watch())
     try:
         yield watch
     finally:
         _watch.reset(token)
         outer.tables += watch.tables
         outer.has_integrated |= watch.has_integrated
-
-
-def _is_recut() -> bool:
-    """Report an integration to the watch, and learn how to cut it."""
-    watch = _watch.get(Watch())
-    watch.has_integrated = True
-    return watch.recut
 
 
 def rk4(ode: Callable[..., Any], dt: Any, *, substeps: int = 1) -> Callable[..., jax.Array]:
@@ -136,7 +135,7 @@ class RungeKutta(Integrator):
         return self.dts
 
     def over(self, start: Any, dt: Any, x: jax.Array, u: Any, params: Any, *w: Any) -> jax.Array:
-        count = self.substeps * (2 if _is_recut() else 1)
+        count = self.substeps * (2 if recut.value else 1)
         h = dt / count
 
         def step(i: Any, x: jax.Array) -> jax.Array:
@@ -179,7 +178,7 @@ class SampledODE(Integrator):
             return boxplus(later, states.split(kick)), None
 
         # More substeps would need more noises, so the other cut moves each kick off the middle.
-        shares = np.tile([0.75, 0.25] if _is_recut() else [0.5, 0.5], self.substeps).astype(dtype)
+        shares = np.tile([0.75, 0.25] if recut.value else [0.5, 0.5], self.substeps).astype(dtype)
         times = start + h * (shares.cumsum() - shares)
         after_parts = jnp.stack([kicks, jnp.zeros_like(kicks)], 1).reshape(-1, states.size)
         return lax.scan(part, x, (times, shares, after_parts))[0]
@@ -292,4 +291,5 @@ def _runge_kutta(ode: Callable[..., Any], x: Any, u: Any, params: Any, t: Any, h
         k1, k2, k3, k4 = lax.scan(lambda *args: (stage(*args),) * 2, still, leads)[1]
     else:
         k1, k2, k3, k4 = itertools.accumulate([h / 2, h / 2, h], stage, initial=slope(x, t))
-    return moved(x, h / 6 * (k1 + 2 * (k2 + k3) + k4))
+    with jax.named_scope(_SCOPE):
+        return moved(x, h / 6 * (k1 + 2 * (k2 + k3) + k4))
