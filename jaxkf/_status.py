@@ -54,8 +54,7 @@ class Cause(enum.IntEnum):
         "the estimate is not finite at step {step}. Look for NaN or Inf in the model or the start, "
         "a state where f or h has no value or no derivative (as sqrt at 0), an unstable state "
         "that no output sees, too few Runge–Kutta substeps, or a linearize of your own that fails "
-        "at a singular covariance. A Rotation's magnitude() has no derivative at 0: for its "
-        "square, write (r.as_rotvec() ** 2).sum()."
+        "at a singular covariance."
     )
     BAD_START = (
         "the objective or its gradient is not finite at the starting values. Call filter on "
