@@ -61,8 +61,8 @@ def _run(space: FilterSpace, keep: Keep, given_diffuse: bool) -> Outcome:
         )
         last, total, history, lost_digits = _diffuse_steps(space, start, keep, with_gain, at_end)
     last_status = total.status(space.faults, lost_digits)
-    steps = len(space.rows.k) if space.length is None else space.length
-    spoils_no_row = (total.doubt == Cause.LONG_STEP.value) & (total.trusted_steps == steps - 1)
+    last_row = jnp.int32((len(space.rows.k) if space.length is None else space.length) - 1)
+    spoils_no_row = (total.doubt == Cause.LONG_STEP.value) & (total.trusted_steps == last_row)
     total = total._replace(doubt=jnp.where(spoils_no_row, 0, total.doubt))
     # This does without the status, so that a loop whose status is not read need not keep one.
     trusted = (total.doubt == 0) & ~jnp.any(lost_digits)
