@@ -116,6 +116,28 @@ def test_rk4_is_told_inside_a_jit_that_has_been_traced():
     assert_allclose(step(ONES[:1], None, 1.0, 0), 1 - 1 + 1 / 2 - 1 / 6 + 1 / 24)
 
 
+@jax.custom_vjp
+def reverse_only(x):
+    return x
+
+
+reverse_only.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+
+
+def on_the_host(x):
+    return jax.pure_callback(np.asarray, x, x, vmap_method="broadcast_all")
+
+
+@pytest.mark.parametrize("opaque", [reverse_only, on_the_host])
+def test_an_ode_with_no_forward_derivative_is_checked_too(opaque):
+    f = kf.rk4(lambda x, u, rate, t: -rate * opaque(x), 1.0)
+    assert kf.filter(stepped(0.5, f=f), ONES, method=kf.UKF()).status.ok
+    with told(0):
+        kf.filter(stepped(2.7, kf.Gaussian(0, 1), f=f), 0 * ONES, method=kf.UKF())
+    free = kf.simulate(None, stepped(0.5, f=f), steps=3, noise=False)
+    assert_allclose(free.x[:, 0], np.exp(-0.5 * np.arange(3)), rtol=1e-3)
+
+
 def test_a_fast_forcing_is_told():
     forced = kf.rk4(lambda x, u, rate, t: jnp.cos(rate * t) + 0 * x, 1.0)
     assert kf.filter(stepped(1.0, f=forced), ONES).status.ok

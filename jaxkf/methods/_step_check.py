@@ -4,6 +4,8 @@ The two must agree on where the mean goes, and on where they take the spread and
 The spread is needed too, as a step that is unstable still leaves a mean at rest where it is.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -71,9 +73,7 @@ class StepCheck:
             end, other = (_image(f, point, u, k, *w) for f in (self.f, self.recut))
             return (chart.difference(end, start, known), chart.difference(other, end, known)), end
 
-        def along(*tangents: jax.Array) -> Any:
-            return jax.jvp(outcomes, (start.values, *calm), tangents, has_aux=True)
-
+        along = functools.partial(_changes, outcomes, (start.values, *calm))
         before, reached = variances or (jnp.zeros_like(start.values), added)
         probes = self._probes(jnp.sqrt(before[:n]), noise)
         (move, error), (moves, errors), end = jax.vmap(along, out_axes=(None, 0, None))(*probes)
@@ -83,7 +83,8 @@ class StepCheck:
         floor = jnp.where(
             is_certain, _SHARE_IF_CERTAIN * abs(move).max(), _SHARE_OF_MOVE * abs(move)
         )
-        excess = jnp.maximum(abs(errors) - _SHARE_OF_MOVE * (abs(moves) + abs(probes[0])), 0)
+        excused = _SHARE_OF_MOVE * (abs(moves) + abs(probes[0])) + rounding[None]
+        excess = jnp.maximum(abs(errors) - excused, 0)
         of_spread = excess[0] ** 2 + (0 if noise is None else (excess[1:] ** 2).mean(0))
         is_off = (abs(error) > allowed + floor + rounding) | (of_spread > allowed**2)
         if not chart.bounded:
@@ -105,6 +106,17 @@ class StepCheck:
         signs[0] = 0
         kicks = 0 * signs if noise is None else ud.scaled(noise, signs)
         return [std[None] * weights, *([jnp.asarray(kicks)] if self.noises else [])]
+
+
+def _changes(function: Callable[..., Any], at: tuple[jax.Array, ...], *probes: jax.Array) -> Any:
+    """Take a `jvp` with aux, or a difference if there is none, as a UKF's f need not have one."""
+    try:
+        return jax.jvp(function, at, probes, has_aux=True)
+    except (TypeError, ValueError, NotImplementedError):
+        values, aux = function(*at)
+        nearby = (x + probe / _REACH for x, probe in zip(at, probes, strict=True))
+        changes = jax.tree.map(lambda a, b: _REACH * (b - a), values, function(*nearby)[0])
+        return values, changes, aux
 
 
 def _image(f: Any, point: Point, *arguments: Any) -> Point:
