@@ -1,5 +1,7 @@
 """A Runge–Kutta step that is too long is told, and its stages stay inside the bounds."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -194,6 +196,14 @@ def test_a_tank_runs_empty(kind):
     run = kf.filter(model, exact)
     assert_allclose(run.mean[:, 0], exact, atol=0.01)
     assert run.cov.max() < 1e-3
+
+
+def test_a_tank_with_a_late_reading_runs_empty_and_can_be_pickled():
+    prior, bounds = kf.Gaussian(1, 1e-4), {0: (1e-6, None)}
+    tank = kf.NonlinearModel(kf.rk4(draining, 0.5), seen, 1e-4, 1e-2, prior, state_bounds=bounds)
+    late = pickle.loads(pickle.dumps(kf.with_delays(tank, {0: 1}, longest=1)))
+    free = kf.simulate(None, late, steps=8, noise=False)
+    assert_allclose(free.y[1:, 0], np.maximum(1 - np.arange(7) / 4, 0) ** 2, atol=0.01)
 
 
 def test_a_state_that_leaves_its_bound_keeps_its_derivative():

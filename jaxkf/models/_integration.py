@@ -5,6 +5,7 @@ import contextlib
 import contextvars
 import copy
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -63,7 +64,7 @@ class Integrator(abc.ABC):
     def within(self, bounds: dict[int, Any] | None) -> "Integrator":
         """Make a copy that never calls its ode outside a model's `state_bounds`."""
         confined = copy.copy(self)
-        confined.ode = _confined(self.ode, bounds) if bounds else self.ode
+        confined.ode = functools.partial(_confined, self.ode, bounds) if bounds else self.ode
         return confined
 
     def __call__(self, x: jax.Array, u: Any, params: Any, k: Any, *w: Any) -> jax.Array:
@@ -242,21 +243,17 @@ def _geometry_of(x: Any) -> Geometry:
     return Geometry.vector(len(x)) if hasattr(x, "dtype") else Geometry.of(x)
 
 
-def _confined(ode: Callable[..., Any], bounds: dict[int, Any]) -> Callable[..., Any]:
+def _confined(ode: Any, bounds: dict[int, Any], x: Any, u: Any, params: Any, t: Any) -> Any:
     """Clip the ode's state. A state that it presses against a bound loses its derivative there."""
-
-    def inside(x: Any, u: Any, params: Any, t: Any) -> Any:
-        states, dtype = _geometry_of(x), dtype_of(x)
-        pairs = [bounds.get(i, (-np.inf, np.inf)) for i in range(states.size)]
-        low, high = jnp.asarray(pairs, dtype).T
-        values, anchor = states.pack("x", x, dtype)
-        values = clipped(values, low, high)
-        rates = _rates(ode, lax.stop_gradient(states.unpack(values, anchor)), u, params, t)
-        pressed = ((values == low) & (rates < 0)) | ((values == high) & (rates > 0))
-        values = jnp.where(pressed, lax.stop_gradient(values), values)
-        return ode(states.unpack(values, anchor), u, params, t)
-
-    return inside
+    states, dtype = _geometry_of(x), dtype_of(x)
+    pairs = [bounds.get(i, (-np.inf, np.inf)) for i in range(states.size)]
+    low, high = jnp.asarray(pairs, dtype).T
+    values, anchor = states.pack("x", x, dtype)
+    values = clipped(values, low, high)
+    rates = _rates(ode, lax.stop_gradient(states.unpack(values, anchor)), u, params, t)
+    pressed = ((values == low) & (rates < 0)) | ((values == high) & (rates > 0))
+    values = jnp.where(pressed, lax.stop_gradient(values), values)
+    return ode(states.unpack(values, anchor), u, params, t)
 
 
 def _rates(ode: Callable[..., Any], x: Any, u: Any, params: Any, t: Any) -> jax.Array:
