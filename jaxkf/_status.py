@@ -103,7 +103,7 @@ class Cause(enum.IntEnum):
     )
     FIT_LOST_DIGITS = (
         "the filter cannot be trusted at these estimates: digits were lost, a Runge–Kutta step is "
-        "too long, or inflation runs away. Call filter on the fit's model, and read its status."
+        "too long, or the method diverges. Call filter on the fit's model, and read its status."
     )
     NO_MODE = (
         "Laplace() found no mode. There is none if the readings leave a Diffuse state open, as "
@@ -146,10 +146,20 @@ class Cause(enum.IntEnum):
         "and this one is too large beside R. Give the prior less variance, use float64, or use "
         "kf.filter with kf.KF()."
     )
+    DIVERGED_ITERATIONS = (
+        "the iterated EKF diverged at step {step}: its estimate fits worse than the prediction "
+        "did, as when h saturates. Start nearer the truth, with less variance, or use kf.UKF()."
+    )
 
 
 # After these a run goes on, and keeps its numbers.
-DOUBTS = Cause.LOST_DIGITS, Cause.LONG_STEP, Cause.RUNAWAY_INFLATION, Cause.PLAIN_COVARIANCES
+DOUBTS = (
+    Cause.LOST_DIGITS,
+    Cause.LONG_STEP,
+    Cause.RUNAWAY_INFLATION,
+    Cause.PLAIN_COVARIANCES,
+    Cause.DIVERGED_ITERATIONS,
+)
 
 Fault = tuple[Any, Any]  # A `Cause`, and where it applies: one flag, or one for each step.
 

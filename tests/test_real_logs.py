@@ -177,3 +177,15 @@ def test_float32_warns_of_an_offset_that_swallows_the_signal():
 def test_refusals(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("R", [kf.Diagonal([0.01, 0.01]), np.array([[0.01, 0.008], [0.008, 0.01]])])
+def test_iterations_that_diverge_are_told(R):
+    def run(start):
+        prior = kf.Gaussian([start, 0], 100 * np.eye(2))
+        model = kf.NonlinearModel(lambda x, *_: x, lambda x, *_: jnp.arctan(x), np.eye(2), R, prior)
+        return kf.filter(model, [[np.nan, 0], [0, 0]], method=kf.EKF(iterations=5))
+
+    assert abs(run(1.0).mean[-1, 0]) < 1e-3  # Newton's method for arctan converges up to 1.39.
+    with pytest.warns(kf.StatusWarning, match="iterated EKF diverged at step 1"):
+        assert abs(run(2.0).mean[-1, 0]) > 2

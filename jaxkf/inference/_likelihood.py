@@ -116,6 +116,8 @@ def term_of(update: Update, step: Step) -> Term:
     fatal |= {Cause.INDEFINITE: ops.any_of(ops.less(weights, 0.0)), Cause.NOT_FINITE: broken}
     fatal |= {Cause.SINGULAR: ops.any_of(update.contradicted)}
     term = Term.unless(update.log_likelihood, fatal, update.rounding.lost)
+    if update.diverged is not None:
+        term = term.doubted(Cause.DIVERGED_ITERATIONS, update.diverged)
     # Inf fails the step by itself, so a loop that keeps no status need not look for it.
     infinite = ops.dense(ops.any_of(ops.equal(ops.absolute(step.y), math.inf)))
     return term._replace(cause=jnp.where(infinite, np.int32(Cause.INFINITE_Y), term.cause))

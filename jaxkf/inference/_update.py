@@ -8,7 +8,7 @@ from jaxkf.backend import Tensor, ops
 from jaxkf.inference._exact import contradicted, rounding_of
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, Point
-from jaxkf.linalg._conditioning import Conditioned, Sensor
+from jaxkf.linalg._conditioning import Conditioned, Sensor, decorrelated_reading
 from jaxkf.linalg._diffuse import Rows, absorb
 from jaxkf.linalg._ud import UD, Noise
 from jaxkf.methods._density import stand_in_for, vague_variances
@@ -33,6 +33,7 @@ class Update(NamedTuple):
     rows: Rows | None = None  # Of the least-squares problem for δ.
     loading_correction: Tensor = None
     rounding: Any = None  # A `Rounding`, once the prediction that follows is known.
+    diverged: Tensor = None  # If h was linearised more than once.
 
     def dense(self) -> "Update":
         """The same in JAX arrays."""
@@ -84,6 +85,11 @@ def update_belief(recursion: Recursion, step: Step, belief: Belief, with_gain: b
     if belief.diffuse is not None:
         return _with_diffuse_part(update, belief.diffuse.read(sensor.H).drift)
     nis = conditioned.squares().sum(0)
+    if recursion.iterations > 1:
+        residual = _innovation(step, recursion.observe(step, belief._replace(mean=mean))[0])
+        linear = iterated - ops.matmul(sensor.H, conditioned.correction[:, 0])
+        misfits = ops.frozen((sensor, nis, innovation, linear, residual))
+        update = update._replace(diverged=_fits_worse(*misfits))
     return update._replace(log_likelihood=update.log_likelihood - 0.5 * nis)
 
 
@@ -127,6 +133,23 @@ def _relinearized(
 
     innovation, H = ops.repeat(again, (innovation, sensor.H), recursion.iterations - 1)
     return sensor._replace(H=H), innovation
+
+
+def _fits_worse(sensor: Sensor, nis: Tensor, *residuals: Tensor) -> Tensor:
+    """Tell whether Gauss–Newton has clearly raised its cost, (x − x̂)ᵀ P⁻¹ (x − x̂) + rᵀ R⁻¹ r.
+
+    The residuals r are those of the prediction, of the last linearisation, and of the result. The
+    second one's cost is the NIS. With a reading that has no noise, there is no verdict.
+    """
+    used, noise = sensor.observed, ud.variances(ud.factored(sensor.noise))
+    columns = ops.where(used[:, None], ops.concatenate([r[:, None] for r in residuals], 1), 0.0)
+    least = ud.negligible_share(columns.dtype) * noise
+    if isinstance(sensor.noise, UD):
+        sensor, columns = decorrelated_reading(sensor, columns)
+    variances = ops.where(ops.less(least, sensor.noise), sensor.noise, jnp.nan)
+    variances = ops.where(used, variances, 1.0)
+    costs = (columns * columns / variances[:, None]).sum(0)
+    return ops.less(1.01 * costs[0] + 9.0, nis - costs[1] + costs[2])
 
 
 def _columns(belief: Belief, sensor: Sensor, innovation: Tensor, with_gain: bool) -> Tensor:
