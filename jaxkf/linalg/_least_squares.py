@@ -95,10 +95,13 @@ def solve_all(information: Information, rows: jax.Array, errors: jax.Array) -> S
         rank = _gram_schmidt(*first, rank).rank
     stacked, rounding = _stacked(information, rows, errors)
     found = _gram_schmidt(stacked, rounding, rank)
-    # One pass leaves some of a large constant along the directions, and a derivative would
-    # multiply that by whatever δ absorbs of a parameter's effect.
-    along = jnp.where(found.pivots.any(1)[:, None], ops.matmul(found.directions, found.rest), 0)
-    whitened = ops.matmul(found.directions.T, found.whitened_rows - along) + found.rest
+    whitened = ops.matmul(found.directions.T, found.whitened_rows) + found.rest
+    # One pass leaves some of a large constant along the resolved directions, and a derivative would
+    # multiply that by whatever δ absorbs of a parameter's effect. The other directions are noise,
+    # and need not be orthogonal to those, so their share of the residual is projected too.
+    resolved = jnp.where(found.pivots.any(1)[:, None], found.directions, 0)
+    along = ops.matmul(resolved.T, ops.matmul(resolved, whitened[:, -1]))
+    whitened = whitened.at[:, -1].add(-along)
     return _solve(stacked, whitened, information.remainder, found, rounding)
 
 
