@@ -48,12 +48,14 @@ def reading(x, u, unit, k):
 
 def ode(unit):
     prior = kf.Gaussian(unit, unit**2)
-    return kf.ODEModel(forced, reading, 0.1 * unit**2, 0.3, prior, unit, input_noise=0.1)
+    density = 0.1 * unit**2
+    return kf.ODEModel(forced, reading, density, 0.3, prior, unit, substeps=3, input_noise=0.1)
 
 
 def runge_kutta(unit, dt):
     prior = kf.Gaussian(unit, unit**2)
-    return kf.NonlinearModel(kf.rk4(forced, dt), reading, 0.1 * unit**2, 0.3, prior, unit)
+    f = kf.rk4(forced, dt, substeps=3)
+    return kf.NonlinearModel(f, reading, 0.1 * unit**2, 0.3, prior, unit)
 
 
 # Each makes a model from a unit for the state. One that moves in steps also takes its intervals.
