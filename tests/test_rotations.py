@@ -277,7 +277,7 @@ def test_a_reading_finer_than_the_dtype_is_reported():
 
 @pytest.mark.thorough
 def test_a_quaternion_of_zeros_fails_the_run():
-    with pytest.warns(kf.StatusWarning, match="not finite at step 1"):
+    with pytest.warns(kf.StatusWarning, match="reading at step 1 that cannot occur"):
         kf.filter(
             still(Rotation.identity(), np.eye(3), np.eye(3)),
             Rotation(np.eye(4)[[3, 3]] * [[1], [0]]),
