@@ -62,6 +62,16 @@ def test_float32_far_from_zero_is_right_or_told(diffuse):
             assert error < 0.3 if run.status.ok else offset > 1e3
 
 
+@pytest.mark.parametrize("prior", [kf.Diffuse(2), kf.Gaussian([0, 0], np.eye(2))])
+def test_a_residual_of_rounding_error_is_not_taken_for_a_miss(prior):
+    for r in 10.0 ** -np.arange(10, 200, 6):
+        model = kf.LinearModel([[1, 1], [0, 1]], [[1, 0]], np.zeros((2, 2)), r, prior)
+        y = np.array([1, np.nan, 2])
+        expected = -np.log(4 * np.pi) - (0 if isinstance(prior, kf.Diffuse) else 0.625)
+        for total in (quiet_filter(model, y).log_likelihood, quiet_likelihood(model, y)):
+            assert abs(total - expected) < 0.01 or (total == -np.inf and r < 1e-25), r
+
+
 def test_a_precise_sensor_on_a_double_integrator_needs_float64():
     t, noise = np.arange(2000) / 1000, 1e-4 * np.random.default_rng(0).normal(size=2000)
     prior, y, u = kf.Gaussian([0, 0], [[1, 0], [0, 1]]), 1 + t * (t - 1e-3) / 2 + noise, t**0

@@ -24,6 +24,7 @@ from jaxkf.methods._steady_state import FixedGain
 
 _CANCELLATION = 16.0  # A number cancels if it comes out this many times smaller.
 _COARSE = 0.15  # The rounding error, in standard deviations, that an estimate may gather.
+_FAR = 30.0  # A residual of this many rounding errors is no longer their doing.
 
 
 def _allowed(dtype: Any) -> float:
@@ -48,8 +49,7 @@ def assessed(recursion: Recursion, step: Step, update: Update, following: Noise)
     readings = step.observation.chart.magnitudes(Point(y, update.expected.anchor))
     sizes = readings, step.transition.chart.magnitudes(update.filtered.point)
     (added, allowed), loading_loss = _coarseness(update, *sizes, step.k), None
-    # A model that misses its readings by far is wrong by more than rounding.
-    lost = ops.any_of(ops.less(allowed * (1.0 + update.conditioned.squares()), added))
+    lost = ops.any_of(ops.less(allowed * _excuse(update.conditioned.squares()), added))
     if not isinstance(recursion, FixedGain):  # A fixed gain shrinks no variance by much.
         # An error that the next step's noise will swamp does no harm.
         variances = ud.variances(update.filtered.cov) + ud.variances(following)
@@ -60,6 +60,11 @@ def assessed(recursion: Recursion, step: Step, update: Update, following: Noise)
             if (solution := update.filtered.diffuse.solution) is not None:
                 lost = ops.either(lost, ops.converted(solution.overtaken, y))
     return differentiable._replace(rounding=Rounding(lost, added / allowed, loading_loss))
+
+
+def _excuse(squares: Tensor) -> Tensor:
+    """Allow more rounding to a model that misses its readings by far more than rounding could."""
+    return 1.0 + squares * _FAR**-2
 
 
 def _cancelled(before: Tensor, after: Tensor) -> Tensor:
@@ -101,7 +106,10 @@ def _coarseness(update: Update, y: Tensor, x: Tensor, k: Any) -> tuple[Tensor, T
     gain, noise = _gain(update) * count, noise * count  # A plain mean has a gain of 1 / count.
     # With far less than that, the readings hardly move the estimate at all.
     gain = ops.where(ops.less(gain, 0.1), count, ops.where(ops.less(gain, 1.0), 1.0, gain))
-    return noise * (noise * update.conditioned.precisions), 2.0 * gain * gain
+    precisions = update.conditioned.precisions
+    if update.rows is not None:  # A reading that resolves a diffuse state is rounded too.
+        precisions = ops.where(ops.equal(precisions, 0.0), update.rows.precisions, precisions)
+    return noise * (noise * precisions), 2.0 * gain * gain
 
 
 def _gain(update: Update) -> Tensor:
@@ -126,4 +134,4 @@ def lost_given(solution: Solution, rounding: Rounding, rows: Rows | None) -> jax
     by_delta = (rows.residuals[..., :-1] * solution.mean[None, None]).sum(-1)
     residuals = rows.residuals[..., -1] + by_delta
     squares = residuals * (residuals * rows.precisions)
-    return lost | (rounding.coarseness > 1 + squares).any(1) | solution.overtaken
+    return lost | (rounding.coarseness > _excuse(squares)).any(1) | solution.overtaken
