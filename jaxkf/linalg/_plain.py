@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxkf.backend import matmul
 
@@ -20,6 +21,12 @@ def symmetrized(matrix: jax.Array) -> jax.Array:
 
 def identity_like(matrix: jax.Array) -> jax.Array:
     return jnp.eye(len(matrix), dtype=matrix.dtype)
+
+
+def scrambled(vector: jax.Array) -> jax.Array:
+    """Multiply each entry by a fixed random number of about ±1, so that no symmetry cancels it."""
+    rng, size = np.random.default_rng(0), len(vector)
+    return vector * (rng.choice([-1, 1], size) * rng.uniform(0.5, 1.5, size)).astype(vector.dtype)
 
 
 def is_too_coarse(cov: jax.Array, information: jax.Array) -> jax.Array:

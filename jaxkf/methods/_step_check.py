@@ -16,6 +16,7 @@ from jax import lax
 from jaxkf.backend import Tensor, ops, pytree, static
 from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Point
+from jaxkf.linalg._plain import scrambled
 from jaxkf.methods._chart import BetweenCharts, Chart
 from jaxkf.methods._equation import Step
 from jaxkf.models._checks import size_of
@@ -97,15 +98,12 @@ class StepCheck:
 
     def _probes(self, std: jax.Array, noise: Any) -> list[jax.Array]:
         """Rows of changes in x and in w: the first moves only x, and the others only w."""
-        random, count = np.random.default_rng(0), 1 if noise is None else 1 + _NOISE_PROBES
-        # Uneven sizes, so that the probe has a share in every mode of a symmetric system.
-        weights = np.zeros((count, len(std)), std.dtype)
-        weights[0] = _REACH * random.choice([-1, 1], len(std)) * random.uniform(0.5, 1.5, len(std))
-        columns = 0 if noise is None else noise.shape[-1]
-        signs = random.choice([-1, 1], (count, columns)).astype(std.dtype)
+        count, columns = (1, 0) if noise is None else (1 + _NOISE_PROBES, noise.shape[-1])
+        moves = jnp.pad(_REACH * scrambled(std)[None], [(0, count - 1), (0, 0)])
+        signs = np.random.default_rng(0).choice([-1, 1], (count, columns)).astype(std.dtype)
         signs[0] = 0
         kicks = 0 * signs if noise is None else ud.scaled(noise, signs)
-        return [std[None] * weights, *([jnp.asarray(kicks)] if self.noises else [])]
+        return [moves, *([jnp.asarray(kicks)] if self.noises else [])]
 
 
 def _changes(function: Callable[..., Any], at: tuple[jax.Array, ...], *probes: jax.Array) -> Any:

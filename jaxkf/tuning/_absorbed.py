@@ -21,6 +21,7 @@ from jaxkf.inference._spaces import space_of
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _least_squares as least_squares
 from jaxkf.linalg._diffuse import Rows
+from jaxkf.linalg._plain import scrambled
 from jaxkf.methods._enkf import AnyMethod
 from jaxkf.models._kinds import AnyModel, Model
 from jaxkf.models._values import Diffuse
@@ -86,7 +87,7 @@ class Sketch(Objective):
         weights, whitened, errors = flat.weighted()
         residuals = ops.matmul(whitened[:, :-1], delta) + whitened[:, -1]
         # What δ still moves is summed over the whole record, and so gathers rounding error.
-        gathered = max(len(weights) ** 0.5 / 16, 1) * ops.matmul(errors, _scrambled(delta))
+        gathered = max(len(weights) ** 0.5 / 16, 1) * ops.matmul(errors, scrambled(delta))
         moved = gathered + ops.frozen(weights) * jnp.where(weights > 0, signal.ravel(), 0)
         entries = [jnp.nan_to_num(x).ravel().astype(delta.dtype) for x in varying.values()]
         # The sums of `Sequences` are added up, so each record needs random numbers of its own.
@@ -106,14 +107,8 @@ def _keep_rows(update: Update) -> tuple[Rows | None, Tensor]:
     return update.rows, ops.matmul(update.H, update.predicted.mean)
 
 
-def _scrambled(vector: jax.Array) -> jax.Array:
-    """Multiply each entry by a fixed random number of about ±1."""
-    rng, size = np.random.default_rng(0), len(vector)
-    return vector * (rng.choice([-1, 1], size) * rng.uniform(0.5, 1.5, size)).astype(vector.dtype)
-
-
 def _random_sums(vector: jax.Array, count: int) -> jax.Array:
-    return jnp.pad(_scrambled(vector), (0, -len(vector) % count)).reshape(-1, count).sum(0)
+    return jnp.pad(scrambled(vector), (0, -len(vector) % count)).reshape(-1, count).sum(0)
 
 
 def absorbed_moves(problem: Problem, z: Array) -> Array:
@@ -148,7 +143,7 @@ def _null_moves(sketch: Loss, z: jax.Array, has_ends: jax.Array, held: jax.Array
         return jnp.append(plain[:-1], with_prior[-1])
 
     # A start is often special: a in a·exp(b·t) is a constant only while b = 0.
-    nearby = z + eps**0.25 * _scrambled(jnp.where(has_ends | (z == 0), 1, z))
+    nearby = z + eps**0.25 * scrambled(jnp.where(has_ends | (z == 0), 1, z))
     values, pull = jax.vjp(sums, nearby)
     jacobian = lax.map(lambda row: pull(row)[0], jnp.eye(len(values), dtype=z.dtype))
     # A coordinate that a noise or the log-prior reads has an effect of its own.
