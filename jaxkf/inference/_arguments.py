@@ -4,6 +4,7 @@ import functools
 import operator
 from typing import Any, NamedTuple
 
+from jaxkf._status import Cause, Fault
 from jaxkf.backend import evolve, is_concrete, pytree
 from jaxkf.data._gaps import Undefined, with_stand_ins
 from jaxkf.data._record import Record, checked_record, left_on_device
@@ -43,7 +44,7 @@ class Arguments(NamedTuple):
     charts: Charts
     start: FilterState | None = None
     step_check: StepCheck | None = None  # If f takes Runge–Kutta steps.
-    has_bad_delay: Any = None  # If h has delays.
+    faults: tuple[Fault, ...] = ()  # Of traced settings that staging has since hidden.
 
 
 @pytree
@@ -83,7 +84,7 @@ def prepare(
     data = with_anchor(data, charts.readings.geometry)
     if isinstance(h, LateOutput) and "h" in needed:
         data = evolve(data, y=h.usable(data.y, first_step), complete=False)
-    checks = check, h.has_bad_delay if isinstance(h, LateOutput) else None
+    checks = check, ((Cause.BAD_DELAY, h.has_bad_delay),) if isinstance(h, LateOutput) else ()
     if isinstance(method, EnKF):
         method = method._checked(model, data.y.dtype, data.y.shape[1] if "h" in needed else None)
     model = with_density(model, data, first_step, needed)

@@ -118,7 +118,7 @@ class FilterSpace(abc.ABC):
 
 def shared_fields(arguments: Arguments, model: Any, plan: Plan) -> dict[str, Any]:
     """Those of a `FilterSpace`. `model` is the arguments' own, decorrelated."""
-    given, recursion, data, charts, start, step_check, has_bad_delay = arguments
+    given, recursion, data, charts, start, step_check, given_faults = arguments
     steps, first_step = len(data.y), 0 if start is None else start.step
     layout = ops.Layout(data.y.dtype, steps, plan.unrolled)
     transition, observation, faults = equations_of(model, given, charts, layout)
@@ -126,7 +126,7 @@ def shared_fields(arguments: Arguments, model: Any, plan: Plan) -> dict[str, Any
     if data.impossible is not None:  # A reading that is not used has since become a gap.
         impossible.append((data.impossible & ~jnp.isnan(data.y)).any(1))
     faults += [(Cause.IMPOSSIBLE_Y, rows) for rows in impossible]
-    faults += [] if has_bad_delay is None else [(Cause.BAD_DELAY, has_bad_delay)]
+    faults += given_faults
     next_u = None
     if recursion.extra_states and data.u is not None:
         next_u = data.u[np.minimum(np.arange(steps) + 1, steps - 1)]
