@@ -36,6 +36,12 @@ class Term(NamedTuple):
         """Doubt the step where `flag` is set. This cause replaces any earlier one."""
         return self._replace(doubt=jnp.where(ops.dense(flag), np.int32(cause), self.doubt))
 
+    def blamed_on(self, cause: Cause, flags: jax.Array) -> "Term":
+        """Doubt the flagged steps of a whole run, and blame them for any later overflow."""
+        is_cause = (jnp.cumsum(flags) > 0) & (self.cause == Cause.NOT_FINITE.value)
+        blamed = self._replace(cause=jnp.where(is_cause, np.int32(cause), self.cause))
+        return blamed.doubted(cause, flags)
+
 
 class LikelihoodSum(NamedTuple):
     value: jax.Array  # Not finite once a step has failed.
@@ -91,6 +97,12 @@ class LikelihoodSum(NamedTuple):
         code = jnp.where(unchanged, self.code, np.int32(Cause.NOT_FINITE))
         step = self.good_steps - (code != self.code).astype(jnp.int32)
         return self._replace(value=total, code=code, good_steps=step)
+
+    def of_rows(self, steps: Any) -> "LikelihoodSum":
+        """Drop a doubt about the interval after the last row, which spoils only the run's state."""
+        is_last = self.trusted_steps == jnp.int32(steps - 1)
+        is_harmless = is_last & (self.doubt == Cause.LONG_STEP.value)
+        return self._replace(doubt=jnp.where(is_harmless, 0, self.doubt))
 
     def status(self, faults: list[Fault], lost_digits: Any = False) -> Status:
         """Any other fault comes before a doubt, as it leaves no numbers at all."""

@@ -61,9 +61,7 @@ def _run(space: FilterSpace, keep: Keep, given_diffuse: bool) -> Outcome:
         )
         last, total, history, lost_digits = _diffuse_steps(space, start, keep, with_gain, at_end)
     last_status = total.status(space.faults, lost_digits)
-    last_row = jnp.int32((len(space.rows.k) if space.length is None else space.length) - 1)
-    spoils_no_row = (total.doubt == Cause.LONG_STEP.value) & (total.trusted_steps == last_row)
-    total = total._replace(doubt=jnp.where(spoils_no_row, 0, total.doubt))
+    total = total.of_rows(len(space.rows.k) if space.length is None else space.length)
     # This does without the status, so that a loop whose status is not read need not keep one.
     trusted = (total.doubt == 0) & ~jnp.any(lost_digits)
     sound = jnp.isfinite(total.value) & space.is_sound & (trusted | space.lenient)
@@ -91,10 +89,8 @@ def _steps(
     if isinstance(space.recursion, Parallel):
         predictions, lost_digits = space.recursion.predictions(start, space.step, space.rows)
         beliefs, terms, history = jax.vmap(advance)(predictions, space.rows)
-        last, lost = jax.tree.map(lambda x: x[-1], beliefs), lost_digits(beliefs)
-        is_cause = (jnp.cumsum(lost) > 0) & (terms.cause == Cause.NOT_FINITE.value)
-        cause = jnp.where(is_cause, jnp.int32(Cause.PLAIN_COVARIANCES), terms.cause)
-        terms = terms._replace(cause=cause).doubted(Cause.PLAIN_COVARIANCES, lost)
+        terms = terms.blamed_on(Cause.PLAIN_COVARIANCES, lost_digits(beliefs))
+        last = jax.tree.map(lambda x: x[-1], beliefs)
         return last, LikelihoodSum.of_all(terms, space.length), history
     plan, carry = space.plan.for_target(), (start, LikelihoodSum.empty(space.layout.dtype))
     needs_factors = not isinstance(keep, Fields) and keep not in (keep_nothing, keep_term)
