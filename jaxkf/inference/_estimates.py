@@ -183,7 +183,7 @@ def _checked_names(argument: str, names: Any, letter: str, count: int, thing: st
 
 def warn_of_failure(status: Status, rounded: bool) -> None:
     """If y was `rounded`, that has had its warning, and the digits lost by it need no second."""
-    expected = Cause.NONE, Cause.LOST_DIGITS
+    expected = Cause.NONE, Cause.LOST_DIGITS, Cause.PLAIN_COVARIANCES
     if not (rounded and is_concrete(status) and np.isin(codes_of(status), expected).all()):
         warn_if_failed(status)
 

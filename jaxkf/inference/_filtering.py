@@ -41,7 +41,7 @@ class FilterResult(Estimates):
     """What `filter` returns. Row k belongs to y[k]. From a failed step on, rows are NaN.
 
     A run that is only in doubt keeps its rows as they came out. It has lost its digits, has too
-    long a Runge–Kutta step, or has an inflation that ran away.
+    long a Runge–Kutta step, or has iterations or an inflation that diverged.
 
     For named states, the means are pytrees whose parts have T rows. For named readings, so are
     `predicted_output`, both innovations and `rejected`. Matrices follow the order of the leaves.
