@@ -7,7 +7,7 @@ import importlib as _importlib
 from typing import Any as _Any
 
 from jaxkf import _pickles, _serialization, series, systems, ud
-from jaxkf._setup import configure_cpu
+from jaxkf._setup import configure_cpu, covariance_form
 from jaxkf._status import PrecisionWarning, Status, StatusWarning
 from jaxkf._tables import LabelWarning
 from jaxkf.control._closed_loop import (
@@ -158,6 +158,7 @@ __all__ = [
     "closed_loop_matrix",
     "configure_cpu",
     "controllability",
+    "covariance_form",
     "discretize",
     "dlqr",
     "filter",

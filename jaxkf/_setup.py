@@ -1,9 +1,35 @@
-"""Process-wide settings, for those who ask. Importing jaxkf changes none."""
+"""Settings, for those who ask. Importing jaxkf changes none."""
+
+import contextlib
+from typing import Literal
 
 import jax
 
 from jaxkf._inputs import checked_count
-from jaxkf.backend import cores, old_jax
+from jaxkf.backend import chosen_form, cores, old_jax
+
+
+def covariance_form(
+    form: Literal["auto", "matrix", "factors"],
+) -> contextlib.AbstractContextManager[None]:
+    """Choose how the filters in a `with` block carry their covariance P.
+
+    By default they carry P as a float64 matrix where that is quicker, and run again on the
+    factors of  P = U D Uᵀ  if it would lose digits. Under your own `jit`, that compiles both.
+
+    Args:
+        form: "matrix" compiles only the matrix, and a run that would lose digits fails with a
+            status that says so. "factors" compiles only the factors. "auto" is the default.
+
+    Example:
+        >>> model = kf.LinearModel(F=1, H=1, Q=1, R=1, prior=kf.Gaussian(0, 1))
+        >>> with kf.covariance_form("matrix"):
+        ...     kf.filter(model, [2.0]).mean.tolist()
+        [[1.0]]
+    """
+    if not isinstance(form, str) or form not in ("auto", "matrix", "factors"):
+        raise ValueError(f'form must be "auto", "matrix" or "factors", but is {form!r}.')
+    return chosen_form(form)
 
 
 def configure_cpu(devices: int | None = None) -> None:

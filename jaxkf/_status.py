@@ -150,6 +150,10 @@ class Cause(enum.IntEnum):
         "the iterated EKF diverged at step {step}: its estimate fits worse than the prediction "
         "did, as when h saturates. Start nearer the truth, with less variance, or use kf.UKF()."
     )
+    INACCURATE_MATRIX = (
+        "a covariance matrix would lose too many digits at step {step}, as under a vague prior or "
+        'a reading with almost no noise. Use kf.covariance_form("auto") or "factors".'
+    )
 
 
 # After these a run goes on, and keeps its numbers.

@@ -15,7 +15,7 @@ from jaxkf._status import Status
 from jaxkf.backend import pytree, to_jax
 from jaxkf.inference import _online as online
 from jaxkf.inference._state import FilterState
-from jaxkf.linalg import _ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._ud import UD
 from jaxkf.models import _checks as checks
@@ -37,11 +37,11 @@ class Factors:
 
     def matrix(self) -> jax.Array:
         """P, of shape (n, n)."""
-        return self._each(_ud.matrix)
+        return self._each(covariance.matrix)
 
     def cholesky(self) -> jax.Array:
         """The lower triangular S with S Sᵀ = P, of shape (n, n). P may be singular."""
-        return self._each(_ud.cholesky)
+        return self._each(covariance.cholesky)
 
     def _each(self, function: Any) -> jax.Array:
         for _ in range(self._factors.weights.ndim - 1):

@@ -134,8 +134,9 @@ def test_a_small_model_has_no_library_call():
     assert not re.search("custom_call|dot_general", lowered(3, 2))
 
 
-def test_a_large_model_uses_dense_algebra_at_full_precision_in_its_own_dtype():
-    text = lowered(26, 4)
+def test_large_factors_use_dense_algebra_at_full_precision_in_their_own_dtype():
+    with kf.covariance_form("factors"):
+        text = lowered(26, 4)
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert "geqrf" in text
     assert products

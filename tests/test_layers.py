@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxkf.backend import Workload, choose_plan
+from jaxkf.backend import Workload, choose_plan, driving
 from jaxkf.backend._plan import plan_sweep
 
 PACKAGE = Path(__file__).parent.parent / "jaxkf"
@@ -51,10 +51,15 @@ def test_a_plan_follows_size_work_and_platform():
     assert not choose_plan(large).unrolled
     many_outputs = small._replace(steps=200, outputs=10, transition_entries=4)
     assert choose_plan(many_outputs).unrolled
-    assert not choose_plan(many_outputs._replace(runs=500)).unrolled
-    dense = large._replace(may_use_matrices=True, noise_inputs=large.states)
-    assert choose_plan(dense).matrix_block
-    assert not choose_plan(dense._replace(outputs=500)).matrix_block
+    with driving(runs=500, retries=True):
+        assert not choose_plan(many_outputs).unrolled
+    assert not choose_plan(small._replace(steps=20, is_curved=True)).unrolled
+    dense = large._replace(may_use_matrix=True, noise_inputs=large.states)
+    assert choose_plan(dense).tries_matrix
+    assert not choose_plan(dense._replace(outputs=500)).tries_matrix
+    assert not choose_plan(dense._replace(steps=5)).tries_matrix
+    with driving(runs=1024, retries=True):  # A wide sweep of a short record.
+        assert choose_plan(dense._replace(steps=5)).tries_matrix
     assert choose_plan(large).settles
     assert not choose_plan(large._replace(steps=100)).settles
     assert not choose_plan(large._replace(gaps=10**4)).settles

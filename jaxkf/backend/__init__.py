@@ -6,12 +6,13 @@ from jaxkf.backend import _ops as ops
 from jaxkf.backend._calling import check_signature, explaining
 from jaxkf.backend._chunks import Wishes
 from jaxkf.backend._conversion import Options
+from jaxkf.backend._driver import chosen_form, compiled, current_driver, driving, on_factors
 from jaxkf.backend._fingerprint import Derivatives
 from jaxkf.backend._flow import Host, flow_for, forward_mode_only
 from jaxkf.backend._folding import known_value, overrun_in
 from jaxkf.backend._footprint import enters_scope, entries_read, reads_arguments, takes_uneven_time
 from jaxkf.backend._lifting import lift
-from jaxkf.backend._ops import Tensor, matmul, outer, symmetric_product
+from jaxkf.backend._ops import Tensor, matmul, outer, symmetric_product, unless_needless
 from jaxkf.backend._placement import (
     divided_among,
     is_placed,
@@ -37,7 +38,7 @@ from jaxkf.backend._scan import (
     scan_backwards,
     scan_blocks,
     scan_up_to,
-    scan_while,
+    stored,
     traced_once,
 )
 from jaxkf.backend._spreading import cores, map_in_chunks
@@ -45,9 +46,10 @@ from jaxkf.backend._staging import Staged, may_be_differentiated, stage
 from jaxkf.backend._svd import singular_values
 from jaxkf.backend._tangents import attach, attach_revising, with_value
 from jaxkf.backend._tracing import (
+    blank_like,
     cast,
-    compiled,
     in_any_member,
+    in_float64,
     is_batched,
     is_concrete,
     is_staging,

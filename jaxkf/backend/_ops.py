@@ -13,7 +13,7 @@ from jax import lax
 from jaxkf.backend._plan import ACCELERATOR_LARGE, LARGE, inner_unroll
 from jaxkf.backend._platforms import cpu_barrier, current_target
 from jaxkf.backend._product import small_product
-from jaxkf.backend._tracing import cast, numpy_for
+from jaxkf.backend._tracing import cast, in_any_member, numpy_for
 from jaxkf.backend._unrolled import PATTERN, Entry, Unrolled, each, is_known, is_unrolled, is_zero
 
 Tensor = Any  # A JAX array or an `Unrolled`. The operands of one call are of one kind.
@@ -196,6 +196,18 @@ def branch(flag: Tensor, then: Callable[[], Any], otherwise: Callable[[], Any]) 
     return lax.cond(dense(flag), lambda: unknown(then()), lambda: unknown(otherwise()))
 
 
+def unless_needless(
+    needed: jax.Array, compute: Callable[[], jax.Array], otherwise: jax.Array
+) -> jax.Array:
+    """Return `compute()`, or `otherwise` if no member of a batch needs it.
+
+    An accelerator always computes, as a branch would make it wait for the host.
+    """
+    if current_target().platform != "cpu":
+        return compute()
+    return lax.cond(in_any_member(needed), compute, lambda: otherwise)
+
+
 def reciprocal(x: Tensor) -> Tensor:
     """1/x, and 0 at 0. For values that are never differentiated."""
     return where(equal(x, 0.0), 0.0, 1.0 / x)
@@ -231,12 +243,17 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     are_matrices = not is_unrolled(a) and a.ndim == b.ndim == 2
     if are_matrices and max(len(a), len(b) / 2, b.shape[1]) >= LARGE:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return product(a, b)
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`matmul`, in a form that is chosen last. `vmap` would narrow JAX's own to float32."""
     left, right = a if a.ndim == 2 else a[None, :], b if b.ndim == 2 else b[:, None]
     if is_unrolled(a):
-        product = (left[:, :, None] * right[None, :, :]).sum(1)
+        found = (left[:, :, None] * right[None, :, :]).sum(1)
     else:
-        product = small_product(*(jnp.asarray(x, jnp.result_type(a, b)) for x in (left, right)))
-    return product[slice(None) if a.ndim == 2 else 0, slice(None) if b.ndim == 2 else 0]
+        found = small_product(*(jnp.asarray(x, jnp.result_type(a, b)) for x in (left, right)))
+    return found[slice(None) if a.ndim == 2 else 0, slice(None) if b.ndim == 2 else 0]
 
 
 def symmetric_product(a: Tensor, b: Tensor) -> Tensor:

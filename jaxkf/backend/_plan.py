@@ -6,7 +6,10 @@ No choice changes a result by more than rounding error.
 import math
 from typing import NamedTuple
 
+import jax
+
 from jaxkf.backend import _jax_0_10 as old_jax
+from jaxkf.backend._driver import chosen_form, current_driver
 from jaxkf.backend._platforms import current_target
 
 # From this many rows or columns, BLAS and LAPACK beat fused elementwise loops.
@@ -15,8 +18,8 @@ LARGE = old_jax.LARGE or 24
 ACCELERATOR_LARGE = 5
 # From this many terms, XLA on a CPU hands a sum to a library call that is slower than BLAS.
 FUSED_TERMS = 2**12
-# With this many terms, a product is fastest written out: one member's least, and a batch's most.
-WRITTEN_OUT_TERMS = 2**10, 2**14
+# From there up to this many, a product is fastest written out.
+WRITTEN_OUT_TERMS = 2**14
 # An operation of f or h is written out in scalars up to this size, and this length of an axis.
 MAX_LIFTED_ENTRIES, MAX_LIFTED_LENGTH = 32, 12
 # From this many states, a Runge–Kutta step compiles and runs faster as a loop over its stages.
@@ -33,12 +36,13 @@ class _Limits(NamedTuple):
     settling_steps: int = 256  # With fewer, watching a covariance is not worth its compilation,
     settling_work: float = 1e6  # nor with a smaller steps × states³.
     settling_entries: float = math.inf  # With more in F, a model that can settle is not unrolled.
-    matrix_steps: int = 256  # With fewer, the covariance form is not worth its compilation,
-    matrix_work: float = 6e8  # nor with a smaller steps × runs × states³,
-    matrix_states: int = 5  # nor with fewer states.
+    matrix_work: float = 1e6  # With less steps × runs × states³, a matrix is not worth the risk,
+    both_forms_work: float = 1e9  # nor with less than this a program that also holds factors.
+    matrix_outputs: int = 2  # For each state. With more, factors are quicker than inverting S.
     recompute_unrolled: bool = False
     stored_bytes: int = 2**23
     cpu_chunk: int = 64  # Long enough to fill vector registers, short enough for the L1 cache.
+    least_cpu_chunk: int = 8  # A smaller batch is slower than its members one by one.
     cpu_chunk_bytes: int = 2**29
     cpu_piece: int = 64  # In chunks,
     cpu_piece_work: int = 2**32  # unless they have more work than this, which takes about a second.
@@ -67,16 +71,17 @@ class Workload(NamedTuple):
     solves_at_end: bool = False  # For them: once, and not at every step.
     transition_entries: int = 0  # Of F, those that may not be 0.
     gaps: int = 0  # Steps that are known to lack a reading.
-    runs: float = math.inf  # How often the compiled loop will run, if that is known.
     may_unroll: bool = False
+    is_curved: bool = False  # The derivatives of a manifold's maps are long in scalars.
     may_settle: bool = False  # The covariance follows one time-invariant recursion.
-    may_use_matrices: bool = False  # The method has a covariance form, and the dtype is float64.
+    may_use_matrix: bool = False  # The method can carry its covariance as one.
+    needs_factors: bool = False  # A matrix would plainly refuse the run.
 
 
 class Plan(NamedTuple):
     unrolled: bool  # The layout: separate scalars, or JAX arrays.
     settles: bool  # Hold the covariance once it has settled.
-    matrix_block: int  # Try the covariance form on blocks of this many steps, or never if 0.
+    tries_matrix: bool  # Carry the covariance as a matrix, unless that refuses.
     recomputes: bool  # Reverse mode does each step again, in place of storing what it needs of it.
     stored_bytes: float  # Past this many bytes of carries, it stores √T of them as checkpoints.
     fused_operations: int = 0  # As many steps as have that many operations run as one.
@@ -88,8 +93,8 @@ class Plan(NamedTuple):
         if target.platform == "cpu":
             return self
         return self._replace(
-            settles=False,  # For either, each block's verdict would wait for the host.
-            matrix_block=0,
+            settles=False,  # Each block's verdict would wait for the host.
+            tries_matrix=False,  # It takes more launches and bytes than batched QR.
             recomputes=True,  # Memory is dearer than arithmetic.
             stored_bytes=LIMITS.accelerator_stored_bytes if target.differentiated else math.inf,
             packs=target.differentiated,
@@ -105,38 +110,38 @@ class Plan(NamedTuple):
 
 def choose_plan(work: Workload) -> Plan:
     """For a CPU. `Plan.for_target` changes it for an accelerator."""
+    driver, form = current_driver(), chosen_form.value
+    steps = work.steps * driver.runs
+    has_matrix = work.may_use_matrix and jax.default_backend() in ("cpu", "gpu")  # With float64.
     can_settle = (
         work.may_settle
         and work.steps >= max(LIMITS.settling_steps, LIMITS.settling_work / work.states**3)
         and work.gaps**2 <= work.steps  # With more, it seldom would.
     )
     density = work.transition_entries / max(work.states**2, 1)
-    is_quick = _products_in_a_step(work, density) <= LIMITS.quick_products
+    is_quick = _products_in_a_step(work, density) <= LIMITS.quick_products and not work.is_curved
     unrolled = (
         work.may_unroll
+        and not (has_matrix and form == "matrix")
         and _products_in_a_step(work) <= LIMITS.unrolled_products
         and work.noise_inputs <= LIMITS.unrolled_noises
-        and (is_quick or work.steps * work.runs >= LIMITS.repaying_steps)
+        and (is_quick or steps >= LIMITS.repaying_steps)
         and not (can_settle and work.transition_entries > LIMITS.settling_entries)
     )
-    tries_matrices = (
-        work.may_use_matrices
-        and not unrolled
-        # It factors S at every step, and P as well if Q is singular.
-        and max(LIMITS.matrix_states, work.outputs) <= work.states <= work.noise_inputs
-        and work.steps >= LIMITS.matrix_steps
-        and work.steps * work.runs * work.states**3 >= LIMITS.matrix_work
+    least_work = LIMITS.matrix_work if driver.retries else LIMITS.both_forms_work
+    matrix_pays = (
+        not (unrolled or work.needs_factors)
+        and work.outputs <= LIMITS.matrix_outputs * work.states
+        and steps * work.states**3 >= least_work
     )
-    blocks = max(min(work.steps // 64, math.isqrt(work.steps)), 1)
     # Every stored value is a kernel of its own, to compile and to run. That outweighs a second
-    # pass, unless the step is scalar code or is in LAPACK's hands. A fit, whose runs are counted,
+    # pass, unless the step is scalar code or is in LAPACK's hands. A search
     # would also store them in all the runs that want no gradient.
-    in_fit = work.runs < math.inf
-    recomputes = (LIMITS.recompute_unrolled or in_fit) if unrolled else work.states < LARGE
+    recomputes = (LIMITS.recompute_unrolled or driver.searches) if unrolled else work.states < LARGE
     return Plan(
         unrolled=unrolled,
         settles=can_settle and not unrolled,
-        matrix_block=-(-work.steps // blocks) if tries_matrices else 0,
+        tries_matrix=has_matrix and (matrix_pays if form == "auto" else form == "matrix"),
         recomputes=recomputes,
         stored_bytes=LIMITS.stored_bytes,
     )
@@ -159,7 +164,8 @@ def plan_sweep(platform: str, widest_sum: int = 1, uneven: bool = False) -> Swee
     """
     if platform != "cpu":
         return SweepPlan(LIMITS.accelerator_chunk, LIMITS.accelerator_chunk_bytes)
-    members = 1 if uneven else max(min(LIMITS.cpu_chunk, (FUSED_TERMS - 1) // widest_sum), 1)
+    members = min(LIMITS.cpu_chunk, FUSED_TERMS // 2 // widest_sum)
+    members = 1 if uneven or members < LIMITS.least_cpu_chunk else members
     return SweepPlan(2 ** int(math.log2(members)), LIMITS.cpu_chunk_bytes)
 
 

@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxkf.backend import _jax_0_10 as old_jax
 from jaxkf.backend._deferred import Target, defer
-from jaxkf.backend._tracing import compiling_impl, identity_primitive
+from jaxkf.backend._tracing import blank_like, compiling_impl, identity_primitive
 from jaxkf.backend._unrolled import is_unrolled
 from jaxkf.backend._whole_loops import with_whole_loops
 
@@ -41,7 +41,7 @@ def for_each_platform(function: Callable[..., T], settings: Any, tree: Any) -> T
     shapes = on_cpu.eval_shape(*args)
 
     def zeros(*_: Any) -> T:
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return blank_like(shapes)
 
     cpu = with_whole_loops(on_cpu) if old_jax.HAS_SLOW_LOOPS else on_cpu
     results, structure = jax.tree.flatten(lax.platform_dependent(*args, cpu=cpu, default=zeros))

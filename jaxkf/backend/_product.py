@@ -2,7 +2,7 @@
 
 Multiplying and summing fuses with its neighbours, and beats a call to BLAS. But from
 `FUSED_TERMS` terms on, XLA on a CPU hands the sum to a library call that is several times slower
-than BLAS. A sum that is written out term by term avoids both, and wins within `WRITTEN_OUT_TERMS`.
+than BLAS. A sum that is written out term by term avoids both, and wins up to `WRITTEN_OUT_TERMS`.
 `vmap` can make a product larger after it was traced, so this is a primitive.
 """
 
@@ -17,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxkf.backend._plan import FUSED_TERMS, LARGE, WRITTEN_OUT_TERMS
+from jaxkf.backend._tracing import in_float64
 
 
 def small_product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -28,19 +29,25 @@ def terms(a: Any, b: Any) -> int:
     return math.prod(jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]) + a.shape[-2:]) * b.shape[-1]
 
 
+@in_float64
 def _fused(a: jax.Array, b: jax.Array) -> jax.Array:
     if b.shape[-1] == 1:
         return (a * jnp.matrix_transpose(b)).sum(-1, keepdims=True)
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 
 
+@in_float64
+def _on_accelerator(a: jax.Array, b: jax.Array) -> jax.Array:
+    if b.shape[-1] > 1 and max(a.shape[-2], a.shape[-1] / 2, b.shape[-1]) >= LARGE:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return _fused(a, b)
+
+
+@in_float64
 def _on_cpu(a: jax.Array, b: jax.Array) -> jax.Array:
-    if export.is_symbolic_dim(terms(a, b)):
+    if export.is_symbolic_dim(terms(a, b)) or terms(a, b) < FUSED_TERMS:
         return _fused(a, b)
-    is_small = b.shape[-1] == 1 or math.prod(a.shape[-2:]) * b.shape[-1] < WRITTEN_OUT_TERMS[0]
-    if is_small and terms(a, b) < FUSED_TERMS:
-        return _fused(a, b)
-    if terms(a, b) < WRITTEN_OUT_TERMS[1] and a.shape[-1] < 2 * LARGE:
+    if terms(a, b) < WRITTEN_OUT_TERMS and a.shape[-1] < 2 * LARGE:
         a, b = lax.optimization_barrier((a, b))  # Or each entry would be computed for every use.
         products = (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
         return lax.optimization_barrier(functools.reduce(lax.add, products))
@@ -62,7 +69,7 @@ product_p.def_impl(jax.jit(_fused))
 product_p.def_abstract_eval(
     functools.lru_cache(4096)(lambda a, b: jax.make_jaxpr(_fused)(a, b).out_avals[0])
 )
-mlir.register_lowering(product_p, mlir.lower_fun(_fused, multiple_results=False))
+mlir.register_lowering(product_p, mlir.lower_fun(_on_accelerator, multiple_results=False))
 mlir.register_lowering(product_p, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
 ad.defbilinear(
     product_p,

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxkf.backend import _ops as ops
 from jaxkf.backend._plan import Plan
@@ -20,6 +21,19 @@ from jaxkf.backend._unrolled import Entry, Unrolled, each, is_known, is_unrolled
 T = TypeVar("T")
 Body = Callable[[Any, Any], tuple[Any, Any]]
 Block = Callable[[Any, Any, Any], tuple[Any, Any]]  # Of the carry, some rows and the length left.
+
+
+_STORED = "jaxkf_stored"
+
+
+def stored(array: jax.Array) -> jax.Array:
+    """Mark a value of a step that reverse mode should store, even if it recomputes the rest."""
+    return checkpoint_name(array, _STORED)
+
+
+def _is_stored(primitive: Any, /, *_: Any, **params: Any) -> bool:
+    """JAX's own policy of names fails on a parameter called `prim`, which equinox has."""
+    return primitive.name == "name" and params["name"] == _STORED
 
 
 def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tuple[Any, Any]:
@@ -37,7 +51,8 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
         fused = _checkpoint_packed(_as_one_kernel(body, carry))
         run = functools.partial(scan_blocks, fused, size=unroll)
     else:
-        body = jax.checkpoint(body, prevent_cse=False) if plan.recomputes else body
+        if plan.recomputes:
+            body = jax.checkpoint(body, prevent_cse=False, policy=_is_stored)
         run = functools.partial(scan_up_to, body, unroll=unroll)
     if steps * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= plan.stored_bytes:
         return run(carry, xs, length)
@@ -111,21 +126,6 @@ def scan_up_to(body: Body, carry: Any, xs: Any, length: Any, unroll: int = 1) ->
 
     (_, carry), outputs = lax.scan(step, (0, carry), xs, unroll=unroll)
     return carry, outputs
-
-
-def scan_while(going: Callable[[Any], Any], body: Body, carry: Any, xs: Any) -> tuple[Any, Any]:
-    """`lax.scan`, but it stops unless `going(carry)`, and leaves zeros. It has no reverse mode."""
-    steps, body = len(jax.tree.leaves(xs)[0]), jax.jit(body, inline=True)
-    shapes = body.eval_shape(carry, jax.tree.map(lambda x: x[0], xs))[1]
-
-    def step(state: Any) -> Any:
-        k, carry, ys = state
-        carry, y = body(carry, jax.tree.map(lambda x: x[k], xs))
-        return k + 1, carry, jax.tree.map(lambda rows, row: rows.at[k].set(row), ys, y)
-
-    blank = jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), shapes)
-    start = np.uint32(0), carry, blank
-    return lax.while_loop(lambda state: (state[0] < steps) & going(state[1]), step, start)[1:]
 
 
 def scan_blocks(block: Block, carry: Any, xs: Any, length: Any, size: int) -> tuple[Any, Any]:

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import take_current_trace
 
 from jaxkf.backend._calling import full_precision
 from jaxkf.backend._conversion import Options, to_program
@@ -17,7 +16,7 @@ from jaxkf.backend._custom_rules import RuleTracer, explaining_forward_mode
 from jaxkf.backend._fingerprint import Derivatives, Hashed
 from jaxkf.backend._internals import classic_primitives, equations_so_far
 from jaxkf.backend._pytree import pytree, static
-from jaxkf.backend._tracing import is_transforming
+from jaxkf.backend._tracing import current_trace, is_transforming
 
 _only_evaluated: weakref.WeakSet[Any] = weakref.WeakSet()  # Traces that nothing differentiates.
 
@@ -60,7 +59,7 @@ def stage(
     # JAX keeps traces by a function's identity, so only a new function is sure to be run. It keeps
     # the structures of pytrees too, which may hold a user's functions, so it gets only leaves.
     def fresh(*leaves: Any) -> list[Any]:
-        trace = _current_trace()
+        trace = current_trace()
         if options.derivatives is Derivatives.NONE:
             _only_evaluated.add(trace)
         results, structure = jax.tree.flatten(function(*tree.unflatten(leaves)))
@@ -78,9 +77,4 @@ def stage(
 
 def may_be_differentiated() -> bool:
     """Whether what is computed here is under a transformation that may lead to a derivative."""
-    return is_transforming() and _current_trace() not in _only_evaluated
-
-
-def _current_trace() -> Any:
-    with take_current_trace() as trace:
-        return trace
+    return is_transforming() and current_trace() not in _only_evaluated

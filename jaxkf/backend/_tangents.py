@@ -33,6 +33,8 @@ def attach(rule: Callable[..., Any], outputs: Any, inputs: tuple[Any, ...]) -> A
 
 def with_value(x: Any, value: Any) -> Any:
     """`value`, which is x but for rounding error, with the derivatives of x."""
+    if not is_unrolled(x) and not jnp.issubdtype(x.dtype, jnp.inexact):
+        return value
     return attach(_same_tangent, jax.lax.stop_gradient(value), (x,))
 
 

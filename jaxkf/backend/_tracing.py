@@ -48,8 +48,29 @@ def is_staging() -> bool:
 
 def is_transforming() -> bool:
     """Whether any transformation is going on, such as `jit`, `vmap` or `grad`."""
+    return not isinstance(current_trace(), _EVALUATING)
+
+
+def current_trace() -> Any:
     with take_current_trace() as trace:
-        return not isinstance(trace, _EVALUATING)
+        return trace
+
+
+def in_float64(function: Callable[..., T]) -> Callable[..., T]:
+    """Let the function compute in float64, whether or not the user has turned that on."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return call
+
+
+@in_float64
+def blank_like(shapes: Any) -> Any:
+    """Make zeros with the shapes and dtypes of a pytree."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
 
 def is_batched(tree: Any) -> bool:
@@ -113,20 +134,6 @@ def own_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     """`jax.jit` for a function that closes over no array of a user's. Staging leaves it whole."""
     function.__name__ = OWN_PREFIX + function.__name__
     return jax.jit(function, **options)
-
-
-def compiled(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
-    """`jax.jit`, except inside a program that is already being compiled.
-
-    There the function is traced in place, so that it sees which of its inputs are constants.
-    """
-    jitted = jax.jit(function, static_argnames=static)
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> T:
-        return (function if is_staging() else jitted)(*args, **kwargs)
-
-    return call
 
 
 def bind(eqn: Any, inputs: Sequence[Any]) -> list[Any]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -110,23 +111,32 @@ def solve_unit_lower(lower: Tensor, right: Tensor) -> Tensor:
         return lax.linalg.triangular_solve(
             lower, right, left_side=True, lower=True, unit_diagonal=True
         )
-    strict = jnp.tril(lower, -1)
-    for j in range(len(lower) - 1):
-        right = right - ops.outer(strict[:, j], right[j])
-    return right
+
+    def substitute(right: jax.Array, pivot: tuple[Any, jax.Array]) -> tuple[jax.Array, None]:
+        j, column = pivot
+        row = lax.dynamic_index_in_dim(right, j, keepdims=False, allow_negative_indices=False)
+        return right - ops.outer(column, row), None
+
+    # Written out, these steps would fuse, and each would compute all those before it again.
+    pivots = np.arange(len(lower) - 1, dtype=np.int32), jnp.tril(lower, -1).T[:-1]
+    return lax.scan(substitute, right, pivots, unroll=inner_unroll(len(lower)))[0]
 
 
 def eliminate(matrix: jax.Array) -> jax.Array:
-    """Gaussian elimination of a symmetric L D Lᵀ, in place: D Lᵀ, with L⁻¹ below the diagonal."""
-    index = jnp.arange(len(matrix))
+    """Gaussian elimination of [A | B], for a symmetric A = L D Lᵀ, in place.
+
+    That gives [D Lᵀ | L⁻¹ B], with L⁻¹ below the diagonal. A pivot of 0 eliminates nothing.
+    """
+    size = len(matrix)
+    rows, columns = (np.arange(count, dtype=np.int32) for count in matrix.shape)
 
     def step(j: Any, matrix: jax.Array) -> jax.Array:
         row = lax.dynamic_index_in_dim(matrix, j, keepdims=False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, j, keepdims=False, allow_negative_indices=False)
-        multipliers = (row / pivot)[:, None]
+        multipliers = (row[:size] * ops.reciprocal(pivot))[:, None]
         reduced = jnp.where(
-            (index == j)[None, :], -multipliers, matrix - multipliers * row[None, :]
+            (columns == j)[None, :], -multipliers, matrix - multipliers * row[None, :]
         )
-        return jnp.where((index > j)[:, None], reduced, matrix)
+        return jnp.where((rows > j)[:, None], reduced, matrix)
 
-    return lax.fori_loop(0, len(matrix) - 1, step, matrix)
+    return lax.fori_loop(np.int32(0), np.int32(size - 1), step, matrix, unroll=inner_unroll(size))

@@ -55,8 +55,7 @@ class Record:
     anchor: Any = None  # Of readings on manifolds, as in a `Point`.
     named: bool = static(False)  # y was given as a pytree.
     lenient: Any = False  # A doubt leaves the likelihood finite, so that a search can go on.
-    runs: float = static(np.inf)  # About how often the compiled filter will run, if that is known.
-    falls_back: bool = static(True)  # Without, a run stops where the covariance form is refused.
+    needs_factors: bool = static(False)  # A covariance matrix would plainly refuse this run.
     rounded: bool = static(False)  # The user has been warned that y itself has lost digits.
     impossible: Any = None  # A mask like y, of counts that cannot occur.
     of_modes: bool = static(False)  # That mask is for all modes, and stays as each one reads y.

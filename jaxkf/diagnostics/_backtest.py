@@ -19,6 +19,7 @@ from jaxkf.inference._mode_mixtures import reading_mixture
 from jaxkf.inference._schedule import with_time_fault
 from jaxkf.inference._spaces import space_of
 from jaxkf.inference._switching_space import SwitchingSpace
+from jaxkf.inference._update import Update
 from jaxkf.linalg._belief import Point
 from jaxkf.methods._enkf import AnyMethod
 from jaxkf.models._kinds import AnyModel, has_distribution
@@ -92,7 +93,7 @@ def backtest(
 
 
 def _predicted(update: Any) -> Any:
-    return update.predicted.dense()
+    return update.predicted.in_factors() if isinstance(update, Update) else update.predicted.dense()
 
 
 @functools.partial(compiled, static=("horizon",))

@@ -11,7 +11,7 @@ from jaxkf.data._record import Record, checked_record, left_on_device
 from jaxkf.inference._blind_runs import warn_of_long_gap
 from jaxkf.inference._schedule import sampled, scheduled, warn_of_few_intervals
 from jaxkf.inference._state import FilterState, check_state, floats_of
-from jaxkf.inference._vague_prior import with_derivatives_watched
+from jaxkf.inference._vague_prior import needs_factors, with_derivatives_watched
 from jaxkf.linalg._ensemble import Ensemble
 from jaxkf.methods._chart import Charts
 from jaxkf.methods._custom import custom_recursion, is_custom
@@ -112,6 +112,7 @@ def prepare(
     if isinstance(method, SteadyState):
         warn_of_long_gap(data.y)
     elif start is None:
+        data = evolve(data, needs_factors=needs_factors(model, data.y))
         model = with_derivatives_watched(model, data.y)
     return Arguments(model, recursion, left_on_device(data), charts, start, *checks)
 

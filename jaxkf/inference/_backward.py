@@ -18,7 +18,7 @@ from jaxkf.inference._space import Row
 from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._switching_smoother import smoothed_modes
 from jaxkf.inference._update import Update
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Sensor, condition
 from jaxkf.linalg._diffuse import DiffusePart
@@ -75,7 +75,7 @@ def _lag_covariances(links: _Links, last: DiffusePart | None, cov: jax.Array) ->
     """NaN beside a state that the record leaves open."""
     found, n = links.lag_cov, cov.shape[1]
     if last is not None:
-        of_delta = ud.matrix(_with_loading(last, ops.eye(last.loading.shape[1], cov)).cov)
+        of_delta = covariance.matrix(_with_loading(last, ops.eye(last.loading.shape[1], cov)).cov)
         later = jnp.roll(links.loading, -1, 0)
         found += jax.vmap(lambda a, b: product(a, of_delta, b.T))(later, links.loading)
     known = jnp.isfinite(jnp.diagonal(cov, axis1=1, axis2=2))
@@ -94,7 +94,7 @@ def run_sampler(key: jax.Array, arguments: Arguments, *, count: int) -> tuple[An
 
     def retreat(later: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
         link, standard = row
-        away = ops.matmul(link.gain, later) + ops.matmul(ud.cholesky(link.cov), standard)
+        away = ops.matmul(link.gain, later) + ops.matmul(covariance.cholesky(link.cov), standard)
         total = away if last is None else away + ops.matmul(link.loading, deltas)
         return away, total[: result.cov.shape[1]]
 
@@ -102,7 +102,7 @@ def run_sampler(key: jax.Array, arguments: Arguments, *, count: int) -> tuple[An
     standard = jax.random.normal(key, (*links.gain.shape[:2], count), dtype)
     if last is not None:
         size = last.loading.shape[1]
-        root = ud.cholesky(_with_loading(last, jnp.eye(size, dtype=dtype)).cov)
+        root = covariance.cholesky(_with_loading(last, jnp.eye(size, dtype=dtype)).cov)
         draws = jax.random.normal(jax.random.fold_in(key, 1), (size, count), dtype)
         deltas = ops.matmul(root, draws)
     away = lax.scan(retreat, jnp.zeros_like(standard[0]), (links, standard), reverse=True)[1]
@@ -125,7 +125,7 @@ def _both_passes(arguments: Arguments) -> tuple[Smoothed, _Links, DiffusePart | 
 
 
 def _filtered(update: Update) -> _Filtered:
-    mean, cov, diffuse, anchor = update.filtered.dense()
+    mean, cov, diffuse, anchor = update.filtered.in_factors()
     correction = ops.dense(update.conditioned.correction[:, :1])
     if diffuse is None:
         return _Filtered(Belief(mean, cov, anchor=anchor), correction[:, :0], correction)
@@ -158,7 +158,8 @@ def _backward(
         filtered = stored.belief.in_layout(layout)
         predicted, F, Q = space.recursion.advance(step, filtered)
         linked = layout.tensor(jnp.full(len(filtered.mean), step.k < last_step))
-        J, cov_given_next = _smoother_gain(filtered.cov, F, ud.factored(Q), after.cov, linked)
+        Q = covariance.factored(Q)
+        J, cov_given_next = _smoother_gain(filtered.cov, F, Q, after.cov, linked)
 
         values, to_predicted = after.mean, None
         if chart.is_curved:
@@ -168,18 +169,19 @@ def _backward(
         change = ops.matmul(J, later_change)  # Of [loading | mean].
         if to_predicted is not None:
             J = ops.matmul(J, ops.where(linked[:, None], to_predicted, 0.0))
-        cov = ud.add(cov_given_next, ud.transform(J, after.cov))
+        cov = covariance.add(cov_given_next, covariance.transform(J, after.cov))
         moved = Belief(filtered.mean + change[:, -1], cov, anchor=filtered.anchor)
         smoothed, reset = chart.reset(chart.confined(moved))
-        smoothed = smoothed._replace(cov=ud.compress(smoothed.cov))
+        smoothed = smoothed._replace(cov=smoothed.cov.compressed())
         if reset is not None:
-            J, cov_given_next = ops.matmul(reset, J), ud.transform(reset, cov_given_next)
+            J, cov_given_next = ops.matmul(reset, J), covariance.transform(reset, cov_given_next)
 
         whole, loading = smoothed, stored.loading
         if last is not None:
             loading = loading + ops.dense(change[:, :-1])
             whole = smoothed.dense()._replace(diffuse=_with_loading(last, loading))
-        links = _Links(J, ud.dense(cov_given_next), loading, ops.matmul(ud.matrix(after.cov), J.T))
+        lag_cov = ops.matmul(covariance.matrix(after.cov), J.T)
+        links = _Links(J, covariance.dense(cov_given_next), loading, lag_cov)
         mean = Point(whole.estimate[:n], whole.anchor)
         outputs = ops.dense((mean, whole.matrix()[:n, :n], links))
         return (change + layout.tensor(stored.corrections), smoothed), outputs
@@ -193,7 +195,7 @@ def _backward(
 
 def _smoother_gain(P: UD, F: Tensor, Q: UD, later_cov: UD, linked: Tensor) -> tuple[Tensor, UD]:
     """J and Cov(x[k] | x[k+1]), by an update that takes x[k+1] = F x[k] + w for its reading."""
-    least = (ud.variances(Q) + ud.variances(later_cov)) * ud.negligible_share(F.dtype)
+    least = (Q.variances() + later_cov.variances()) * covariance.negligible_share(F.dtype)
     sensor = Sensor(ops.where(linked[:, None], F, 0.0), Q, linked, linked, least)
     given = condition(P, sensor, ops.eye(P.size, F))
     return given.correction, given.cov

@@ -13,11 +13,12 @@ import numpy as np
 
 from jaxkf.backend import Tensor, ops
 from jaxkf.inference._update import Update
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Point
+from jaxkf.linalg._covariances import Noise
 from jaxkf.linalg._diffuse import Rows
 from jaxkf.linalg._least_squares import Solution
-from jaxkf.linalg._ud import UD, Noise
+from jaxkf.linalg._ud import UD
 from jaxkf.methods._equation import Step
 from jaxkf.methods._recursion import Recursion
 from jaxkf.methods._steady_state import FixedGain
@@ -43,7 +44,7 @@ class Rounding(NamedTuple):
 def assessed(recursion: Recursion, step: Step, update: Update, following: Noise) -> Update:
     """The update with its `rounding`. `following` is the next step's covariance, or part of it."""
     differentiable = update
-    update, following, y = ops.frozen((update, ud.factored(following), step.y))
+    update, following, y = ops.frozen((update, covariance.factored(following), step.y))
     if step.observation.density is not None:  # What was used is a reading of the signal.
         y = update.expected.values + update.innovation
     readings = step.observation.chart.magnitudes(Point(y, update.expected.anchor))
@@ -52,7 +53,7 @@ def assessed(recursion: Recursion, step: Step, update: Update, following: Noise)
     lost = ops.any_of(ops.less(allowed * _excuse(update.conditioned.squares()), added))
     if not isinstance(recursion, FixedGain):  # A fixed gain shrinks no variance by much.
         # An error that the next step's noise will swamp does no harm.
-        variances = ud.variances(update.filtered.cov) + ud.variances(following)
+        variances = update.filtered.cov.variances() + following.variances()
         lost = ops.either(lost, _has_cancelled(update, variances))
         if update.filtered.diffuse is not None:
             per_deviation = ops.sqrt(ops.reciprocal(variances))
@@ -77,7 +78,7 @@ def _cancelled_loadings(update: Update) -> Tensor:
     """`_cancelled` for a diffuse part. An entry set to 0 is off by what it should have kept."""
     before, after = update.predicted, update.filtered
     assert before.diffuse is not None and after.diffuse is not None
-    kept = ud.variances(after.cov) * ops.reciprocal(ud.variances(before.cov))
+    kept = after.cov.variances() * ops.reciprocal(before.cov.variances())
     kept = (kept * (1 / float(np.finfo(kept.dtype).eps)))[:, None]
     dropped = ops.both(ops.equal(after.diffuse.loading, 0.0), ops.less(kept, 1.0))
     return _cancelled(before.diffuse.loading, after.diffuse.loading) * ops.where(dropped, kept, 1.0)
@@ -87,7 +88,8 @@ def _has_cancelled(update: Update, variances: Tensor) -> Tensor:
     cancelled = _cancelled(update.predicted.mean, update.filtered.mean)
     sizes = cancelled * (1 / _allowed(variances.dtype))
     # Unless a variance has collapsed too, a mean cancels only because the model misses by far.
-    pivots = ud.pivots(update.predicted.cov)
+    before = update.predicted.cov
+    pivots = before.pivots() if isinstance(before, UD) else before.variances()  # At least those.
     collapsed = ops.any_of(ops.less(variances * _CANCELLATION**4, pivots))
     limits = variances * ops.where(collapsed, 1.0, 1.0 + update.conditioned.squares().sum(0))
     return ops.any_of(ops.both(ops.less(limits, sizes * sizes), ops.less(0.0, variances)))
@@ -114,13 +116,12 @@ def _coarseness(update: Update, y: Tensor, x: Tensor, k: Any) -> tuple[Tensor, T
 
 def _gain(update: Update) -> Tensor:
     """About the share of an error in the prediction that this update takes out."""
-    if isinstance(update.R, UD):
-        before, after = (ud.pivots(x.cov) for x in (update.predicted, update.conditioned))
-        shares = (before - after) * ops.reciprocal(before)
-    else:
-        precisions = update.conditioned.precisions
-        shares = ops.where(ops.equal(precisions, 0.0), 0.0, 1.0 - update.R * precisions)
-    total = shares.sum(0)
+    precisions, total = update.conditioned.precisions, update.conditioned.explained
+    if covariance.is_independent(update.R):
+        total = ops.where(ops.equal(precisions, 0.0), 0.0, 1.0 - update.R * precisions).sum(0)
+    elif total is None:
+        before, after = (x.cov.pivots() for x in (update.predicted, update.conditioned))
+        total = ((before - after) * ops.reciprocal(before)).sum(0)
     return ops.where(ops.less(total, 1.0), total, 1.0)
 
 

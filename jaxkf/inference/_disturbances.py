@@ -9,7 +9,7 @@ from jaxkf.backend import compiled, evolve, matmul
 from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._space import Row
 from jaxkf.inference._state_space import StateSpace
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Point
 from jaxkf.linalg._plain import product, symmetrized
 from jaxkf.methods._ekf import Extended
@@ -36,7 +36,11 @@ def disturbances(
         row: Row, x: jax.Array, P: jax.Array, later: jax.Array, P_later: jax.Array, C: jax.Array
     ) -> tuple[jax.Array, ...]:
         equation = space.step(row).transition
-        calm = [] if equation.additive else [jnp.zeros(ud.factored(equation.noise).size, x.dtype)]
+        calm = (
+            []
+            if equation.additive
+            else [jnp.zeros(covariance.factored(equation.noise).size, x.dtype)]
+        )
         F, moved = jax.jacfwd(lambda x: (equation(x, row.u, row.k, *calm),) * 2, has_aux=True)(x)
         spread = P_later + product(F, P, F.T) - 2 * matmul(C, F.T)
         return equation.chart.wrap(later - moved), symmetrized(spread)

@@ -8,7 +8,7 @@ from jaxkf._status import Status
 from jaxkf.backend import pytree, static
 from jaxkf.inference._estimates import Estimates, require_field
 from jaxkf.inference._state import FilterState
-from jaxkf.linalg._ensemble import covariance, covariance_between, variances
+from jaxkf.linalg._ensemble import covariance_between, sample_covariance, variances
 from jaxkf.methods._members import members_of
 
 
@@ -22,7 +22,7 @@ class FromAnomalies(Estimates):
     @property
     def cov(self) -> Any:  # type: ignore[override]
         """(T, n, n), made anew from `anomalies` each time."""
-        return None if self.anomalies is None else covariance(self.anomalies)
+        return None if self.anomalies is None else sample_covariance(self.anomalies)
 
     @property
     def ensemble(self) -> Any:

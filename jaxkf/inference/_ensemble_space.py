@@ -16,11 +16,12 @@ from jaxkf.inference._fields import Summary
 from jaxkf.inference._likelihood import Term
 from jaxkf.inference._space import FilterSpace, Row, shared_fields
 from jaxkf.inference._state_space import stored_belief
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Sensor, decorrelated_reading
+from jaxkf.linalg._covariances import Noise
 from jaxkf.linalg._ensemble import Ensemble, first_draws, orthonormal, variances
-from jaxkf.linalg._ud import UD, Noise
+from jaxkf.linalg._ud import UD, roundoff
 from jaxkf.methods._enkf import EnKF, analyse
 from jaxkf.methods._equation import Equation, Step
 from jaxkf.methods._inflation import relaxed, tallied
@@ -65,7 +66,9 @@ class EnsembleSpace(FilterSpace):
         shared["rows"] = shared["rows"]._replace(own=jnp.asarray(instant))
         shared["faults"] += [*faults, (Cause.BAD_ENSEMBLE, jnp.logical_not(valid))]
         noise = shared["equations"][0].noise
-        return cls(**shared, prior=prior, noise_root=None if varies(noise) else ud.root(noise))
+        return cls(
+            **shared, prior=prior, noise_root=None if varies(noise) else covariance.root(noise)
+        )
 
     def first_belief(self) -> Ensemble:
         """With more members than states, they have exactly the prior's mean and covariance."""
@@ -76,14 +79,14 @@ class EnsembleSpace(FilterSpace):
         standard = self._standard(jax.random.fold_in(self.recursion.key, draws - 1), size)
         if count > size:
             standard = orthonormal(standard) * math.sqrt(count - 1)
-        anomalies = self._divided(ud.scaled(ud.root(prior.cov), standard))
+        anomalies = self._divided(covariance.scaled(covariance.root(prior.cov), standard))
         return self._tidied(Ensemble(prior.mean, anomalies, prior.anchor, draws)).with_growth()
 
     def predicted(self, row: Row, belief: Ensemble) -> Ensemble:
         """Each member goes through f, with noise of its own."""
         equation, window = self.step(row).transition, self.recursion.gradient_window
-        root = ud.root(equation.noise) if self.noise_root is None else self.noise_root
-        noises = ud.scaled(root, self._standard(self._key(belief), len(root)))
+        root = covariance.root(equation.noise) if self.noise_root is None else self.noise_root
+        noises = covariance.scaled(root, self._standard(self._key(belief), len(root)))
         if equation.additive:
             moved = self._through(equation, row, belief)
             noises = noises if equation.G is None else matmul(noises, equation.G.T)
@@ -172,7 +175,7 @@ class EnsembleSpace(FilterSpace):
 
 
 def _variances(noise: Noise) -> jax.Array:
-    return jnp.diagonal(ud.matrix(noise)) if isinstance(noise, UD) else noise
+    return jnp.diagonal(covariance.matrix(noise)) if isinstance(noise, UD) else noise
 
 
 def _in_units_of_noise(step: Step, rows: jax.Array, is_local: bool) -> tuple[Any, Any, Any]:
@@ -181,10 +184,10 @@ def _in_units_of_noise(step: Step, rows: jax.Array, is_local: bool) -> tuple[Any
     seen, faults = step.observed, {}
     if isinstance(noise, UD) and is_local:
         both = seen[:, None] & seen[None, :] & ~np.eye(len(seen), dtype=bool)
-        faults[Cause.CORRELATED_READINGS] = (both & (ud.matrix(noise) != 0)).any()
+        faults[Cause.CORRELATED_READINGS] = (both & (covariance.matrix(noise) != 0)).any()
         noise = _variances(noise)
     elif isinstance(noise, UD):
-        floors = ud.roundoff(rows.dtype) * ud.variances(noise)
+        floors = roundoff(rows.dtype) * noise.variances()
         sensor, columns = decorrelated_reading(Sensor(rows.T, noise, seen, None), rows.T)
         rows, noise = columns.T, ops.where(sensor.noise <= floors, 0, sensor.noise)
     noise = jnp.where(seen, _variances(noise), 1)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from jaxkf.backend import ops
 from jaxkf.data._record import Record
 from jaxkf.inference._arguments import Chain
-from jaxkf.inference._covariance_form import MatrixUpdate
 from jaxkf.inference._update import Update
 from jaxkf.linalg._belief import Point
 from jaxkf.methods._enkf import EnKF
@@ -81,11 +80,8 @@ class Fields:
     readings: Geometry
     names: tuple[str, ...]
 
-    def __call__(self, update: Update | MatrixUpdate | Summary) -> dict[str, Any]:
-        if isinstance(update, Update):
-            fields = self._from_factors(update)
-        else:
-            fields = update.fields() if isinstance(update, Summary) else update.fields
+    def __call__(self, update: Update | Summary) -> dict[str, Any]:
+        fields = update.fields() if isinstance(update, Summary) else self._of_gaussian(update)
         return {name: self._named(name, fields[name]) for name in self.names}
 
     def _named(self, name: str, value: Any) -> Any:
@@ -98,7 +94,7 @@ class Fields:
         by_reading = name in ("innovation", "standardized_innovation", "rejected")
         return self.readings.split(ops.dense(value)) if by_reading else value
 
-    def _from_factors(self, update: Update) -> dict[str, Any]:
+    def _of_gaussian(self, update: Update) -> dict[str, Any]:
         update, n = update if update.rows is None else update.dense(), self.states.size
         predicted, filtered, conditioned = update.predicted, update.filtered, update.conditioned
         output = predicted.of_output(update.expected.values, update.H, update.R)

@@ -14,7 +14,6 @@ from jaxkf.inference import _loop as loop
 from jaxkf.inference._arguments import Arguments, Chain, prepare
 from jaxkf.inference._blind_runs import warn_of_lockout
 from jaxkf.inference._calls import checked_call
-from jaxkf.inference._covariance_form import with_fallback_on_demand
 from jaxkf.inference._ensemble_result import EnsembleResult
 from jaxkf.inference._estimates import (
     Estimates,
@@ -172,7 +171,6 @@ def log_likelihood(
     return value
 
 
-@with_fallback_on_demand
 @functools.partial(compiled, static=("fields",))
 def run_filter(arguments: Arguments, *, fields: tuple[str, ...] | None = None) -> Any:
     (model, recursion, data, _, start, *_), space = arguments, space_of(arguments)
@@ -208,7 +206,6 @@ class _Likelihood(NamedTuple):
     status: Status
 
 
-@with_fallback_on_demand
 @compiled
 def run_likelihood(arguments: Arguments) -> _Likelihood:
     outcome: Any

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxkf.backend import cast, ops, own_jit
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief
 from jaxkf.methods._density import Density
 from jaxkf.models._linear import LinearModel
@@ -31,7 +31,7 @@ def with_head_start(belief: Belief, model: LinearModel, layout: ops.Layout) -> B
     entries = ops.dense(part.loading), model.F, model.H, model.G, model.Q, R
     variances = _head_start(*ops.frozen(jax.tree.map(lambda x: cast(x, layout.dtype), entries)))
     variances = jnp.where(part.primed | (part.information.rounding > 0), 0, variances)
-    cov = ud.add(belief.cov, ud.transform(part.loading, layout.tensor(variances)))
+    cov = covariance.add(belief.cov, covariance.transform(part.loading, layout.tensor(variances)))
     return Belief(belief.mean, cov, part._replace(primed=part.primed | (variances > 0)))
 
 

@@ -14,7 +14,7 @@ from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._path_cost import Newton, Path, PathCost, root_of
 from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._update import Update
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._plain import product, symmetrized
 from jaxkf.methods._density import SHORTEST_STEP, negligible_fall
 from jaxkf.methods._ekf import Extended
@@ -90,7 +90,7 @@ def _problem(arguments: Arguments) -> PathCost:
             "method=kf.EKF(), or kf.EKF(iterations=...) for Gaussian readings."
         )
     space = StateSpace.of(arguments._replace(recursion=Extended()), may_unroll=False)
-    root = root_of(ud.factored(space.prior.cov))
+    root = root_of(covariance.factored(space.prior.cov))
     only = model.prior.only if isinstance(model.prior, Diffuse) and start is None else ()
     loading = np.eye(len(root), dtype=root.dtype)[:, list(only)]
     weights = jnp.repeat(jnp.array([1, 0], root.dtype), np.array([root.shape[1], len(only)]))

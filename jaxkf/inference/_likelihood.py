@@ -11,7 +11,7 @@ import numpy as np
 from jaxkf._status import Cause, Fault, Status, first_fault
 from jaxkf.backend import Tensor, ops
 from jaxkf.inference._update import Update
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.methods._equation import Step
 
 
@@ -25,7 +25,9 @@ class Term(NamedTuple):
     @classmethod
     def unless(cls, value: Tensor, faults: dict[Cause, Tensor], lost_digits: Tensor) -> "Term":
         """`value`, or NaN and the first cause whose flag is set."""
-        value = ops.where(functools.reduce(ops.either, faults.values()), math.nan, value)
+        # As a sum, this has a derivative that needs none of the flags.
+        failed = functools.reduce(ops.either, faults.values())
+        value = value + ops.where(failed, math.nan, ops.zeros((), value))
         cause: Any = np.int32(Cause.NOT_FINITE)
         for code, flag in reversed(faults.items()):
             cause = jnp.where(ops.dense(flag), np.int32(code), cause)
@@ -81,20 +83,11 @@ class LikelihoodSum(NamedTuple):
         trusted_steps = self.trusted_steps + (doubt == 0).astype(jnp.int32)
         return LikelihoodSum(total, lost, code, good_steps, doubt, trusted_steps)
 
-    def plus_sound(self, value: jax.Array, steps: Any) -> "LikelihoodSum":
-        """With the sum of that many steps, none of which failed or is in doubt."""
-        steps = jnp.asarray(steps, jnp.int32)
-        return self._replace(
-            value=self.value + value,
-            good_steps=self.good_steps + jnp.where(jnp.isfinite(self.value), steps, 0),
-            trusted_steps=self.trusted_steps + jnp.where(self.doubt == 0, steps, 0),
-        )
-
-    def corrected(self, term: jax.Array) -> "LikelihoodSum":
-        """With a term that belongs to no step."""
+    def corrected(self, term: jax.Array, cause: Cause = Cause.NOT_FINITE) -> "LikelihoodSum":
+        """With a term that belongs to no step. If it is not finite, the last step has failed."""
         total = self.value + term
         unchanged = jnp.isfinite(total) | (self.code != 0)
-        code = jnp.where(unchanged, self.code, np.int32(Cause.NOT_FINITE))
+        code = jnp.where(unchanged, self.code, np.int32(cause))
         step = self.good_steps - (code != self.code).astype(jnp.int32)
         return self._replace(value=total, code=code, good_steps=step)
 
@@ -120,8 +113,11 @@ def term_of(update: Update, step: Step) -> Term:
     fatal = (
         {} if step.u is None else {Cause.BAD_U: ops.any_of(ops.logical_not(ops.isfinite(step.u)))}
     )
+    if update.conditioned.inaccurate is not None:
+        fatal[Cause.INACCURATE_MATRIX] = update.conditioned.inaccurate
     if step.observation.state_noise is not None:
-        variances, before = ud.factored(update.R).weights.sum(0), update.predicted.mean.sum(0)
+        variances = covariance.factored(update.R).weights.sum(0)
+        before = update.predicted.mean.sum(0)
         fatal[Cause.BAD_R] = ops.both(
             ops.isfinite(before), ops.logical_not(ops.isfinite(variances))
         )

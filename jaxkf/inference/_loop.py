@@ -9,17 +9,27 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf._status import Cause, Status
-from jaxkf.backend import copier_for_members, ops, scan, scan_blocks, traced_once
+from jaxkf.backend import (
+    chosen_form,
+    copier_for_members,
+    current_driver,
+    in_any_member,
+    ops,
+    scan,
+    traced_once,
+    with_value,
+)
 from jaxkf.inference import _digits as digits
-from jaxkf.inference._covariance_form import Block, with_covariance_form
 from jaxkf.inference._fields import Fields
 from jaxkf.inference._likelihood import LikelihoodSum, Term
-from jaxkf.inference._settling import scan_settling
+from jaxkf.inference._settling import Block, scan_settling
 from jaxkf.inference._space import FilterSpace, Row
 from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._update import Update
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._diffuse import solve_record
+from jaxkf.linalg._matrix import CovarianceMatrix
+from jaxkf.linalg._ud import with_frozen_factors
 from jaxkf.methods._parallel import Parallel
 
 Keep = Callable[[Any], Any]  # What a run keeps of each step.
@@ -31,6 +41,10 @@ class Outcome(NamedTuple):
     history: Any  # What `keep` returned at each step.
     last: Any  # The belief for the step after the last,
     last_status: Status  # which also depends on the interval that leads there.
+
+    @property
+    def is_refused(self) -> jax.Array:
+        return self.status.code == Cause.INACCURATE_MATRIX.value
 
 
 def keep_nothing(_: Update) -> None:
@@ -46,10 +60,41 @@ def run(space: FilterSpace, keep: Keep = keep_nothing, given_diffuse: bool = Fal
 
     If it needs the updates only `given_diffuse` states, those are solved for once, at the end.
     """
-    return _run(space, keep, given_diffuse or keep is keep_nothing)
+    driver, form = current_driver(), chosen_form.value if space.plan.tries_matrix else "factors"
+    is_attempt = form == "auto" and driver.retries
+    settings = keep, given_diffuse or keep is keep_nothing
+    outcome = _in_form(space, "attempt" if is_attempt else form, *settings)
+    if is_attempt:
+        driver.flags.append(outcome.is_refused)
+    return outcome
 
 
 @traced_once
+def _in_form(space: FilterSpace, form: str, *settings: Any) -> Outcome:
+    """`form` is one of `covariance_form`, or "attempt" if the host will answer a refusal."""
+    if form != "matrix" and not space.plan.for_target().tries_matrix:
+        return _run(space, *settings)
+    assert isinstance(space, StateSpace)
+    return _on_either(space, *settings) if form == "auto" else _run(space.on_matrices(), *settings)
+
+
+def _on_either(space: StateSpace, *settings: Any) -> Outcome:
+    """Run on matrices, and again on factors if any member of a batch is refused."""
+    on_matrices = jax.jit(lambda space: _run(space.on_matrices(), *settings), inline=True)
+    attempt = on_matrices(ops.frozen(space))
+
+    def kept(space: StateSpace) -> Outcome:
+        # This run is there only for its derivative, which a refused one could make NaN.
+        return jax.tree.map(with_value, on_matrices(space), attempt)
+
+    def redone(space: StateSpace) -> Outcome:
+        return _run(with_frozen_factors(space), *settings)
+
+    # Branches share their stored values' places, where a second derivative would thaw the factors.
+    branches = map(jax.checkpoint, (redone, kept))
+    return jax.lax.cond(in_any_member(attempt.is_refused), *branches, space)
+
+
 def _run(space: FilterSpace, keep: Keep, given_diffuse: bool) -> Outcome:
     start, with_gain = space.first_belief(), isinstance(keep, Fields) and "gain" in keep.names
     lost_digits: Any = False
@@ -60,6 +105,9 @@ def _run(space: FilterSpace, keep: Keep, given_diffuse: bool) -> Outcome:
             given_diffuse and space.recursion.outliers is None and not space.equations[1].density
         )
         last, total, history, lost_digits = _diffuse_steps(space, start, keep, with_gain, at_end)
+    if isinstance(last, Belief) and isinstance(last.cov, CovarianceMatrix):
+        spoiled = jnp.where(last.cov.is_inaccurate(), jnp.nan, jnp.zeros_like(total.value))
+        last, total = last.in_factors(), total.corrected(spoiled, Cause.INACCURATE_MATRIX)
     last_status = total.status(space.faults, lost_digits)
     total = total.of_rows(len(space.rows.k) if space.length is None else space.length)
     # This does without the status, so that a loop whose status is not read need not keep one.
@@ -93,19 +141,12 @@ def _steps(
         last = jax.tree.map(lambda x: x[-1], beliefs)
         return last, LikelihoodSum.of_all(terms, space.length), history
     plan, carry = space.plan.for_target(), (start, LikelihoodSum.empty(space.layout.dtype))
-    needs_factors = not isinstance(keep, Fields) and keep not in (keep_nothing, keep_term)
-    tries_matrices = plan.matrix_block and not needs_factors
-    if tries_matrices or plan.settles:  # Their blocks are checkpoints already.
+    if plan.settles:  # Its blocks are checkpoints already.
         plan = plan._replace(stored_bytes=math.inf)
     block: Block = functools.partial(scan, plan, summing)
-    if tries_matrices:
-        assert isinstance(space, StateSpace)
-        block = with_covariance_form(space, keep, block)
     if plan.settles:
         assert isinstance(space, StateSpace)
         block = functools.partial(scan_settling, space, keep, with_gain, block)
-    elif tries_matrices:
-        block = functools.partial(scan_blocks, block, size=plan.matrix_block)
     (last, total), history = block(carry, space.rows, space.length)
     return last, total, history
 

@@ -10,7 +10,7 @@ from jaxkf.inference._space import Row
 from jaxkf.inference._switching_space import SwitchingSpace
 from jaxkf.linalg._belief import Belief
 from jaxkf.methods._chart import Chart
-from jaxkf.methods._mixing import Modes, merged, stacked, tamed
+from jaxkf.methods._mixing import Modes, merged, tamed
 
 
 @compiled
@@ -19,8 +19,7 @@ def mixtures_ahead(arguments: Arguments) -> tuple[NormalMixture, NormalMixture]:
     space = SwitchingSpace.of(arguments)
 
     def advance(belief: Modes, row: Row) -> tuple[Modes, tuple[NormalMixture, NormalMixture]]:
-        each = [belief.belief(j) for j in range(len(space.modes))]
-        states = _about_mean(space.equations[0].chart, each, belief.chances.probabilities)
+        states = _about_mean(space.equations[0].chart, belief.beliefs, belief.chances.probabilities)
         return space.predicted(row, belief), (states, reading_mixture(space, row, belief))
 
     return jax.lax.scan(advance, space.first_belief(), space.rows)[1]
@@ -29,15 +28,14 @@ def mixtures_ahead(arguments: Arguments) -> tuple[NormalMixture, NormalMixture]:
 def reading_mixture(space: SwitchingSpace, row: Row, belief: Modes) -> NormalMixture:
     """Return the mixture of y[k] less its mean, with arrays of shape (m, M)."""
     chart = space.equations[1].chart
-    each = [chart.reset(mode.output(own, belief.belief(j)))[0] for j, mode, own in space.each(row)]
-    return _about_mean(chart, each, belief.chances.probabilities)
+    return _about_mean(chart, space.outputs(row, belief), belief.chances.probabilities)
 
 
-def _about_mean(chart: Chart, beliefs: list[Belief], chances: jax.Array) -> NormalMixture:
-    mean = merged(chart, tamed(stacked(beliefs), chances), chances).point
+def _about_mean(chart: Chart, beliefs: Belief, chances: jax.Array) -> NormalMixture:
+    mean = merged(chart, tamed(beliefs, chances), chances).point
     everywhere = jnp.ones(mean.values.shape, bool)
-    offsets = jnp.stack([chart.difference(x.point, mean, everywhere) for x in beliefs], 1)
-    variances = jnp.stack([jnp.diagonal(x.matrix()) for x in beliefs], 1)
+    offsets = jax.vmap(lambda x: chart.difference(x.point, mean, everywhere), out_axes=1)(beliefs)
+    variances = jax.vmap(lambda x: jnp.diagonal(x.matrix()), out_axes=1)(beliefs)
     chances = jnp.broadcast_to(chances, offsets.shape)
     # An impossible mode may have overflowed.
     counts = (chances > 0) | jnp.isfinite(offsets + variances)

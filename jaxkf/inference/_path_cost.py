@@ -16,10 +16,11 @@ from jax import lax
 from jaxkf.backend import matmul, ops
 from jaxkf.inference._space import Row
 from jaxkf.inference._state_space import StateSpace
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Point
 from jaxkf.linalg._ldl import ldl
 from jaxkf.linalg._plain import product, symmetrized
+from jaxkf.linalg._ud import UD
 from jaxkf.methods._density import slopes
 from jaxkf.methods._equation import Step
 
@@ -129,18 +130,18 @@ def _moved(step: Step, x: jax.Array, w: jax.Array) -> jax.Array:
     return equation.given_noise(x, step.u, step.k, matmul(root_of(equation.noise), w))
 
 
-def root_of(noise: ud.Noise) -> jax.Array:
+def root_of(noise: covariance.Noise) -> jax.Array:
     """An S with S Sᵀ = the covariance, and with its derivative even where that is singular.
 
     A root has none at 0, so each direction gains a variance that is far below any rounding error.
     """
-    if not isinstance(noise, ud.UD):
+    if not isinstance(noise, UD):
         least = float(jnp.finfo(noise.dtype).tiny) ** 0.75
         return jnp.diag(jnp.sqrt(noise + jnp.where(noise == 0, least, 0).astype(noise.dtype)))
-    lower, _, remainder = ud.axes(ud.triangularize(noise))
+    lower, _, remainder = covariance.axes(noise.triangularized())
     least = float(jnp.finfo(lower.dtype).tiny) ** 0.375
     rest = least * ops.eye(len(lower), lower) + remainder / (2 * least)
-    return jnp.concatenate([ud.cholesky(noise), matmul(lower, rest)], 1)
+    return jnp.concatenate([covariance.cholesky(noise), matmul(lower, rest)], 1)
 
 
 def _signal(step: Step, x: jax.Array) -> jax.Array:
@@ -151,9 +152,11 @@ def _whitened(step: Step, x: jax.Array, signal: jax.Array) -> tuple[jax.Array, j
     """A Gaussian reading's independent residuals, and their variances."""
     seen, equation = step.observed, step.with_noise_at(Point(x)).observation
     residuals = equation.chart.difference(Point(step.y), Point(signal), seen)
-    if not isinstance(equation.noise, ud.UD):
+    if not isinstance(equation.noise, UD):
         return residuals, jnp.where(seen, equation.noise, 1)
-    R = ldl(jnp.where(ops.outer(seen, seen), ud.matrix(equation.noise), ops.eye(len(seen), x)))
+    R = ldl(
+        jnp.where(ops.outer(seen, seen), covariance.matrix(equation.noise), ops.eye(len(seen), x))
+    )
     return matmul(R.whitener, residuals), R.pivots
 
 

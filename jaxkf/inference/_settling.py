@@ -13,18 +13,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.backend import in_any_member, ops, scan_blocks, scan_up_to
-from jaxkf.inference._covariance_form import Block, Running
+from jaxkf.backend import blank_like, in_any_member, ops, scan_blocks, scan_up_to
 from jaxkf.inference._likelihood import LikelihoodSum
 from jaxkf.inference._space import Row
 from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._step import filter_step
 from jaxkf.inference._update import Update
-from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import Conditioned, Sensor, condition
-from jaxkf.linalg._ud import UD
+from jaxkf.linalg._covariances import Covariance
 from jaxkf.methods._steady_state import FixedGain
+
+Running = tuple[Belief, LikelihoodSum]
+Block = Callable[[Running, Row, Any], tuple[Running, Any]]  # Its last argument is the length left.
 
 
 class _Carry(NamedTuple):
@@ -46,10 +47,10 @@ def scan_settling(
     """Run in blocks of about √T steps, each of which either propagates the covariance or not."""
     squarings = int(math.log2(len(all_rows.k)) // 2)
     F, H = ops.frozen([equation.matrix for equation in space.equations])
-    (m, n), output = H.shape, space.equations[1]
+    m, output = len(H), space.equations[1]
     sensor = Sensor(output.matrix, output.noise, jnp.ones(m, bool), output.exact)
 
-    def update_on_all(cov: UD) -> Conditioned:
+    def update_on_all(cov: Covariance) -> Conditioned:
         return condition(cov, sensor, ops.eye(m, H))
 
     def propagate(carry: _Carry, rows: Row, length: Any) -> tuple[_Carry, Any]:
@@ -81,30 +82,30 @@ def scan_settling(
         needed = in_any_member(changing.any() & (carry.total.code == 0))
         return lax.cond(needed, *map(jax.checkpoint, (propagate, coast)), carry, rows, length)
 
-    blank = Conditioned(start[0].cov, *(ops.zeros(shape, H) for shape in ((n, m), (m,), (m, m))))
+    blank = blank_like(jax.eval_shape(update_on_all, start[0].cov))
     carry = _Carry(*start, blank, jnp.ones((), H.dtype))
     carry, history = scan_blocks(block, carry, all_rows, all_length, 2**squarings)
     return carry[:2], history
 
 
-def _spreads(cov: UD) -> jax.Array:
+def _spreads(cov: Covariance) -> jax.Array:
     """Each state's variance, and below it the variance given the states before it."""
-    return jnp.stack([ud.variances(cov), ud.pivots(cov)])
+    return jnp.stack([cov.variances(), cov.pivots()])
 
 
-def _contraction(closed_loop: jax.Array, cov: UD, squarings: int) -> jax.Array:
+def _contraction(closed_loop: jax.Array, cov: Covariance, squarings: int) -> jax.Array:
     """The squared norm of a power of A, with each state in units of its standard deviation."""
-    scale = jnp.sqrt(ud.variances(cov))
+    scale = jnp.sqrt(cov.variances())
     scaled = closed_loop * scale[None, :] / scale[:, None]
     return jnp.sum(ops.repeat(lambda a: ops.matmul(a, a), scaled, squarings) ** 2)
 
 
-def _is_near(before: UD, after: UD) -> jax.Array:
+def _is_near(before: Covariance, after: Covariance) -> jax.Array:
     """Whether the last gain stands for all those of a block, as it does close to the limit."""
     return jnp.all(jnp.abs(_spreads(before) / _spreads(after) - 1) < 0.5)
 
 
-def _is_rounding(distance: jax.Array, cov: UD) -> jax.Array:
+def _is_rounding(distance: jax.Array, cov: Covariance) -> jax.Array:
     """Whether `distance` is below rounding error even for the best known direction."""
     variances, pivots = _spreads(cov)
     return jnp.all(distance * variances < jnp.finfo(pivots.dtype).eps * pivots)

@@ -18,9 +18,9 @@ from jaxkf.inference._spaces import space_of
 from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._switching_space import SwitchingSpace
 from jaxkf.inference._timing import timed_record
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Point
-from jaxkf.linalg._ud import Noise
+from jaxkf.linalg._covariances import Noise
 from jaxkf.models._kinds import AnyModel, check_model
 from jaxkf.models._switching import SwitchingModel, modes_of
 from jaxkf.models._values import Diffuse
@@ -103,7 +103,7 @@ def _simulate(key: jax.Array | None, arguments: Arguments) -> tuple[Simulation, 
     """With no key, there is no noise. The status judges the Runge–Kutta steps, if there are any."""
     space, (steps, outputs) = space_of(arguments), arguments.data.y.shape
     each, dtype, modes = _modes_in(space), space.layout.dtype, None
-    noises = max(ud.size_of(x.step_at(0).transition.noise) for x in each)
+    noises = max(covariance.size_of(x.step_at(0).transition.noise) for x in each)
     shapes = each[0].prior.mean.shape, (steps, noises), (steps, outputs)
     if key is None:
         first, w, v = (jnp.zeros(shape, dtype) for shape in shapes)
@@ -165,8 +165,8 @@ def _path(
     layout, each = space.layout, _modes_in(space)
 
     def scaled(noise: Noise, standard: Tensor) -> Tensor:
-        standard = standard[: ud.size_of(noise)]
-        return ud.scaled(ud.root(noise), standard) if noisy else standard
+        standard = standard[: covariance.size_of(noise)]
+        return covariance.scaled(covariance.root(noise), standard) if noisy else standard
 
     def drawn(mode: StateSpace) -> Point:
         prior, chart = mode.prior, mode.equations[0].chart

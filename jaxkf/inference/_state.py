@@ -18,7 +18,7 @@ from jaxkf.inference._estimates import has_rows
 from jaxkf.inference._failures import OK, at_step, first_failure, packed, unpacked
 from jaxkf.inference._memory import Memory
 from jaxkf.inference._migration import migrated
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import with_leading
 from jaxkf.linalg._ensemble import Ensemble, covariance_between
@@ -261,7 +261,7 @@ def _checked_step(step: Any) -> jax.Array:
 def _factored(belief: Gaussian, *, dtype: Any) -> Belief:
     layout = ops.Layout(dtype, 1, unrolled=False)
     cov, faults = factored_noise(belief.cov, layout, Cause.BAD_PRIOR)
-    factored = Belief(layout.tensor(belief.mean), ud.compress(ud.factored(cov)))
+    factored = Belief(layout.tensor(belief.mean), covariance.factored(cov).compressed())
     return factored.unless(~first_fault(faults).ok)
 
 

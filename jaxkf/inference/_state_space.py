@@ -15,7 +15,6 @@ from jaxkf.backend import (
     is_concrete,
     ops,
     pytree,
-    static,
 )
 from jaxkf.inference._arguments import Arguments
 from jaxkf.inference._head_start import with_head_start
@@ -23,14 +22,16 @@ from jaxkf.inference._likelihood import Term
 from jaxkf.inference._space import FilterSpace, Row, shared_fields
 from jaxkf.inference._step import filter_step, reading_step
 from jaxkf.inference._update import Update
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, Point, with_noise
+from jaxkf.linalg._covariances import Noise
 from jaxkf.linalg._diffuse import DiffusePart
 from jaxkf.linalg._ensemble import Ensemble
+from jaxkf.linalg._matrix import CovarianceMatrix
+from jaxkf.linalg._ud import UD
 from jaxkf.methods._density import Density
 from jaxkf.methods._equation import Step
 from jaxkf.methods._kf import Linear
-from jaxkf.methods._moments import has_moments
 from jaxkf.methods._noise import factored_noise, joins_the_state
 from jaxkf.methods._recursion import Recursion
 from jaxkf.methods._steady_state import FixedGain
@@ -48,7 +49,6 @@ class StateSpace(FilterSpace):
     _: dataclasses.KW_ONLY
     recursion: Recursion
     prior: Belief  # The model's, or that of the state to start from. Its cov is any `Noise`.
-    falls_back: bool = static()
 
     @classmethod
     def of(
@@ -71,7 +71,7 @@ class StateSpace(FilterSpace):
         recursion = recursion.prepared(model, observation, layout)
         faults = [*prior_faults, *shared["faults"], *recursion.faults]
         shared |= {"recursion": recursion, "equations": (transition, observation), "faults": faults}
-        return cls(**shared, prior=prior, falls_back=data.falls_back)
+        return cls(**shared, prior=prior)
 
     def step(self, row: Row) -> Step:
         step = FilterSpace.step(self, row)
@@ -79,7 +79,7 @@ class StateSpace(FilterSpace):
 
     def first_belief(self) -> Belief:
         return self.recursion.start(
-            self.step_at(0), self.prior._replace(cov=ud.factored(self.prior.cov))
+            self.step_at(0), self.prior._replace(cov=covariance.factored(self.prior.cov))
         )
 
     def updated(self, row: Row, belief: Belief, with_gain: bool) -> tuple[Update, Term]:
@@ -100,9 +100,19 @@ class StateSpace(FilterSpace):
         expected, H, R = self.recursion.observe(self.step(row).with_noise_at(belief.point), belief)
         return belief.of_output(expected.values, H, R)._replace(anchor=expected.anchor)
 
-    def without_rows(self) -> "StateSpace":
-        """All that `step` reads."""
-        return evolve(self, prior=None, rows=None, length=None, lenient=None, faults=[])
+    def on_matrices(self) -> "StateSpace":
+        """Return the same filter with a `CovarianceMatrix` for its prior and its fixed noises."""
+
+        def converted(noise: Noise) -> Noise:
+            return CovarianceMatrix.of(noise).compressed() if isinstance(noise, UD) else noise
+
+        transition, observation = self.equations
+        equations = (
+            evolve(transition, added_noise=converted(transition.added_noise)),
+            evolve(observation, noise=converted(observation.noise), may_be_exact=False),
+        )
+        prior = self.prior._replace(cov=CovarianceMatrix.of(self.prior.cov))
+        return evolve(self, equations=equations, prior=prior)
 
 
 def _is_diffuse(arguments: Arguments) -> bool:
@@ -167,7 +177,6 @@ def _workload(arguments: Arguments, model: Any, extra_states: int, may_unroll: b
     entries = np.count_nonzero(F) if is_known else len(model.prior.mean) ** 2
     return Workload(
         steps=len(y),
-        runs=arguments.data.runs,
         states=len(model.prior.mean) + extra_states,
         outputs=outputs,
         noise_inputs=checks.size_of(model.Q, 0),
@@ -176,8 +185,9 @@ def _workload(arguments: Arguments, model: Any, extra_states: int, may_unroll: b
         transition_entries=int(entries),
         gaps=int(np.isnan(y).any(1).sum()) if may_settle and is_concrete(y) else 0,
         may_unroll=may_unroll and recursion.may_unroll and not (reweights or charts.states.bounded),
+        is_curved=charts.states.is_curved or charts.readings.is_curved,
         may_settle=may_settle,
-        may_use_matrices=is_plain
-        and y.dtype == np.float64
-        and has_moments(recursion, model, charts),
+        # With a cross_cov, the noises join the state, whose covariance is then singular.
+        may_use_matrix=recursion.may_use_matrix and arguments.model.cross_cov is None,
+        needs_factors=arguments.data.needs_factors,
     )

@@ -22,12 +22,12 @@ from jaxkf.inference._fields import Summary
 from jaxkf.inference._space import Row
 from jaxkf.inference._state_space import StateSpace
 from jaxkf.inference._switching_space import SwitchingSpace
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Sensor, condition
 from jaxkf.linalg._markov import Chances
 from jaxkf.linalg._ud import UD
-from jaxkf.methods._mixing import Modes, merged, stacked, tamed
+from jaxkf.methods._mixing import Modes, merged, tamed
 
 
 def smoothed_modes(arguments: Arguments) -> tuple[Point, jax.Array, jax.Array, Status, jax.Array]:
@@ -51,18 +51,13 @@ def _backward(space: SwitchingSpace, *, history: Modes) -> tuple[Point, jax.Arra
         row, filtered = stored
         is_linked = row.k < last_step
         origins = filtered.chances.moved(space.transition_at(row))[1]
-        pairs, shares = zip(
-            *(
-                _into(mode, own, filtered.beliefs, origins[j], later.belief(j), is_linked)
-                for j, mode, own in space.each(row)
-            ),
-            strict=True,
-        )
-        pairs, shares = tamed((stacked(pairs), jnp.stack(shares)), later.chances.weights)
+        into = functools.partial(_into, filtered.beliefs, is_linked)
+        each = space.over_modes(into, row, origins, later.beliefs)
+        pairs, shares = tamed(each, later.chances.weights)
         chances, successors = later.chances.moved(shares)
         mix = jax.vmap(functools.partial(merged, chart), (1, 0))
         beliefs = mix(pairs, successors)
-        beliefs = beliefs._replace(cov=jax.vmap(ud.compress)(beliefs.cov))
+        beliefs = beliefs._replace(cov=jax.vmap(UD.compressed)(beliefs.cov))
         chances = jax.tree.map(functools.partial(jnp.where, is_linked), chances, filtered.chances)
         smoothed = Modes(tamed(beliefs, chances.weights), chances)
         whole = smoothed.merged(chart)
@@ -73,7 +68,7 @@ def _backward(space: SwitchingSpace, *, history: Modes) -> tuple[Point, jax.Arra
 
 
 def _into(
-    mode: StateSpace, row: Row, filtered: Belief, origins: jax.Array, after: Belief, is_linked: Any
+    filtered: Belief, is_linked: Any, mode: StateSpace, row: Row, origins: jax.Array, after: Belief
 ) -> tuple[Belief, jax.Array]:
     """For a next mode j: the smoothed belief given each mode i now, and P(i | j, y)."""
     step, linked = mode.step(row), jnp.full(len(after.mean), is_linked)
@@ -85,17 +80,22 @@ def _into(
         values = point.values
         if chart.is_curved:
             values, J = chart.transition_map(point, after.anchor)
-            F, Q = matmul(J, F), ud.transform(J, Q)
+            F, Q = matmul(J, F), covariance.transform(J, Q)
         offset = jnp.where(linked, chart.wrap(values - after.mean), 0)
-        return offset, F, ud.factored(Q), ud.add(ud.transform(F, belief.cov), Q)
+        return (
+            offset,
+            F,
+            covariance.factored(Q),
+            covariance.add(covariance.transform(F, belief.cov), Q),
+        )
 
     offsets, Fs, Qs, covs = tamed(jax.vmap(prediction)(filtered), origins)
     centre = matmul(origins, offsets)
     offsets = offsets - centre[None]
-    future = _Future.between(ud.mixture(origins, covs, offsets), -centre, after.cov)
+    future = _Future.between(covariance.mixture(origins, covs, offsets), -centre, after.cov)
 
     def smoothed(belief: Belief, offset: jax.Array, F: jax.Array, Q: UD) -> tuple[Belief, Any, Any]:
-        noise = ud.add(ud.transform(future.H, Q), future.noise)
+        noise = covariance.add(covariance.transform(future.H, Q), future.noise)
         sensor = Sensor(jnp.where(is_linked, matmul(future.H, F), 0), noise, linked, linked)
         innovation = future.y - matmul(future.H, offset)
         found = condition(belief.cov, sensor, innovation[:, None]).with_log_peak()
@@ -124,12 +124,12 @@ class _Future(NamedTuple):
         Where the first is N(0, I) and the second N(y, C),  H = I − C,  and the noise is C − C².
         A mixture may be wider than its prediction, which no reading explains, so C is cut at I.
         """
-        lower, pivots, _ = ud.axes(ud.triangularize(predicted))
-        live = pivots > ud.variances(smoothed) * ud.negligible_share(pivots.dtype)
+        lower, pivots, _ = covariance.axes(predicted.triangularized())
+        live = pivots > smoothed.variances() * covariance.negligible_share(pivots.dtype)
         scales = jnp.where(live, jax.lax.rsqrt(jnp.where(live, pivots, 1)), 0)
         identity = ops.eye(len(lower), lower)
         whitener = scales[:, None] * solve_unit_lower(lower, identity)
-        root = matmul(ops.frozen(whitener), ud.square_root(smoothed))
+        root = matmul(ops.frozen(whitener), smoothed.square_root())
         axes, spreads, _ = singular_values(jnp.concatenate([root, 2 * identity * ~live[None]], 1))
         whitener, variances = matmul(axes.T, whitener), spreads**2
 
@@ -138,6 +138,8 @@ class _Future(NamedTuple):
         straddles = is_cut[:, None] != is_cut[None, :]
         gaps = jnp.where(straddles, variances[:, None] - variances[None, :], 1)
         slopes = jnp.where(straddles, (cut[:, None] - cut[None, :]) / gaps, ~is_cut[:, None])
-        C = with_value(slopes * ud.matrix(ud.transform(whitener, smoothed)), jnp.diag(cut))
+        C = with_value(
+            slopes * covariance.matrix(covariance.transform(whitener, smoothed)), jnp.diag(cut)
+        )
         noise = UD(identity, cut * (1 - cut), C - ops.symmetric_product(C, C))
         return cls(matmul(whitener, change), matmul(identity - C, whitener), noise)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
-from typing import Any
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +19,30 @@ from jaxkf.inference._likelihood import Term
 from jaxkf.inference._space import FilterSpace, Row
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._state_space import StateSpace
-from jaxkf.inference._update import Update
-from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._markov import Chances
 from jaxkf.methods._mixing import Modes, merged, stacked, tamed
 from jaxkf.methods._outliers import Gate
 from jaxkf.models._switching import are_chances
+
+
+class _Reading(NamedTuple):
+    """The parts of a mode's `Update` that have one shape in all modes."""
+
+    filtered: Belief
+    output: Belief  # The prediction of y.
+    used: jax.Array
+    precisions: jax.Array
+    residuals: jax.Array
+    term: Term
+
+    @classmethod
+    def of(cls, mode: StateSpace, row: Row, belief: Belief) -> "_Reading":
+        update, term = mode.updated(row, belief, False)
+        output = belief.of_output(update.expected.values, update.H, update.R)
+        output = mode.equations[1].chart.reset(output._replace(anchor=update.expected.anchor))[0]
+        precisions, residuals = update.conditioned.precisions, update.conditioned.residuals
+        return cls(update.filtered, output, update.used, precisions, residuals[:, 0], term)
 
 
 @pytree
@@ -52,7 +71,7 @@ class SwitchingSpace(FilterSpace):
         } | {
             "rows": modes[0].rows._replace(own=([x.rows for x in modes], _switches(arguments))),
             "faults": [(Cause.BAD_CHANCES, ~valid), *(x for mode in modes for x in mode.faults)],
-            "plan": modes[0].plan._replace(settles=False, matrix_block=0),
+            "plan": modes[0].plan._replace(settles=False, tries_matrix=False),
         }
         return cls(**shared, modes=modes, transition=transition, chances=chances)
 
@@ -62,97 +81,98 @@ class SwitchingSpace(FilterSpace):
     def updated(self, row: Row, belief: Modes, with_gain: bool) -> tuple[Summary, Term]:
         """Each mode updates its own belief, and  μⱼ ← μⱼ p(y | mode j) / p(y)."""
         if isinstance(self.recursion.outliers, Gate):
-            updates, terms, charges = self._gated(row, belief)
+            reading, charges = self._gated(row, belief)
         else:
-            (updates, terms), charges = self._each_updated(row, belief), None
+            reading, charges = self._read(row, belief), None
+        terms = reading.term
         chances, evidence = belief.chances.given(terms.value)
         evidence += 0 if charges is None else chances.given(charges)[1]
-        filtered = Modes(tamed(stacked([x.filtered for x in updates]), chances.weights), chances)
+        filtered = Modes(tamed(reading.filtered, chances.weights), chances)
 
         # A likelihood of 0 is no failure, unless all have it. An impossible mode has no say.
         possible = chances.weights != 0
         failed, first = jnp.isnan(terms.value) & possible, jnp.argmax(possible)
-        scored = jnp.stack([x.conditioned.precisions != 0 for x in updates])
+        scored = reading.precisions != 0
         unequal = ((scored != scored[first][None]) & possible[:, None]).any()
         cause = jnp.where(failed.any(), terms.cause[jnp.argmax(failed)], terms.cause[first])
         cause = jnp.where(unequal & ~failed.any(), np.int32(Cause.UNEQUAL_MODES), cause)
         doubt = jnp.where(possible, terms.doubt, 0).max()
         term = Term(jnp.where(unequal, jnp.nan, evidence), cause, doubt)
-        fields = functools.partial(self._fields, row, belief, filtered, updates, evidence)
+        fields = functools.partial(self._fields, row, belief, filtered, reading, evidence)
         return Summary(belief, filtered, evidence, fields), term
 
     def predicted(self, row: Row, belief: Modes) -> Modes:
         """Each mode predicts from the mixture of the modes that it may have come from."""
         chances, origins = belief.chances.moved(self.transition_at(row))
         mix = functools.partial(merged, self.equations[0].chart, belief.beliefs)
-        mixed = Modes(jax.vmap(mix)(origins), chances)
-        moved = [mode.predicted(own, mixed.belief(j)) for j, mode, own in self.each(row)]
-        return Modes(tamed(stacked(moved), chances.weights), chances)
+        moved = self.over_modes(StateSpace.predicted, row, jax.vmap(mix)(origins))
+        return Modes(tamed(moved, chances.weights), chances)
 
     def is_long_step(self, row: Row, before: Modes, after: Modes) -> jax.Array | bool:
         """In any mode that is possible."""
-        flags = [
-            mode.is_long_step(own, before.belief(j), after.belief(j))
-            & (after.chances.weights[j] > 0)
-            for j, mode, own in self.each(row)
-            if mode.step_check is not None
-        ]
-        return bool(flags) and jnp.stack(flags).any()
+        if all(mode.step_check is None for mode in self.modes):
+            return False
+        flags = self.over_modes(StateSpace.is_long_step, row, before.beliefs, after.beliefs)
+        return (flags & (after.chances.weights > 0)).any()
 
     def expected(self, row: Row, belief: Modes) -> tuple[Point, jax.Array]:
-        outputs = [mode.output(own, belief.belief(j)) for j, mode, own in self.each(row)]
-        output = self._merged_outputs(outputs, belief.chances)
+        output = self._merged_outputs(self.outputs(row, belief), belief.chances)
         return output.point, jnp.diagonal(output.matrix())
+
+    def outputs(self, row: Row, belief: Modes) -> Belief:
+        """Return each mode's belief about y[k]."""
+
+        def output(mode: StateSpace, own: Row, belief: Belief) -> Belief:
+            return mode.equations[1].chart.reset(mode.output(own, belief))[0]
+
+        return self.over_modes(output, row, belief.beliefs)
 
     def state(self, belief: Modes, step: Any) -> FilterState:
         whole = belief.merged(self.equations[0].chart)
-        state = FilterSpace.state(self, whole._replace(cov=ud.compress(whole.cov)), step)
+        state = FilterSpace.state(self, whole._replace(cov=whole.cov.compressed()), step)
         return evolve(state, _modes=belief)
 
-    def each(self, row: Row) -> list[tuple[int, StateSpace, Row]]:
-        """The modes, with their numbers and their own rows."""
-        return list(zip(range(len(self.modes)), self.modes, row.own[0], strict=True))
+    def over_modes(self, function: Callable[..., Any], row: Row, *trees: Any) -> Any:
+        """Stack function(mode, its row, its entry of each tree). Like modes share one program."""
+        pairs = list(zip(self.modes, row.own[0], strict=True))
+        if _are_alike(pairs):
+            return jax.vmap(function)(*stacked(pairs), *trees)
+        entries = (jax.tree.map(operator.itemgetter(j), trees) for j in range(len(pairs)))
+        return stacked([function(*x, *y) for x, y in zip(pairs, entries, strict=True)])
 
     def transition_at(self, row: Row) -> jax.Array:
         return jnp.where(row.own[1], self.transition, ops.eye(len(self.modes), self.transition))
 
-    def _each_updated(self, row: Row, belief: Modes) -> tuple[list[Update], Term]:
-        found = [mode.updated(own, belief.belief(j), False) for j, mode, own in self.each(row)]
-        return [x[0] for x in found], stacked([x[1] for x in found])
+    def _read(self, row: Row, belief: Modes) -> _Reading:
+        return self.over_modes(_Reading.of, row, belief.beliefs)
 
-    def _gated(self, row: Row, belief: Modes) -> tuple[list[Update], Term, jax.Array]:
+    def _gated(self, row: Row, belief: Modes) -> tuple[_Reading, jax.Array]:
         """All modes use what passes the gate of any that is possible. The rest is a gap to all.
 
         Also returns what each would charge for that rest.
         """
-        judged, _ = self._each_updated(row, belief)
-        passes = jnp.stack([x.used for x in judged]) & (belief.chances.weights > 0)[:, None]
+        passes = self._read(row, belief).used & (belief.chances.weights > 0)[:, None]
 
-        def reading_only(kept: jax.Array, outliers: Any) -> tuple[list[Update], Term]:
+        def reading_only(kept: jax.Array, outliers: Any) -> _Reading:
             recursions = (evolve(x.recursion, outliers=outliers) for x in self.modes)
             pairs = zip(self.modes, recursions, strict=True)
             modes = tuple(evolve(x, recursion=y, always_observed=None) for x, y in pairs)
             rows = [x._replace(y=jnp.where(kept, x.y, jnp.nan)) for x in row.own[0]]
-            return evolve(self, modes=modes)._each_updated(row._replace(own=(rows,)), belief)
+            return evolve(self, modes=modes)._read(row._replace(own=(rows,)), belief)
 
-        charges = reading_only(~passes.any(0), self.recursion.outliers)[1].value
-        return *reading_only(passes.any(0), None), charges
+        charges = reading_only(~passes.any(0), self.recursion.outliers).term.value
+        return reading_only(passes.any(0), None), charges
 
-    def _merged_outputs(self, outputs: list[Belief], chances: Chances) -> Belief:
+    def _merged_outputs(self, outputs: Belief, chances: Chances) -> Belief:
         chart = self.equations[1].chart
-        beliefs = stacked([chart.reset(x)[0] for x in outputs])
-        return merged(chart, tamed(beliefs, chances.weights), chances.probabilities)
+        return merged(chart, tamed(outputs, chances.weights), chances.probabilities)
 
     def _fields(
-        self, row: Row, before: Modes, after: Modes, updates: list[Update], evidence: jax.Array
+        self, row: Row, before: Modes, after: Modes, reading: _Reading, evidence: jax.Array
     ) -> dict[str, Any]:
         states, readings = (x.chart for x in self.equations)
         predicted, filtered, seen = before.merged(states), after.merged(states), ~jnp.isnan(row.y)
-        outputs = [
-            x.predicted.of_output(x.expected.values, x.H, x.R)._replace(anchor=x.expected.anchor)
-            for x in updates
-        ]
-        output = self._merged_outputs(outputs, before.chances)
+        output = self._merged_outputs(reading.output, before.chances)
         innovation = readings.difference(Point(row.y, row.y_anchor), output.point, seen)
         return {
             "mean": filtered.point,
@@ -162,11 +182,19 @@ class SwitchingSpace(FilterSpace):
             "predicted_output": output.point,
             "innovation": jnp.where(seen, innovation, jnp.nan),
             "innovation_cov": output.matrix(),
-            "standardized_innovation": _standardized(before, updates),
-            "rejected": seen & ~updates[0].used,
+            "standardized_innovation": _standardized(before, reading),
+            "rejected": seen & ~reading.used[0],
             "step_log_likelihood": evidence,
             "mode_probabilities": after.chances.probabilities,
         }
+
+
+def _are_alike(pairs: list[tuple[StateSpace, Row]]) -> bool:
+    """Tell whether the modes differ only in numbers. A user's f or h may not allow `vmap`."""
+    forms = [jax.tree.flatten(pair) for pair in pairs]
+    forms = [(list(map(jax.typeof, leaves)), tree) for leaves, tree in forms]
+    is_linear = all(x.function is None for x in pairs[0][0].equations)
+    return is_linear and all(form == forms[0] for form in forms)
 
 
 def _switches(arguments: Arguments) -> jax.Array:
@@ -181,16 +209,16 @@ def _switches(arguments: Arguments) -> jax.Array:
     return takes_time & has_read & (start._clock.unread == 0)
 
 
-def _standardized(before: Modes, updates: list[Update]) -> jax.Array:
+def _standardized(before: Modes, reading: _Reading) -> jax.Array:
     """Φ⁻¹ of each component's distribution function, given those before it.
 
     That distribution is a mixture, so its residual over its spread would not be Gaussian.
     """
-    precisions = jnp.stack([x.conditioned.precisions for x in updates], 1)
+    precisions = reading.precisions.T
     weights, scales = before.chances
     scored = (precisions > 0) & (weights > 0)[None]
     roots = jnp.sqrt(jnp.where(scored, precisions, 1))
-    z = jnp.where(scored, jnp.stack([x.conditioned.residuals[:, 0] for x in updates], 1), 0) * roots
+    z = jnp.where(scored, reading.residuals.T, 0) * roots
     densities = jnp.where(scored, jnp.log(roots) - z * z / 2, 0)
     earlier = matmul(ops.constant(np.tri(len(z), k=-1), z), densities)
     known = scored.any(1)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 
 from jaxkf.backend import Tensor, ops
 from jaxkf.inference._exact import contradicted, rounding_of
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._conditioning import Conditioned, Sensor, decorrelated_reading
+from jaxkf.linalg._covariances import Noise
 from jaxkf.linalg._diffuse import Rows, absorb
-from jaxkf.linalg._ud import UD, Noise
 from jaxkf.methods._density import stand_in_for, vague_variances
 from jaxkf.methods._equation import Step
 from jaxkf.methods._recursion import Recursion
@@ -37,7 +37,7 @@ class Update(NamedTuple):
 
     def dense(self) -> "Update":
         """The same in JAX arrays."""
-        R = ud.dense(self.R) if isinstance(self.R, UD) else self.R
+        R = self.R if covariance.is_independent(self.R) else covariance.dense(self.R)
         predicted, filtered = self.predicted.dense(), self.filtered.dense()
         return ops.dense(self._replace(R=R, predicted=predicted, filtered=filtered))
 
@@ -103,9 +103,11 @@ def _as_gaussian(step: Step, signal: Belief, error: Noise) -> tuple[Step, Noise,
     if signal.diffuse is not None:
         known, vague = seen & ~signal.is_infinite(), vague_variances(log_density, rough)
     mean = jnp.where(known, signal.estimate, rough)
-    cov = jnp.where(ops.outer(known, known), ud.matrix(signal.collapsed().cov), jnp.diag(vague))
+    cov = jnp.where(
+        ops.outer(known, known), covariance.matrix(signal.collapsed().cov), jnp.diag(vague)
+    )
     y, own, log_ratio = stand_in_for(log_density, mean, cov, seen)
-    R = ud.compress(ud.add(error, own)) if isinstance(error, UD) else error + own
+    R = error + own if covariance.is_independent(error) else covariance.add(error, own).compressed()
     return step._replace(y=y), R, log_ratio
 
 
@@ -141,10 +143,10 @@ def _fits_worse(sensor: Sensor, nis: Tensor, *residuals: Tensor) -> Tensor:
     The residuals r are those of the prediction, of the last linearisation, and of the result. The
     second one's cost is the NIS. With a reading that has no noise, there is no verdict.
     """
-    used, noise = sensor.observed, ud.variances(ud.factored(sensor.noise))
+    used, noise = sensor.observed, covariance.factored(sensor.noise).variances()
     columns = ops.where(used[:, None], ops.concatenate([r[:, None] for r in residuals], 1), 0.0)
-    least = ud.negligible_share(columns.dtype) * noise
-    if isinstance(sensor.noise, UD):
+    least = covariance.negligible_share(columns.dtype) * noise
+    if not covariance.is_independent(sensor.noise):
         sensor, columns = decorrelated_reading(sensor, columns)
     variances = ops.where(ops.less(least, sensor.noise), sensor.noise, jnp.nan)
     variances = ops.where(used, variances, 1.0)
@@ -192,6 +194,8 @@ def _with_diffuse_part(update: Update, errors: Tensor) -> Update:
     correction = ops.concatenate([result.correction[:, :1], gain], 1)
     return update._replace(
         filtered=update.filtered._replace(diffuse=found.part),
-        conditioned=Conditioned(result.cov, correction, precisions, residuals[:, None]),
+        conditioned=result._replace(
+            correction=correction, precisions=precisions, residuals=residuals[:, None]
+        ),
         log_likelihood=update.log_likelihood - 0.5 * squares,
     )

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxkf._status import PrecisionWarning, warn
 from jaxkf.backend import evolve, is_concrete, known_value, on_derivative
+from jaxkf.linalg._matrix import max_amplification
 from jaxkf.models._kinds import Model
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._values import Diagonal, varies
@@ -47,8 +48,19 @@ def is_vague(model: Any, y: Any) -> bool:
     return bool(_vague_states(model, _known(getattr(model, "H", None)), y).any())
 
 
-def _vague_states(model: Model, H: np.ndarray | None, y: Any) -> np.ndarray:
-    """Flag each state whose prior variance dwarfs the noise of a reading that sees it."""
+def needs_factors(model: Any, y: Any) -> bool:
+    """Tell whether the numbers that are known now would make a covariance matrix refuse the run."""
+    R, H = _variances(model.R), _known(getattr(model, "H", None))
+    if R is not None and not R.all():
+        return True
+    return bool(_vague_states(model, H, y, max_amplification(y.dtype)).any())
+
+
+def _vague_states(model: Model, H: np.ndarray | None, y: Any, ratio: float = 0) -> np.ndarray:
+    """Flag each state whose prior variance is `ratio` times the noise of a reading that sees it.
+
+    The default ratio is that which spoils derivatives.
+    """
     prior, Q, R = map(_variances, (model.prior.cov, model.Q, model.R))
     if prior is None:
         return np.zeros(1, bool)
@@ -64,7 +76,7 @@ def _vague_states(model: Model, H: np.ndarray | None, y: Any) -> np.ndarray:
         R = np.ones(y.shape[1]) if R is None else R + 1
     Q = Q if Q is not None and Q.shape == prior.shape else np.zeros_like(prior)
     assert R is not None
-    errors = prior * float(np.finfo(y.dtype).eps) / _TOLERATED
+    errors = prior / (ratio or _TOLERATED / float(np.finfo(y.dtype).eps))
     if H is None:  # Each state may be read as it is.
         return (errors > Q + R.max()) & (Q + R.max() > 0)
     vague, noise = np.zeros(len(prior), bool), R

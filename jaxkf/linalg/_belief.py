@@ -1,4 +1,4 @@
-"""A Gaussian belief about a state, with its covariance in UD factors."""
+"""A Gaussian belief about a state."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.backend import Tensor, ops
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
+from jaxkf.linalg._covariances import Covariance, Noise
 from jaxkf.linalg._diffuse import DiffusePart, limit
-from jaxkf.linalg._ud import UD, Noise
+from jaxkf.linalg._ud import UD
 
 
 class Point(NamedTuple):
@@ -23,7 +24,7 @@ class Belief(NamedTuple):
     """x ~ N(mean, cov). Under a `Diffuse` prior that is for δ = 0, and `diffuse` adds δ."""
 
     mean: Tensor
-    cov: UD
+    cov: Covariance
     diffuse: DiffusePart | None = None
     anchor: Tensor = None  # As in a `Point`.
 
@@ -36,7 +37,7 @@ class Belief(NamedTuple):
 
     def variances(self) -> Tensor:
         """The diagonal of `cov`, frozen."""
-        return ud.variances(self.cov)
+        return self.cov.variances()
 
     @property
     def estimate(self) -> Tensor:
@@ -49,7 +50,7 @@ class Belief(NamedTuple):
         """With δ integrated out, and any infinite part dropped. The basis is then not square."""
         if self.diffuse is None:
             return self
-        return Belief(self.estimate, ud.add(self.cov, self.diffuse.cov))
+        return Belief(self.estimate, covariance.add(self.cov, self.diffuse.cov))
 
     def is_infinite(self) -> jax.Array:
         """For each component of a belief with a diffuse part."""
@@ -58,11 +59,11 @@ class Belief(NamedTuple):
 
     def of_output(self, value: Tensor, slope: Tensor, noise: Noise) -> "Belief":
         """The belief about  value + slope (x − mean) + noise."""
-        cov = ud.add(ud.transform(slope, self.cov), noise)
+        cov = covariance.add(covariance.transform(slope, self.cov), noise)
         return Belief(value, cov, self.diffuse and self.diffuse.read(slope))
 
     def marginal(self, size: int) -> "Belief":
-        cov = ud.marginal(self.cov, size)
+        cov = self.cov.marginal(size)
         return Belief(
             self.mean[:size], cov, self.diffuse and self.diffuse.resized(size), self.anchor
         )
@@ -73,8 +74,12 @@ class Belief(NamedTuple):
         mean, anchor, weights = jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), parts)
         return self._replace(mean=mean, cov=self.cov._replace(weights=weights), anchor=anchor)
 
+    def in_factors(self) -> "Belief":
+        """Return it as it is kept outside a run: in JAX arrays, and never as a matrix."""
+        return self._replace(cov=self.cov.factors()).dense()
+
     def dense(self) -> "Belief":
-        return ops.dense(self._replace(cov=ud.dense(self.cov)))
+        return ops.dense(self._replace(cov=covariance.dense(self.cov)))
 
     def in_layout(self, layout: ops.Layout) -> "Belief":
         """Undo `dense`."""
@@ -91,7 +96,7 @@ class Belief(NamedTuple):
 
 def with_noise(belief: Belief, noise: Noise) -> Belief:
     """The belief over [x; w]."""
-    cov = ud.join(belief.cov, noise)
+    cov = covariance.join(belief.cov, noise)
     none = ops.zeros((cov.size - len(belief.mean),), belief.mean)
     diffuse = belief.diffuse and belief.diffuse.resized(cov.size)
     return Belief(ops.concatenate([belief.mean, none]), cov, diffuse, belief.anchor)

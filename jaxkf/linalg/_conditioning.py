@@ -1,4 +1,4 @@
-"""Condition a factored covariance on a linear measurement y = H x + v."""
+"""Condition a covariance on a linear measurement y = H x + v."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,8 +8,10 @@ import numpy as np
 from jax import lax
 
 from jaxkf.backend import Tensor, attach, in_any_member, ops, solve_unit_lower, triangular_factor
-from jaxkf.linalg import _ud as ud
-from jaxkf.linalg._ud import UD, Noise
+from jaxkf.linalg import _covariances as covariance
+from jaxkf.linalg._covariances import Covariance, Noise
+from jaxkf.linalg._matrix import CovarianceMatrix, matrix_update
+from jaxkf.linalg._ud import UD, roundoff
 
 
 class Sensor(NamedTuple):
@@ -30,11 +32,13 @@ class Sensor(NamedTuple):
 class Conditioned(NamedTuple):
     """The components of y are taken in order, each given those before it."""
 
-    cov: UD  # P − K S Kᵀ, with S = H P Hᵀ + R.
+    cov: Covariance  # P − K S Kᵀ, with S = H P Hᵀ + R.
     correction: Tensor  # (n, r): K E for the r columns E that were passed.
     precisions: Tensor  # (m,): 1 / variance of each residual; 0 if missing, certain or diffuse.
     residuals: Tensor  # (m, r): the part of each row of E that earlier rows do not predict.
     log_peak: Tensor = None  # See `with_log_peak`.
+    explained: Tensor = None  # For a `CovarianceMatrix`: tr K H,
+    inaccurate: Tensor = None  # and whether it has too few digits left.
 
     def squares(self) -> Tensor:
         """(m,): the first column's residuals, squared, over their variances."""
@@ -50,8 +54,10 @@ class Conditioned(NamedTuple):
         return self._replace(log_peak=0.5 * doubled.sum(0))
 
 
-def condition(cov: UD, sensor: Sensor, innovations: Tensor) -> Conditioned:
+def condition(cov: Covariance, sensor: Sensor, innovations: Tensor) -> Conditioned:
     """Use the reading, and apply its gain to the columns of `innovations`."""
+    if isinstance(cov, CovarianceMatrix):
+        return _matrix_update(cov, sensor, innovations)
     is_regular = isinstance(sensor.noise, UD) and sensor.exact is None
     if is_regular and not ops.is_large(sensor.H, cov.size + len(sensor.H)):
         sensor, innovations = decorrelated_reading(sensor, innovations)
@@ -69,9 +75,9 @@ def with_leading(joint: UD, leading: UD) -> UD:
         return leading
     pick, exact = ops.eye(joint.size, joint.basis)[: leading.size], jnp.ones(leading.size, bool)
     sensor = Sensor(pick, jnp.zeros_like(leading.weights), exact, exact)
-    given = condition(ud.compress(joint), sensor, pick[:, : leading.size])
+    given = condition(joint.compressed(), sensor, pick[:, : leading.size])
     gain = jnp.concatenate([pick[:, : leading.size], given.correction[leading.size :]])
-    return ud.compress(ud.add(given.cov, ud.transform(gain, leading)))
+    return covariance.add(given.cov, covariance.transform(gain, leading)).compressed()
 
 
 def floors_of(cov: UD, sensor: Sensor) -> Tensor | None:
@@ -79,8 +85,8 @@ def floors_of(cov: UD, sensor: Sensor) -> Tensor | None:
     h, noise, _, exact, least = sensor
     if exact is None:
         return None
-    spread = ud.variances(noise) if isinstance(noise, UD) else noise
-    floors = (ops.matmul(h * h, ud.variances(cov)) + spread) * ud.roundoff(h.dtype)
+    spread = noise.variances() if isinstance(noise, UD) else noise
+    floors = (ops.matmul(h * h, cov.variances()) + spread) * roundoff(h.dtype)
     return ops.where(exact, ops.frozen(floors if least is None else floors + least), 0.0)
 
 
@@ -91,9 +97,9 @@ def without_pinned(cov: UD, before: UD, sensor: Sensor) -> UD:
     """
     if sensor.exact is None:
         return cov
-    floors = ud.roundoff(sensor.H.dtype) * ud.variances(before)
+    floors = roundoff(sensor.H.dtype) * before.variances()
     wanted = ops.any_of(ops.both(sensor.exact, sensor.observed))
-    certain = ops.both(wanted, ops.less_equal(ops.absolute(ud.variances(cov)), floors))
+    certain = ops.both(wanted, ops.less_equal(ops.absolute(cov.variances()), floors))
     return cov._replace(basis=ops.where(certain[:, None], 0.0, cov.basis))
 
 
@@ -101,8 +107,8 @@ def decorrelated_reading(sensor: Sensor, innovations: Tensor) -> tuple[Sensor, T
     """For a noise L D Lᵀ that is known to be positive definite: the reading L⁻¹ y."""
     h, noise, observed = sensor[:3]
     identity = ops.eye(len(h), h)
-    noise = ud.transform(ops.where(observed[None, :], identity, 0.0), noise)
-    lower, pivots, _ = ud.axes(ud.compress(noise))
+    noise = covariance.transform(ops.where(observed[None, :], identity, 0.0), noise)
+    lower, pivots, _ = covariance.axes(noise.compressed())
     lower = ops.once(lower)
     h, innovations = (solve_unit_lower(lower, x) for x in (h, innovations))
     return Sensor(ops.once(h), ops.once(pivots), observed, None), innovations
@@ -118,7 +124,7 @@ def _as_scalars(cov: UD, sensor: Sensor) -> tuple[UD, Tensor, Tensor]:
     if not isinstance(noise, UD):
         return cov, h, noise
     joint_h = ops.concatenate([h, ops.eye(len(h), h)], 1)
-    return ud.join(cov, noise), joint_h, ops.zeros((len(h),), h)
+    return covariance.join(cov, noise), joint_h, ops.zeros((len(h),), h)
 
 
 def _sequential_update(cov: UD, sensor: Sensor, floors: Any, innovations: Tensor) -> Conditioned:
@@ -134,7 +140,7 @@ def _sequential_update(cov: UD, sensor: Sensor, floors: Any, innovations: Tensor
     start = cov, ops.zeros((cov.size, innovations.shape[1]), h)
     components = h, noise, sensor.observed, floors, innovations
     (cov, correction), rows = ops.fold(update, start, components)
-    return Conditioned(ud.leading(cov, size), correction[:size], *rows)
+    return Conditioned(cov.leading(size), correction[:size], *rows)
 
 
 def bierman_update(
@@ -173,11 +179,11 @@ def _bierman_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, 
     (_, h, _, basis, weights), (proxy, gain, precision) = inputs, outputs
     dproxy, dh, dr = tangents[:3]
     updated = UD(basis, weights, proxy)
-    dp = ud.tangent_of(dproxy, updated)
+    dp = covariance.tangent_of(dproxy, updated)
     pull = ops.matmul(dp, h)
     ds = ops.matmul(h, pull) if dr is None else ops.matmul(h, pull) + dr
     if dh is not None:
-        pull = pull + ops.matmul(ud.matrix(updated), dh)
+        pull = pull + ops.matmul(covariance.matrix(updated), dh)
     dgain, dlog_s = (pull - gain * ds) * precision, ds * precision
     if dh is not None:
         tilt = ops.matmul(gain, dh)
@@ -191,15 +197,12 @@ def _qr_update(cov: UD, sensor: Sensor, floors: Any, innovations: Tensor) -> Con
     h, noise, observed = sensor[:3]
     size, count = cov.size, len(h)
     h = jnp.where(observed[:, None], h, 0)
-    root = ud.square_root(cov)
+    root = cov.square_root()
     if isinstance(noise, UD):
-        noise_root = jnp.where(observed[:, None], ud.square_root(noise), 0)
+        noise_root = jnp.where(observed[:, None], noise.square_root(), 0)
         noise_root = jnp.concatenate([noise_root, jnp.diag(~observed).astype(h.dtype)], 1)
-        noise_proxy = noise.proxy
     else:
         noise_root = jnp.diag(jnp.sqrt(jnp.where(observed, ops.frozen(noise), 1)))
-        noise_proxy = jnp.diag(noise)
-    noise_proxy = jnp.where(observed[:, None] & observed[None, :], noise_proxy, 0)
     of_y = [ops.matmul(ops.frozen(h), root), noise_root]
     of_x = [root, ops.zeros((size, noise_root.shape[1]), h)]
     joint = jnp.block([of_y, of_x])
@@ -212,12 +215,30 @@ def _qr_update(cov: UD, sensor: Sensor, floors: Any, innovations: Tensor) -> Con
     scaled = triangle[:count] * inverses[:, None]
     whitener = solve_unit_lower(scaled[:, :count].T, ops.eye(count, h))
     basis, weights = triangle[count:, count:].T, jnp.ones(size, h.dtype)
-    values = ops.blank_product(basis, weights), scaled[:, count:], inverses**2, whitener
-    inputs = cov.proxy, h, noise_proxy, basis, weights
-    proxy, gains, precisions, whitener = attach(_qr_tangent, values, inputs)
+    updated = UD(basis, weights, ops.blank_product(basis, weights))
+    parts = scaled[:, count:], inverses**2, whitener
+    return _all_at_once(cov, sensor._replace(H=h), innovations, updated, *parts)
+
+
+def _matrix_update(cov: CovarianceMatrix, sensor: Sensor, innovations: Tensor) -> Conditioned:
+    """The textbook update. It leaves readings with no noise to the factors."""
+    h = jnp.where(sensor.observed[:, None], sensor.H, 0)
+    found = matrix_update(cov, h, CovarianceMatrix.of(sensor.noise), sensor.observed)
+    result = _all_at_once(cov, sensor._replace(H=h), innovations, *found[:4])
+    return result._replace(explained=found.explained, inaccurate=found.inaccurate)
+
+
+def _all_at_once(
+    cov: Covariance, sensor: Sensor, innovations: Tensor, updated: Covariance, *parts: Tensor
+) -> Conditioned:
+    """Finish an update from its frozen `parts`: D⁻¹ L⁻¹ H P, D⁻¹ and L⁻¹, where S = L D Lᵀ."""
+    both_read = ops.outer(sensor.observed, sensor.observed)
+    noise = jnp.where(both_read, covariance.factored(sensor.noise).proxy, 0)
+    inputs = cov.proxy, sensor.H, noise, updated
+    proxy, gains, precisions, whitener = attach(_block_tangent, (updated.proxy, *parts), inputs)
     residuals = ops.matmul(whitener, innovations)
     correction = ops.matmul(gains.T, residuals)
-    return Conditioned(UD(basis, weights, proxy), correction, precisions, residuals)
+    return Conditioned(updated._replace(proxy=proxy), correction, precisions, residuals)
 
 
 def _passing_over_certain(joint: Tensor, triangle: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
@@ -242,12 +263,12 @@ def _passing_over_certain(joint: Tensor, triangle: Tensor, floors: Tensor) -> tu
     return lax.while_loop(lambda carry: in_any_member(suspects(*carry).any()), again, start)
 
 
-def _qr_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, ...]:
+def _block_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, ...]:
     """`_bierman_tangent` for all components together, in coordinates where S is diagonal."""
-    (_, h, _, basis, weights), (proxy, gains, precisions, whitener) = inputs, outputs
+    (_, h, _, updated), (proxy, gains, precisions, whitener) = inputs, outputs
     dproxy, dh, dr = tangents[:3]
-    updated = UD(basis, weights, proxy)
-    dp = ud.tangent_of(dproxy, updated)
+    updated = updated._replace(proxy=proxy)
+    dp = covariance.tangent_of(dproxy, updated)
     h = ops.matmul(whitener, h)
     pull = ops.matmul(h, dp)
     ds = ops.matmul(pull, h.T)
@@ -255,7 +276,7 @@ def _qr_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, ...]:
         ds = ds + ops.matmul(ops.matmul(whitener, dr), whitener.T)
     if dh is not None:
         dh = ops.matmul(whitener, dh)
-        pull = pull + ops.matmul(dh, ud.matrix(updated))
+        pull = pull + ops.matmul(dh, covariance.matrix(updated))
     spread = ops.matmul(ds, gains)
     half = ops.matmul(gains.T, pull - 0.5 * spread)
     dgains, relative = (pull - spread) * precisions[:, None], ds * precisions[None, :]
@@ -266,5 +287,5 @@ def _qr_tangent(inputs: Any, outputs: Any, tangents: Any) -> tuple[Tensor, ...]:
         relative = relative + tilt + variances[:, None] * tilt.T * precisions[None, :]
     dlower = relative * ops.constant(np.tri(len(h), k=-1), h)
     dgains = dgains + ops.matmul(dlower.T, gains)
-    dprecisions = -jnp.diagonal(relative) * precisions
+    dprecisions = -ops.diagonal(relative) * precisions
     return dp - (half + half.T), dgains, dprecisions, -ops.matmul(dlower, whitener)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.backend import Tensor, ops
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg import _least_squares as least_squares
 from jaxkf.linalg import _recursive as recursive
-from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._least_squares import Information, Solution, resolution
 from jaxkf.linalg._plain import product
 from jaxkf.linalg._ud import UD
@@ -69,7 +69,7 @@ class DiffusePart(NamedTuple):
         new, old = ops.frozen((loading, self.loading))
         cancelled = ops.less(ops.absolute(new), ops.absolute(old) * (4 * eps))
         rounded_off = ops.where(cancelled, new, 0.0)
-        wide, narrow = ud.variances(before), ud.variances(after)
+        wide, narrow = before.variances(), after.variances()
         kept = ops.sqrt(ops.where(ops.less(narrow, wide), narrow * ops.reciprocal(wide), 1.0))
         return self._replace(loading=loading - rounded_off, drift=self.drift * kept[:, None])
 
@@ -85,14 +85,14 @@ class DiffusePart(NamedTuple):
         """The finite part of the covariance of loading·δ."""
         scale = self.solution.scale
         standard = UD(ops.eye(len(scale), scale), ops.frozen(jnp.diagonal(scale)), scale)
-        return ud.transform(ops.matmul(self.loading, self.solution.root), standard)
+        return covariance.transform(ops.matmul(self.loading, self.solution.root), standard)
 
     def infinite(self, cov: UD) -> jax.Array:
         """A frozen V, for the part κ V Vᵀ. `cov` is that of e, by which rounding is judged."""
         loading, solution = ops.frozen((self.loading, self.solution))
         eps, null = jnp.finfo(loading.dtype).eps, jnp.abs(solution.null)
         found, terms = ops.matmul(loading, solution.null), ops.matmul(jnp.abs(loading), null)
-        own, resolved = (jnp.sqrt(ud.variances(x)) for x in (cov, self.cov))
+        own, resolved = (jnp.sqrt(x.variances()) for x in (cov, self.cov))
         rounding = (
             resolution(loading.dtype) * (terms + ops.matmul(self.drift, null))
             + ops.outer(own, solution.floors)
@@ -104,7 +104,7 @@ class DiffusePart(NamedTuple):
 def limit(cov: UD, part: DiffusePart | None) -> Any:
     """The covariance matrix of x as κ → ∞, where `cov` is that of e."""
     if part is None:
-        return ud.matrix(cov)
+        return covariance.matrix(cov)
 
     def with_infinite_entries(finite: jax.Array) -> jax.Array:
         root = part.infinite(cov)
@@ -114,7 +114,7 @@ def limit(cov: UD, part: DiffusePart | None) -> Any:
         infinite = jnp.abs(signs) > jnp.finfo(root.dtype).eps ** 0.7
         return jnp.where(infinite, jnp.where(signs < 0, -jnp.inf, jnp.inf), finite)
 
-    finite = ud.matrix(ud.add(cov, part.cov))
+    finite = covariance.matrix(covariance.add(cov, part.cov))
     return lax.cond((part.solution.null != 0).any(), with_infinite_entries, lambda x: x, finite)
 
 

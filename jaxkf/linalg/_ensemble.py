@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.backend import attach, matmul, ops, singular_values, with_value
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, Point
 from jaxkf.linalg._plain import product
 
@@ -31,15 +31,15 @@ class Ensemble(NamedTuple):
         return self.mean
 
     def matrix(self) -> jax.Array:
-        return covariance(self.anomalies)
+        return sample_covariance(self.anomalies)
 
     def variances(self) -> jax.Array:
         return variances(self.anomalies)
 
     def collapsed(self) -> Belief:
         """The Gaussian with its moments."""
-        cov = ud.gram(self.anomalies.T / (len(self.anomalies) - 1) ** 0.5)
-        return Belief(self.mean, ud.compress(cov), anchor=self.anchor)
+        cov = covariance.gram(self.anomalies.T / (len(self.anomalies) - 1) ** 0.5)
+        return Belief(self.mean, cov.compressed(), anchor=self.anchor)
 
     def dense(self) -> "Ensemble":
         return self
@@ -66,7 +66,7 @@ def variances(anomalies: jax.Array) -> jax.Array:
     return (anomalies * anomalies).sum(-2) / (anomalies.shape[-2] - 1)
 
 
-def covariance(anomalies: jax.Array) -> jax.Array:
+def sample_covariance(anomalies: jax.Array) -> jax.Array:
     """The n × n matrix, over any leading axes. No filter step forms it."""
     total = jnp.matmul(anomalies.mT, anomalies, precision=jax.lax.Precision.HIGHEST)
     return total / (anomalies.shape[-2] - 1)
@@ -74,7 +74,7 @@ def covariance(anomalies: jax.Array) -> jax.Array:
 
 def covariance_between(anomalies: jax.Array, rows: Any, columns: Any) -> jax.Array:
     """One block of it."""
-    both = covariance(anomalies[..., np.append(rows, columns)])
+    both = sample_covariance(anomalies[..., np.append(rows, columns)])
     return both[..., : len(rows), len(rows) :]
 
 

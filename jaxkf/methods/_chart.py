@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.backend import Options, Tensor, lift, ops, pytree, stage, static
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, Point, wrap
 from jaxkf.linalg._projection import clipped, projected
 from jaxkf.models._geometry import Geometry
@@ -113,13 +113,13 @@ class Chart:
             return belief, None
         values, anchor = self.anchored(*belief.point)
         _, J = self.transition_map(belief.point, anchor)
-        return Belief(values, ud.transform(ops.once(J), belief.cov), anchor=anchor), J
+        return Belief(values, covariance.transform(ops.once(J), belief.cov), anchor=anchor), J
 
     def confined(self, belief: Belief) -> Belief:
         """With its mean inside the bounds, and its angles wrapped."""
         mean = belief.mean
         if self.bounded:
-            mean = projected(mean, ud.matrix(belief.cov), self.bounded, *self.bounds)
+            mean = projected(mean, covariance.matrix(belief.cov), self.bounded, *self.bounds)
         return belief._replace(mean=self.wrap(mean))
 
     def clipped(self, values: Tensor) -> Tensor:

@@ -12,8 +12,9 @@ from jax import lax
 from jaxkf._inputs import checked_count
 from jaxkf.backend import Staged, Tensor, explaining, lift, ops, pytree, stage
 from jaxkf.data._record import Record
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, wrap
+from jaxkf.linalg._covariances import Covariance
 from jaxkf.linalg._plain import symmetrized
 from jaxkf.linalg._ud import UD
 from jaxkf.methods._chart import Anchored, BetweenCharts, Charts
@@ -48,14 +49,16 @@ class Custom(Recursion):
         if equation.function is None:
             arguments = equation.matrix, equation(ops.zeros(belief.mean.shape, belief.mean), u, k)
         function: Any = self.of_transition if equation.is_transition else self.of_observation
-        value, slope, error = lift(function, belief.mean, ud.matrix(belief.cov), arguments, k)
+        value, slope, error = lift(
+            function, belief.mean, covariance.matrix(belief.cov), arguments, k
+        )
         return Linearization(value, slope, None if error is None else from_arrays(error))
 
-    def compress(self, cov: UD) -> UD:
+    def compress(self, cov: Covariance) -> Covariance:
         """An error covariance may be indefinite, as that of a rule with a negative weight is."""
         results = [x.result for x in (self.of_transition, self.of_observation) if x is not None]
         has_error = any(result.num_leaves > 2 for result in results)  # Beside value and slope.
-        return ud.triangularize(cov) if has_error else ud.compress(cov)
+        return cov.triangularized() if has_error else cov.compressed()
 
 
 def is_custom(method: Any) -> bool:

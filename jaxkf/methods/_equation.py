@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxkf._status import Cause, Fault
 from jaxkf.backend import Tensor, assign, evolve, lift, ops, pytree, static
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Point
-from jaxkf.linalg._ud import UD, Noise
+from jaxkf.linalg._covariances import Noise
+from jaxkf.linalg._ud import UD
 from jaxkf.methods._chart import Anchored, BetweenCharts, Chart, Charts
 from jaxkf.methods._density import Density
 from jaxkf.methods._noise import StateNoise, factored_noise, may_be_singular
@@ -67,7 +68,7 @@ class Equation:
         """`function` as a function of (z, u, k), where z is x, or [x; w] if w is not additive."""
         if self.additive:
             return self.function
-        function, split = self.function, -ud.factored(self.noise).size
+        function, split = self.function, -covariance.factored(self.noise).size
         return lambda z, u, k: function(z[:split], u, k, z[split:])
 
     def given_noise(self, x: Tensor, u: Tensor, k: Any, noise: Tensor) -> Tensor:
@@ -95,7 +96,7 @@ class Equation:
             return self
         if self.G is None:
             return evolve(self, added_noise=self.noise)
-        return evolve(self, added_noise=ud.transform(self.G, self.noise))
+        return evolve(self, added_noise=covariance.transform(self.G, self.noise))
 
 
 class Step(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxkf.backend import matmul, ops
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._markov import Chances
 from jaxkf.linalg._ud import UD
@@ -68,10 +68,13 @@ def merged(chart: Chart, beliefs: Belief, shares: jax.Array) -> Belief:
         values, cov = belief.mean, belief.cov
         if chart.is_curved:
             values, J = chart.transition_map(belief.point, origin.anchor)
-            cov = ud.transform(J, cov)
+            cov = covariance.transform(J, cov)
         return chart.wrap(values - ops.frozen(origin.values)), cov
 
     offsets, covs = jax.vmap(about_origin)(beliefs)
     shift = matmul(shares, offsets)
-    mean, cov = ops.frozen(origin.values) + shift, ud.mixture(shares, covs, offsets - shift[None])
+    mean, cov = (
+        ops.frozen(origin.values) + shift,
+        covariance.mixture(shares, covs, offsets - shift[None]),
+    )
     return chart.reset(Belief(chart.wrap(mean), cov, anchor=origin.anchor))[0]

@@ -9,8 +9,9 @@ import numpy as np
 from jaxkf._status import Cause, Fault, first_fault
 from jaxkf.backend import Staged, Tensor, cast, evolve, is_concrete, lift, ops, pytree, static
 from jaxkf.linalg._belief import Point
+from jaxkf.linalg._covariances import Noise
 from jaxkf.linalg._factorize import factorize
-from jaxkf.linalg._ud import UD, Noise
+from jaxkf.linalg._ud import UD
 from jaxkf.methods._density import Density
 from jaxkf.models._checks import plain_noise
 from jaxkf.models._geometry import Geometry

@@ -12,11 +12,10 @@ import scipy.special
 
 from jaxkf._inputs import checked_level
 from jaxkf.backend import assign, evolve, is_concrete, ops, pytree, solve_unit_lower, static
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import Sensor
 from jaxkf.linalg._special import log_gamma_ratio
-from jaxkf.linalg._ud import UD
 from jaxkf.models._checks import size_of
 from jaxkf.models._geometry import Geometry, keys_of
 
@@ -68,7 +67,7 @@ class Outliers(abc.ABC):
             innovation, seen = innovation - output.estimate, seen & ~output.is_infinite()
         for group in self.groups or [tuple(range(count))]:
             pick = jnp.where(seen[None, :], np.eye(count, dtype=h.dtype)[list(group)], 0)
-            lower, pivots, _ = ud.axes(ud.triangularize(ud.transform(pick, spread)))
+            lower, pivots, _ = covariance.axes(covariance.transform(pick, spread).triangularized())
             picked = ops.matmul(pick, innovation)
             residuals = solve_unit_lower(lower, picked[:, None])[:, 0]
             live = pivots > 0
@@ -151,8 +150,8 @@ class StudentT(Outliers):
             total -= 0.5 * (group.log_volume + (nu + d) * jnp.log1p(group.nis / nu))
         noise = sensor.noise
         noise = (
-            ud.transform(jnp.diag(jnp.sqrt(scales)), noise)
-            if isinstance(noise, UD)
+            covariance.transform(jnp.diag(jnp.sqrt(scales)), noise)
+            if not covariance.is_independent(noise)
             else noise * scales
         )
         # Each group's Gaussian density gives way to its t density. Their dependence stays Gaussian.

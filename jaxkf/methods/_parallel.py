@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxkf._status import Cause
 from jaxkf.backend import evolve, matmul, ops, pytree
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._plain import identity_like, is_too_coarse, product, symmetrized
@@ -76,6 +76,8 @@ class ParallelKF(KF):
 class Parallel(Linear):
     """It finds the belief before every reading, and the steps then run side by side."""
 
+    may_use_matrix = False
+
     def prepared(self, model: Model, observation: Equation, layout: ops.Layout) -> Recursion:
         R = getattr(observation.noise, "values", observation.noise)
         singular = jnp.any(getattr(R, "weights", R) == 0, axis=-1)
@@ -89,11 +91,11 @@ class Parallel(Linear):
 
         def stretch(row: Any) -> _Stretch:
             transition, observation, y, seen, u, k, *_ = step_at(row)
-            F, H, R = transition.matrix, observation.matrix, ud.matrix(observation.noise)
+            F, H, R = transition.matrix, observation.matrix, covariance.matrix(observation.noise)
             R = jnp.where(seen[:, None] & seen[None, :], R, identity_like(R))
             weighted = jnp.linalg.solve(R, jnp.where(seen[:, None], H, 0)).T  # Hᵀ R⁻¹
             eta = matmul(weighted, jnp.where(seen, y, 0) - observation(origin, u, k))
-            Q = ud.matrix(transition.added_noise)
+            Q = covariance.matrix(transition.added_noise)
             return _Stretch(F, transition(origin, u, k), Q, eta, matmul(weighted, H))
 
         prior = _Stretch(blank, start.mean, start.matrix(), origin, blank)
@@ -108,7 +110,7 @@ def _lost_digits(steps: _Stretch, joined: _Stretch, following: Belief) -> jax.Ar
     """Flag each prediction that is too coarse, or that a step on factors does not confirm."""
     steps, joined, following = ops.frozen((steps, joined, following))
     info, mean = jnp.finfo(joined.b.dtype), following.mean[:-1]
-    variances = jax.vmap(ud.variances)(following.cov)[:-1]
+    variances = jax.vmap(UD.variances)(following.cov)[:-1]
     own, F = jnp.diagonal(joined.C, axis1=1, axis2=2), steps.A[:-1]
     # A variance or a mean that is 0 on paper is the rounding error of the terms that make it.
     blur = 16 * info.eps * (F**2 * abs(own[:-1, None])).sum(2) + info.tiny / info.eps

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.backend import Tensor, attach_revising, lift, ops, solve_unit_lower, stage
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, wrap
 from jaxkf.methods._recursion import Linearization
 from jaxkf.methods._winding import Winding
@@ -47,7 +47,7 @@ def unscented(
     if size > 1:
         columns = ops.concatenate([bends - (shift * (1.0 / size))[None, :], columns])
         weights = ops.concatenate([spread * ops.constant(np.ones(size), mean), weights])
-    return Linearization(frame.centre + shift, slope, ud.transform(columns.T, weights))
+    return Linearization(frame.centre + shift, slope, covariance.transform(columns.T, weights))
 
 
 def by_rule(
@@ -67,7 +67,7 @@ def by_rule(
     slope, null_bends = frame.slope(rises)
     linear_part = ops.matmul(nodes, rises)
     left = values - shift[None, :] - linear_part + ops.matmul(nodes * nodes - 1.0, null_bends)
-    error = ud.gram(left.T * ops.sqrt(weights)[None, :])
+    error = covariance.gram(left.T * ops.sqrt(weights)[None, :])
     return Linearization(frame.centre + shift + null_bends.sum(0), slope, error)
 
 
@@ -78,7 +78,7 @@ class _Frame:
         self, function: Callable[..., jax.Array], belief: Belief, args: tuple[Any, ...], spread: Any
     ) -> None:
         self.function, self.mean, self.args = function, belief.mean, args
-        self.lower, pivots, self.remainder = ud.axes(belief.cov)
+        self.lower, pivots, self.remainder = covariance.axes(belief.cov)
         self.null = null = ops.equal(pivots, 0.0)
         lengths = ops.where(null, 0.0, ops.sqrt(spread * ops.where(null, 1.0, pivots)))
         self.offsets = ops.once(_representable(self.lower.T * lengths[:, None], self.mean, null))

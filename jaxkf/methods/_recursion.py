@@ -1,4 +1,4 @@
-"""The Kalman recursion on UD factors, into which every method is turned before it runs."""
+"""The Kalman recursion, into which every method is turned before it runs."""
 
 import abc
 import dataclasses
@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from jaxkf._status import Fault
 from jaxkf.backend import Tensor, ops, pytree, static
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, Point, with_noise
 from jaxkf.linalg._conditioning import Conditioned, Sensor, condition
-from jaxkf.linalg._ud import UD, Noise
+from jaxkf.linalg._covariances import Covariance, Noise
 from jaxkf.methods._equation import Equation, Step
 from jaxkf.models._kinds import Model
 
@@ -33,6 +33,7 @@ class Recursion(abc.ABC):
     newton_steps: int = static(0)  # If not 0, a smoother and a likelihood seek the joint mode.
     extra_states: int = static(0)  # That it appends to the belief. `Step.next_u` is then given.
     may_unroll: bool = static(True)
+    may_use_matrix = True  # It can carry a `CovarianceMatrix`.
     shifts_mean = True  # Its predicted mean may differ from f at the last one.
 
     @abc.abstractmethod
@@ -46,8 +47,8 @@ class Recursion(abc.ABC):
         if error is None:
             return expected, H, R
         if len(expected) == 1:
-            return expected, H, R + ud.matrix(error)[0]
-        return expected, H, self.compress(ud.add(R, error))
+            return expected, H, R + covariance.matrix(error)[0]
+        return expected, H, self.compress(covariance.add(covariance.like(belief.cov, R), error))
 
     def transition(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
         """x̂, F and Q, such that  x[k+1] ≈ x̂ + F (x − mean) + w.  Q includes that error too."""
@@ -58,8 +59,9 @@ class Recursion(abc.ABC):
         else:
             joint = with_noise(belief, equation.noise)
             mean, slope, error = self.linearize(equation, joint, step.u, step.k)
-            F, Q = slope[:, :n], ud.transform(slope[:, n:], equation.noise)
-        return mean, F, Q if error is None else ud.add(error, Q)
+            F, Q = slope[:, :n], covariance.transform(slope[:, n:], equation.noise)
+        Q = covariance.like(belief.cov, Q)
+        return mean, F, Q if error is None else covariance.add(error, Q)
 
     def observe(self, step: Step, belief: Belief) -> tuple[Point, Tensor, Noise]:
         """`observation`, in coordinates about the anchor of h at the mean."""
@@ -76,7 +78,7 @@ class Recursion(abc.ABC):
     def predict(self, step: Step, belief: Belief) -> Belief:
         """x ← f(x),    P ← F P Fᵀ + Q"""
         (mean, anchor), F, Q = self.advance(step, belief)
-        cov = ud.add(ud.transform(F, belief.cov), Q)
+        cov = covariance.add(covariance.transform(F, belief.cov), Q)
         diffuse = belief.diffuse and belief.diffuse.moved(F)
         chart = step.transition.chart
         moved = chart.confined(Belief(mean, cov, diffuse, anchor))
@@ -88,9 +90,9 @@ class Recursion(abc.ABC):
         """P − K S Kᵀ, and K times each column of `innovations`."""
         return condition(belief.cov, sensor, innovations)
 
-    def compress(self, cov: UD) -> UD:
-        """The square factors that are carried to the next step."""
-        return ud.compress(cov)
+    def compress(self, cov: Covariance) -> Covariance:
+        """The form that is carried to the next step."""
+        return cov.compressed()
 
     def start(self, step: Step, prior: Belief) -> Belief:
         """The belief before the first reading."""

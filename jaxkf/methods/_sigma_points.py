@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxkf._inputs import working_dtype
 from jaxkf._status import Cause, first_fault
 from jaxkf.backend import Tensor, ops, pytree
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief, Point, with_noise
-from jaxkf.linalg._ud import UD, Noise
+from jaxkf.linalg._covariances import Covariance, Noise
 from jaxkf.methods._equation import Equation, Step
 from jaxkf.methods._method import Method
 from jaxkf.methods._noise import factored_noise
@@ -32,17 +32,18 @@ class SigmaPointMethod(Method):
         """The regression of `fn` on the points: value (m,), slope (m, n) and error_cov (m, m)."""
         layout = ops.Layout(working_dtype(mean, cov), 1, unrolled=False)
         noise, faults = factored_noise(layout.tensor(jnp.asarray(cov)), layout, Cause.BAD_PRIOR)
-        belief = Belief(layout.tensor(jnp.asarray(mean)), ud.triangularize(ud.factored(noise)))
+        factors = covariance.factored(noise).triangularized()
+        belief = Belief(layout.tensor(jnp.asarray(mean)), factors)
         value, slope, error = self._transform(fn, belief.unless(~first_fault(faults).ok), ())
-        return value, slope, ud.matrix(error)
+        return value, slope, covariance.matrix(error)
 
 
 @pytree
 class SigmaPoints(Recursion):
     rule: SigmaPointMethod
 
-    def compress(self, cov: UD) -> UD:
-        return ud.triangularize(cov)
+    def compress(self, cov: Covariance) -> Covariance:
+        return cov.triangularized()
 
     def linearize(self, equation: Equation, belief: Belief, u: Tensor, k: Any) -> Linearization:
         states = equation.state_chart.geometry
@@ -58,6 +59,8 @@ class SigmaPoints(Recursion):
 class Augmented(SigmaPoints):
     """Its belief is over [x; h(x)], so the update is linear and draws no points."""
 
+    may_use_matrix = False  # That belief is singular, or nearly.
+
     def start(self, step: Step, prior: Belief) -> Belief:
         def extend(x: jax.Array, u: Any, k: jax.Array) -> jax.Array:
             return jnp.concatenate([x, step.observation.function(x, u, k)])
@@ -65,7 +68,7 @@ class Augmented(SigmaPoints):
         prior = prior._replace(cov=self.compress(prior.cov))
         u, _ = step.observation.about(prior.point, step.u, step.k)
         value, slope, error = self._through(extend, step, len(prior.mean), prior, (u, step.k))
-        cov = self.compress(ud.add(ud.transform(slope, prior.cov), error))
+        cov = self.compress(covariance.add(covariance.transform(slope, prior.cov), error))
         return Belief(value, cov, anchor=prior.anchor)
 
     def observation(self, step: Step, belief: Belief) -> tuple[Tensor, Tensor, Noise]:
@@ -90,7 +93,7 @@ class Augmented(SigmaPoints):
         args = step.u, step.k, step.observation.about(following, step.next_u, None)[0], equation.G
         mean, slope, error = self._through(advance, step, n, joint, args)
         F = ops.concatenate([slope[:, :n], ops.zeros((len(mean), self.extra_states), mean)], 1)
-        return mean, F, ud.add(error, ud.transform(slope[:, n:], equation.noise))
+        return mean, F, covariance.add(error, covariance.transform(slope[:, n:], equation.noise))
 
     def _through(self, fn: Any, step: Step, n: int, belief: Belief, args: Any) -> Linearization:
         """For a function that returns n states, and then the outputs."""

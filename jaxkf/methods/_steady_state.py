@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxkf._status import Cause
 from jaxkf.backend import Tensor, evolve, ops, pytree, static
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._conditioning import Conditioned, Sensor, condition
 from jaxkf.linalg._riccati import riccati
@@ -46,11 +46,14 @@ class FixedGain(Linear):
     cov: Any = None  # Before each reading.
     full: Any = None  # The update on all components, with the identity for innovations.
     gapless: bool = static(False)
+    may_use_matrix = False
 
     def prepared(self, model: Model, observation: Equation, layout: ops.Layout) -> Recursion:
         F, _, H, _, Q, R, *_ = matrices(model, layout.dtype)
         P, _, found = riccati(F.T, H.T, Q, R, False)
-        cov = self.compress(ud.factored(factored_noise(P, layout, Cause.NO_STEADY_STATE)[0]))
+        cov = self.compress(
+            covariance.factored(factored_noise(P, layout, Cause.NO_STEADY_STATE)[0])
+        )
         everything = layout.tensor(np.ones(len(H), bool))
         sensor = Sensor(observation.matrix, observation.noise, everything, observation.exact)
         full = condition(cov, sensor, ops.eye(len(H), cov.basis)).with_log_peak()

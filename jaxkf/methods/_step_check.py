@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 
 from jaxkf.backend import Tensor, ops, pytree, static
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Point
 from jaxkf.linalg._plain import scrambled
+from jaxkf.linalg._ud import UD
 from jaxkf.methods._chart import BetweenCharts, Chart
 from jaxkf.methods._equation import Step
 from jaxkf.models._checks import size_of
@@ -54,7 +55,7 @@ class StepCheck:
         noise = None if equation.additive else _any_root(equation.noise)
         added = None
         if equation.additive and not variances:
-            added = ud.variances(ud.factored(equation.with_added_noise().added_noise))
+            added = covariance.factored(equation.with_added_noise().added_noise).variances()
         given = ops.frozen((self, start, variances, added, noise, step.u, step.k))
         if self.skipped is None:  # With no branch, it shares the filter's own call of f.
             return StepCheck._fails(*ops.dense(given))
@@ -102,7 +103,7 @@ class StepCheck:
         moves = jnp.pad(_REACH * scrambled(std)[None], [(0, count - 1), (0, 0)])
         signs = np.random.default_rng(0).choice([-1, 1], (count, columns)).astype(std.dtype)
         signs[0] = 0
-        kicks = 0 * signs if noise is None else ud.scaled(noise, signs)
+        kicks = 0 * signs if noise is None else covariance.scaled(noise, signs)
         return [moves, *([jnp.asarray(kicks)] if self.noises else [])]
 
 
@@ -123,6 +124,6 @@ def _image(f: Any, point: Point, *arguments: Any) -> Point:
     return Point(f(point.values, *arguments))
 
 
-def _any_root(noise: ud.Noise) -> Tensor:
+def _any_root(noise: covariance.Noise) -> Tensor:
     """Take the root that needs no factoring."""
-    return ud.square_root(noise) if isinstance(noise, ud.UD) else ud.root(noise)
+    return noise.square_root() if isinstance(noise, UD) else covariance.root(noise)

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxkf._status import warn
 from jaxkf.backend import entries_read, matmul, ops
-from jaxkf.linalg import _ud as ud
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._factorize import factorize
+from jaxkf.linalg._ud import UD
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._signatures import argument_shapes
 from jaxkf.models._values import Diagonal
@@ -59,7 +60,7 @@ def spliced_noise(stacked: Any, sources: np.ndarray) -> Any:
 
     def root(R: jax.Array) -> jax.Array:
         basis, weights, valid = factorize(R, R.dtype)
-        return jnp.where(valid, ud.cholesky(ud.UD(basis, weights, ops.lower(R))), jnp.nan)
+        return jnp.where(valid, covariance.cholesky(UD(basis, weights, ops.lower(R))), jnp.nan)
 
     joint = jax.vmap(root)(stacked)[rows]
     return matmul(joint, joint.T)

@@ -11,11 +11,11 @@ from jaxkf.data._clock import Clock
 from jaxkf.inference._failures import packed, unpacked
 from jaxkf.inference._memory import Memory
 from jaxkf.inference._state import FilterState
-from jaxkf.linalg import _ud as ud
 from jaxkf.linalg._belief import Belief
 from jaxkf.linalg._diffuse import DiffusePart
 from jaxkf.linalg._ensemble import Ensemble
 from jaxkf.linalg._markov import Chances
+from jaxkf.linalg._ud import UD
 from jaxkf.methods._mixing import Modes
 from jaxkf.models._geometry import Geometry
 from jaxkf.storage._archive import Arrays, Header
@@ -57,7 +57,7 @@ def _spread(belief: Belief | Ensemble, states: int) -> dict[str, Any]:
     if isinstance(belief, Ensemble):
         return {f"ensemble/{x}": getattr(belief, x) for x in ("anomalies", "draws", "growth")}
     finite = belief.collapsed()
-    cov = finite.cov if belief.diffuse is None else ud.compress(finite.cov)
+    cov = finite.cov if belief.diffuse is None else finite.cov.compressed()
     arrays = {
         "further_mean": finite.mean[states:],
         "cov/basis": cov.basis,
@@ -106,7 +106,7 @@ def _belief(arrays: dict[str, Any], states: Geometry, mean: Any) -> Belief | Ens
         draws, growth = arrays["ensemble/draws"], arrays.get("ensemble/growth")
         return Ensemble(values, anomalies, anchor, draws, growth=growth).with_growth()
     diffuse = DiffusePart.of(arrays["cov/infinite"]) if "cov/infinite" in arrays else None
-    cov = ud.UD(rows, arrays["cov/weights"], to_jax(np.zeros((len(rows),) * 2, rows.dtype)))
+    cov = UD(rows, arrays["cov/weights"], to_jax(np.zeros((len(rows),) * 2, rows.dtype)))
     return Belief(to_jax(np.concatenate([values, further])), cov, diffuse, anchor)
 
 
@@ -114,5 +114,5 @@ def _modes(arrays: dict[str, Any]) -> Modes | None:
     mean, anchor, basis, weights, *chances = (arrays.get(name) for name in _OF_MODES)
     if mean is None:
         return None
-    cov = ud.UD(basis, weights, to_jax(np.zeros((*mean.shape, mean.shape[1]), mean.dtype)))
+    cov = UD(basis, weights, to_jax(np.zeros((*mean.shape, mean.shape[1]), mean.dtype)))
     return Modes(Belief(mean, cov, anchor=anchor), Chances(*chances))  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """`fit` and `score`."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +12,13 @@ import optax
 from jaxkf._status import Cause, warn
 from jaxkf.backend import (
     check_signature,
+    chosen_form,
+    current_driver,
     evolve,
     is_concrete,
     is_staging,
     is_transforming,
+    on_factors,
     outside_mesh,
     pytree,
     static,
@@ -23,7 +27,7 @@ from jaxkf.backend import (
     usual_devices,
     where_it_lies,
 )
-from jaxkf.data._record import Record
+from jaxkf.inference._vague_prior import needs_factors
 from jaxkf.models._kinds import AnyModel, may_jump_at_readings
 from jaxkf.tuning._absorbed import Sketch, may_absorb
 from jaxkf.tuning._conclusion import conclude
@@ -36,7 +40,7 @@ from jaxkf.tuning._misuse import (
     warn_of_vague_prior,
     without_reverse_mode,
 )
-from jaxkf.tuning._objectives import Likelihood, checked_objective, total_loss
+from jaxkf.tuning._objectives import Likelihood, checked_objective, in_any_mode, total_loss
 from jaxkf.tuning._optimizer import Minibatches, Optimizer
 from jaxkf.tuning._problem import Loss, Problem
 from jaxkf.tuning._progress import progress_bar
@@ -132,11 +136,12 @@ def fit(
         is_exact = getattr(method, "gradient_window", None) is None
         settings = Settings(optimizer, batch_size, max_steps, tolerance, stderr, lags, is_exact)
         settings = settings.checked(objective, data)
-        if isinstance(data, Record) and isinstance(starts, int) and not is_transforming():
-            data = evolve(data, runs=_RUNS_IN_A_SEARCH * starts)
         if isinstance(data, Sequences) and not data.devices:  # The trace will hide where they lie.
             data = evolve(data, devices=usual_devices(data, mesh))
-        task = _traced(functions, space, objective, data, settings, key, model)
+        # The trace of the loss will hide the numbers that show this.
+        is_too_vague = chosen_form.value == "auto" and in_any_mode(needs_factors, model, data)
+        with on_factors() if is_too_vague else contextlib.nullcontext():
+            task = _traced(functions, space, objective, data, settings, key, model, starts)
         points = starting_points(space, task.problem.chart, starts, key)
         # A search tries points where the model fails, and marks a missing error bar with NaN.
         with jax.debug_nans(False), jax.debug_infs(False):
@@ -207,19 +212,27 @@ def _traced(
     settings: Settings,
     key: jax.Array | None,
     model: AnyModel,
+    starts: Any,
 ) -> _Task:
     absolute, size = isinstance(objective, Likelihood), sum(space.sizes)
-    loss, sketch = functions.loss(space, objective, data), None
+    optimizer, batches, sandwich = settings.optimizer, None, None
+    if optimizer is None and size > MAX_CURVED:
+        optimizer = optax.lbfgs()
+    count, on_host = starts if isinstance(starts, int) else 2, not is_transforming()
+    functions = functions._replace(
+        runs=_RUNS_IN_A_SEARCH * count * (1 if on_host else current_driver().runs)
+    )
+    # Several starts, and an optimizer, evaluate the loss inside loops of their own.
+    searched = functions._replace(retries=on_host and count == 1 and optimizer is None)
+    loss, sketch = searched.loss(space, objective, data), None
 
     def model_at(z: jax.Array) -> AnyModel:
         return functions.model(space.rebuild(space.decode(z)))
 
     if size <= MAX_CURVED and may_absorb(model, data, model_at, np.zeros(size, space.dtype)):
-        sketch = functions.loss(space, Sketch(size), data)
+        with on_factors():
+            sketch = functions.loss(space, Sketch(size), data)
     problem = Problem.of(loss, sketch, space, settings.tolerance, absolute)
-    optimizer, batches, sandwich = settings.optimizer, None, None
-    if optimizer is None and size > MAX_CURVED:
-        optimizer = optax.lbfgs()
     if settings.batch_size:
         picks = np.arange(min(settings.batch_size, len(data.y)), dtype=np.int32)
         sampled = functions.loss(space, objective, data, picks)
@@ -231,7 +244,7 @@ def _traced(
     return _Task(
         problem,
         None if optimizer is None else Optimizer.of(optimizer, space, problem, batches, examined),
-        None if absolute else functions.loss(space, Likelihood(), data),
+        None if absolute else functions._replace(runs=1).loss(space, Likelihood(), data),
         sandwich,
         space.bare(),
         objective.burn_in if absolute else 0,

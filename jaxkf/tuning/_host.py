@@ -25,6 +25,7 @@ class HostProblem(Problem):
     def like(cls, problem: Problem) -> "HostProblem":
         arrays = jax.tree.map(np.asarray, evolve(problem, loss=None, sketch=None))
         loss, sketch = jax.device_put((problem.loss, problem.sketch))
+        loss = evolve(loss, on_factors=problem.loss.on_factors)
         return cls(**vars(arrays) | {"loss": loss, "sketch": sketch})
 
     def parts(self, w: Array, lenient: Any = np.True_) -> tuple[Array, Array]:
@@ -45,12 +46,26 @@ class HostProblem(Problem):
     def gradients(self, points: Array) -> tuple[Array, Array]:
         """`gradient` at each row."""
         table = self._table(points, sloped=True)
-        return if_finite(table[:, 0], table[:, 2:])
+        return if_finite(table[:, 0], table[:, 3:])
+
+    def products(self, w: Array, directions: Array) -> tuple[Array, Array, Array]:
+        is_refused = self._attempts(w[None])[0, 2]
+        return Problem.products(self._fallback() if is_refused else self, w, directions)
+
+    def _fallback(self) -> "HostProblem":
+        return evolve(self, loss=self.loss.fallback())
 
     def _table(self, points: Array, lenient: Any = True, sloped: bool = False) -> Array:
+        """Return the `_attempts`, with factors for any point that a covariance matrix refuses."""
+        table = self._attempts(points, lenient, sloped)
+        if (refused := table[:, 2] > 0).any():
+            table[refused] = self._fallback()._attempts(points[refused], lenient, sloped)
+        return table
+
+    def _attempts(self, points: Array, lenient: Any = True, sloped: bool = False) -> Array:
         count, size = points.shape
         rows = max(min(_POINTS_IN_A_CALL, _ENTRIES_IN_A_CALL // size), 1)
-        table = np.empty((count, 2 + size), self.dtype)
+        table = np.empty((count, 3 + size), self.dtype)
         for start in range(0, count, rows):
             given, padded = points[start : start + rows], np.zeros((rows, size), self.dtype)
             padded[: len(given)] = given
@@ -65,14 +80,19 @@ class HostProblem(Problem):
 
 @jax.jit
 def _evaluate(loss: Loss, chart: Chart, points: jax.Array, request: jax.Array) -> jax.Array:
-    """For the first `count` points: the loss's two parts, and if `sloped`, its gradient."""
+    """For the first `count` points: the loss's two parts, any refusal, and perhaps its gradient."""
     count, lenient, sloped = request
+
+    def attempt(w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        (value, part), refused = loss.attempt(chart.to_z(w), lenient > 0)
+        flag = jnp.asarray(False if refused is None else refused, part.dtype)
+        return value, jnp.stack([part, flag])
 
     def with_row(i: jax.Array, table: jax.Array) -> jax.Array:
         w = lax.dynamic_index_in_dim(points, i, keepdims=False, allow_negative_indices=False)
-        value, pull, part = jax.vjp(lambda w: loss(chart.to_z(w), lenient > 0), w, has_aux=True)
+        value, pull, more = jax.vjp(attempt, w, has_aux=True)
         gradient = lax.cond(sloped, lambda: pull(jnp.ones_like(value))[0], lambda: w)
-        row = jnp.concatenate([value[None], part[None], gradient])
+        row = jnp.concatenate([value[None], more, gradient])
         return lax.dynamic_update_index_in_dim(table, row, i, 0, allow_negative_indices=False)
 
-    return lax.fori_loop(0, count, with_row, jnp.pad(points, [(0, 0), (2, 0)]))
+    return lax.fori_loop(0, count, with_row, jnp.pad(points, [(0, 0), (3, 0)]))

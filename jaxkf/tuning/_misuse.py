@@ -10,13 +10,12 @@ import numpy as np
 from jaxkf._status import warn
 from jaxkf.backend import forward_mode_only, is_concrete, to_jax, where_it_lies
 from jaxkf.data._record import Record
-from jaxkf.inference._arguments import as_read_by, in_steps, prepare
+from jaxkf.inference._arguments import prepare
 from jaxkf.inference._filtering import run_likelihood
 from jaxkf.inference._vague_prior import is_vague
 from jaxkf.models._kinds import AnyModel
-from jaxkf.models._switching import modes_of
 from jaxkf.tuning._constraints import Joint
-from jaxkf.tuning._objectives import first_record
+from jaxkf.tuning._objectives import first_record, in_any_mode
 from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._space import Space
 
@@ -76,10 +75,9 @@ def warn_of_vague_prior(
 
     The trace of the loss cannot tell, as it knows neither the readings nor the fitted noises.
     """
-    model, record = first_record(model, data)
-    in_discrete = (in_steps(x, as_read_by(x, record)) for x in modes_of(model))
-    if not any(is_vague(mode, own.y) for mode, own in in_discrete):
+    if not in_any_mode(is_vague, model, data):
         return
+    record = first_record(model, data)[1]
 
     def prepared(values: list[Any]) -> None:
         model, method = model_and_method(values)

@@ -144,6 +144,13 @@ def first_record(model: Any, data: Record | Sequences) -> tuple[Any, Record]:
     return model, checked_record(model, first._record(model))
 
 
+def in_any_mode(test: Callable[[Model, Any], bool], model: Any, data: Record | Sequences) -> bool:
+    """Tell whether test(mode, y) holds for any mode of the model, in steps, on the first record."""
+    model, record = first_record(model, data)
+    in_discrete = (in_steps(x, as_read_by(x, record)) for x in modes_of(model))
+    return any(test(mode, own.y) for mode, own in in_discrete)
+
+
 def _check_gaps(model: Any, data: Record) -> None:
     """The stand-ins for them depend on the model, so they are not kept."""
     for mode in modes_of(model):

@@ -1,5 +1,6 @@
 """A loss over unconstrained coordinates, and the programs that evaluate it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf.backend import Host, Staged, evolve, flow_for, pytree, static
+from jaxkf.backend import Host, Staged, evolve, flow_for, pytree, static, transient
 from jaxkf.tuning._space import Space
 
 Array = Any  # Of NumPy on the host, and of JAX under a trace.
@@ -66,10 +67,20 @@ class Loss:
     function: Staged
     y: jax.Array
     others: list[Any]
+    # If a filter in it may refuse a point: this traces a function that takes its place there.
+    on_factors: Callable[[], Staged] | None = transient()
 
     def __call__(self, z: jax.Array, lenient: Any = np.True_) -> tuple[jax.Array, jax.Array]:
         """Unless `lenient`, a run that is in doubt has failed."""
+        return self.attempt(z, lenient)[0]
+
+    def attempt(self, z: jax.Array, lenient: Any) -> tuple[Any, jax.Array | None]:
+        """Return the same, and whether a filter has refused z."""
         return self.function(z, self.y, self.others, lenient)
+
+    def fallback(self) -> "Loss":
+        assert self.on_factors is not None
+        return evolve(self, function=self.on_factors(), on_factors=None)
 
 
 @pytree

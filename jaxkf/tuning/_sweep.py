@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxkf._inputs import checked_budget, checked_count, checked_devices, working_dtype
 from jaxkf.backend import (
@@ -14,10 +15,14 @@ from jaxkf.backend import (
     Options,
     Wishes,
     check_signature,
+    current_driver,
+    driving,
     evolve,
     explaining,
+    is_transforming,
     map_in_chunks,
     may_be_differentiated,
+    on_factors,
     outside_mesh,
     pytree,
     stage,
@@ -27,6 +32,7 @@ from jaxkf.tuning._grid import Grid, stacked
 from jaxkf.tuning._progress import progress_bar
 
 _ONLY = "(members)"  # The name of the one axis, if the members are no grid.
+_REPEATS = 20  # About how often a sweep outside any trace is called.
 
 
 @pytree
@@ -103,14 +109,50 @@ def sweep(
 
 
 def _run(fn: Any, grid: Grid, by: Any, wishes: Wishes, devices: Any, mesh: Any, bar: Any) -> Any:
-    """`sweep`, with its arguments checked."""
+    """`sweep`, with its arguments checked. The host runs refused members again, on factors."""
+    outer, on_host = current_driver(), not is_transforming()
+    runs = math.prod(grid.shape) * (_REPEATS if on_host else outer.runs)
+    attempt = functools.partial(_attempt, fn, by, wishes, devices, mesh, bar)
+    results, refused = attempt(grid, runs, on_host or outer.retries)
+    if refused is not None and not on_host:
+        outer.flags.append(refused.any())
+    if refused is None or not on_host or not len(index := np.flatnonzero(refused)):
+        return results
+    with on_factors():
+        if wishes.best is not None or 2 * len(index) > refused.size:
+            return attempt(grid, runs, False)[0]
+        index = np.resize(index, 2 ** (len(index) - 1).bit_length())  # So that few sizes compile.
+        picked = grid._members(jnp.asarray(index, np.int32))
+        again = attempt(Grid((picked.get(_ONLY, picked),), (_ONLY,)), runs, False)[0]
+    places = np.unravel_index(index, grid.shape)
+    return jax.tree.map(lambda old, new: old.at[places].set(new), results, again)
+
+
+def _attempt(
+    fn: Any,
+    by: Any,
+    wishes: Wishes,
+    devices: Any,
+    mesh: Any,
+    bar: Any,
+    grid: Grid,
+    runs: float,
+    retries: bool,
+) -> tuple[Any, jax.Array | None]:
+    """Return the results, and which of them a covariance matrix has refused."""
 
     def member(picked: Any) -> Any:
         picked = picked.get(_ONLY, picked)
         unedited = jax.tree.map(lambda x: x, picked)
-        with explaining("fn", picked):
+        with driving(runs, retries) as driver, explaining("fn", picked):
             result = fn(picked)
-        return result if wishes.best is None else (_score(result, by), unedited, result)
+        refused = driver.refusal()
+        if wishes.best is None:
+            return result, refused
+        score = _score(result, by)
+        if refused is not None:  # It may be the best, so it must be seen.
+            score = jnp.where(refused, jnp.inf, score)
+        return score, unedited, result, refused
 
     one = jax.tree.map(_first_member, dict(zip(grid.names, grid.axes, strict=True)))
     derivatives = Derivatives.ANY if may_be_differentiated() else Derivatives.NONE
@@ -121,7 +163,7 @@ def _run(fn: Any, grid: Grid, by: Any, wishes: Wishes, devices: Any, mesh: Any, 
     staged = evolve(staged, result=jax.tree.structure([0] * tree.num_leaves))
     bare = Grid(tuple(map(jax.tree.leaves, grid.axes)), grid.names)
     found = tree.unflatten(map_in_chunks(staged, bare, wishes, devices, mesh, bar))
-    return found if wishes.best is None else Best(found[1], found[2], index=found[0])
+    return found if wishes.best is None else (Best(found[1], found[2], index=found[0]), found[3])
 
 
 def _wishes(grid: Grid, chunk_size: Any, memory_budget: Any, best: Any, by: Any) -> Wishes:

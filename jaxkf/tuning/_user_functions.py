@@ -4,6 +4,7 @@ Nothing else sees those functions. So a fit cannot be stale, and equal programs 
 compilation whatever numbers they hold.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.backend import SOUND_DERIVATIVES, Options, Staged, evolve, explaining, stage
+from jaxkf.backend import (
+    SOUND_DERIVATIVES,
+    Options,
+    Staged,
+    driving,
+    evolve,
+    explaining,
+    on_factors,
+    stage,
+)
 from jaxkf.models._kinds import AnyModel
 from jaxkf.tuning._objectives import Likelihood, total_loss
 from jaxkf.tuning._problem import Loss
@@ -26,6 +36,8 @@ class UserFunctions(NamedTuple):
     build: Callable[[Any], AnyModel]
     method: Any
     log_prior: Callable[[Any], Any] | None
+    runs: float = 1  # About how often a loss will be evaluated.
+    retries: bool = False  # Only a `HostProblem` will evaluate it.
 
     def model(self, params: Any) -> AnyModel:
         with explaining("build", params):
@@ -49,7 +61,7 @@ class UserFunctions(NamedTuple):
             prior = 0 if self.log_prior is None else jnp.sum(self.log_prior(params))
             return loss - prior, loss
 
-        return _over_coordinates(parts, space, objective, data, picks)
+        return self._over_coordinates(parts, space, objective, data, picks)
 
     def terms(self, space: Space, objective: Likelihood, data: Any) -> Loss:
         """The negative log-likelihood of each record at each step."""
@@ -62,7 +74,8 @@ class UserFunctions(NamedTuple):
             each = jax.vmap(lambda pick: total_loss(objective, model, method, data, pick, True))
             return each(picks) / len(picks)
 
-        return _over_coordinates(terms, space, StepTerms(objective.burn_in), data)
+        once = self._replace(runs=1)
+        return once._over_coordinates(terms, space, StepTerms(objective.burn_in), data)
 
     def prior(self, space: Space) -> Staged | None:
         """The log-prior, as a function of the natural entries."""
@@ -70,21 +83,27 @@ class UserFunctions(NamedTuple):
             return None
         return stage(lambda x: jnp.sum(log_prior(space.rebuild(space.arrange(x)))), _like(space))
 
+    def _over_coordinates(
+        self, function: Callable[..., Any], space: Space, objective: Any, data: Any, *more: Any
+    ) -> Loss:
+        """Trace function(params, objective, data, lenient, *more), over their arrays."""
+        others, tree = jax.tree.flatten((space, objective, evolve(data, y=None), more))
+        shapes = _like(space), data.y, others, np.True_
+        options = Options(rewrite=SOUND_DERIVATIVES)
 
-def _over_coordinates(
-    function: Callable[..., Any], space: Space, objective: Any, data: Any, *more: Any
-) -> Loss:
-    """Trace function(params, objective, data, lenient, *more), with their arrays as arguments."""
-    others, tree = jax.tree.flatten((space, objective, evolve(data, y=None), more))
+        def traced(z: jax.Array, y: jax.Array, others: list[Any], lenient: jax.Array) -> Any:
+            space, objective, data, more = tree.unflatten(others)
+            params = space.rebuild(space.decode(z))
+            with driving(self.runs, self.retries, searches=True) as driver:
+                result = function(params, objective, evolve(data, y=y), lenient, *more)
+            return jax.tree.map(lambda x: x.astype(z.dtype), result), driver.refusal()
 
-    def traced(z: jax.Array, y: jax.Array, others: list[Any], lenient: jax.Array) -> Any:
-        space, objective, data, more = tree.unflatten(others)
-        params = space.rebuild(space.decode(z))
-        result = function(params, objective, evolve(data, y=y), lenient, *more)
-        return jax.tree.map(lambda x: x.astype(z.dtype), result)
+        @functools.cache
+        def fallback() -> Staged:
+            with on_factors():
+                return stage(traced, *shapes, options=options)
 
-    shapes, options = (_like(space), data.y, others, np.True_), Options(rewrite=SOUND_DERIVATIVES)
-    return Loss(stage(traced, *shapes, options=options), data.y, others)
+        return Loss(stage(traced, *shapes, options=options), data.y, others, on_factors=fallback)
 
 
 def _like(space: Space) -> np.ndarray:
