@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.spatial.transform import Rotation
 
 import jaxkf as kf
 
@@ -20,6 +21,8 @@ class Case:
     method: str = "KF"
     members: int = 1024  # In a sweep on a CPU, or 0 for none.
     gaps: bool = False  # One reading is missing at every seventh step, so nothing settles.
+    steps: tuple[int, int] = (10_000, 500)  # Of one run, and of a sweep's member.
+    has_peers: bool = True  # They take only vectors.
 
     def plain(self, dtype: Any) -> dict[str, Any]:
         """NumPy matrices, with Q for q = 1 and a square root of it."""
@@ -81,7 +84,29 @@ def lorenz(n: int, method: str) -> Case:
         )
         return kf.NonlinearModel(f, lambda x, *_: x[::2], Q, R, prior)
 
-    return Case(f"{method.lower()}{n}", build, method, members=256)
+    return Case(f"{method.lower()}{n}", build, method, 1024 if n < 32 else 256, steps=(2000, 200))
+
+
+def inertial(q: Any) -> kf.NonlinearModel:
+    """An IMU's attitude, velocity, position and two biases, with a position fix and a compass."""
+    turn, force, gravity, north = np.array([[0.1, 0, 0.2], [0, 0, 9.81], [0, 0, 9.81], [1, 0, 0]])
+
+    def f(x: Any, *_: Any) -> Any:
+        acceleration = x["attitude"].apply(force - x["accel_bias"]) - gravity
+        return x | {
+            "attitude": x["attitude"] * Rotation.from_rotvec(0.01 * (turn - x["gyro_bias"])),
+            "position": x["position"] + 0.01 * x["velocity"],
+            "velocity": 0.99 * x["velocity"] + 0.01 * acceleration,
+        }
+
+    def h(x: Any, *_: Any) -> Any:
+        return jnp.concatenate([x["position"], x["attitude"].apply(north, inverse=True)])
+
+    ones = np.ones(15, np.result_type(q))
+    parts = "accel_bias", "attitude", "gyro_bias", "position", "velocity"
+    mean: dict[str, Any] = dict.fromkeys(parts, 0 * ones[:3])
+    prior = kf.Gaussian(mean | {"attitude": Rotation.identity()}, 0.01 * np.diag(ones))
+    return kf.NonlinearModel(f, h, kf.Diagonal(1e-4 * q * ones), kf.Diagonal(0.1 * ones[:6]), prior)
 
 
 def swing(x: Any) -> Any:
@@ -112,8 +137,9 @@ def tracker(q: Any) -> kf.LinearModel:
 CASES = {
     case.name: case
     for case in (
-        *(lorenz(n, "EKF") for n in (6, 12, 16)),
+        *(lorenz(n, "EKF") for n in (6, 12, 16, 32)),
         *(lorenz(n, "UKF") for n in (6, 12)),
+        Case("inertial", inertial, "EKF", 256, steps=(2000, 200), has_peers=False),
         *(dense(n, gaps=True) for n in (8, 16, 32, 64)),
         Case("motor", kf.systems.dc_motor),
         Case("tracker", tracker),

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+import jaxkf as kf
 from benchmarks.cases import Case
 
 _ACCELERATOR_MEMBERS = 2**16
@@ -29,6 +30,7 @@ def members_for(case: Case, device: Any, stored_steps: int) -> int:
     """Enough to fill an accelerator, but few enough for a peer that stores so many steps."""
     if device.platform == "cpu":
         return case.members
-    each = 8 * _MATRICES_IN_A_STEP * stored_steps * len(case.plain("float32")["mean"]) ** 2
+    states = kf.initial_state(case.build(1.0)).cov.shape[-1]
+    each = 8 * _MATRICES_IN_A_STEP * stored_steps * states**2
     room = (device.memory_stats() or {}).get("bytes_limit", 2**33) / 2
     return min(2 ** int(math.log2(max(room / each, 1))), _ACCELERATOR_MEMBERS)

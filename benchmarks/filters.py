@@ -13,7 +13,6 @@ from benchmarks.contenders import IN_JAX, IN_NUMPY, Runner
 from benchmarks.measure import cost, timed
 
 TASKS = ("one", "one gradient", "one filter", "sweep", "sweep gradient")
-ONE_STEPS, SWEEP_STEPS = 10_000, 500
 # dynamax adds 1e-9·I in every solve, which moves the motor's likelihood by 1e-5 of itself.
 AGREEMENT = {"float64": 1e-4, "float32": 1e-2}
 # A library in NumPy is timed on at most this many members, as its cost is linear in them.
@@ -33,16 +32,18 @@ class Row(NamedTuple):
 
 def measure(case: Case, dtype: str, tasks: list[str], libraries: list[str]) -> Iterator[Row]:
     """The first library is jaxkf, whose likelihoods the others must match before they are timed."""
-    record, plain = case.record(ONE_STEPS), case.plain(dtype)
+    one_steps, sweep_steps = case.steps
+    libraries, plain = (libraries, case.plain(dtype)) if case.has_peers else (libraries[:1], {})
+    record = case.record(one_steps)
     runners = {name: (IN_JAX | IN_NUMPY)[name](case, plain) for name in libraries}
     for task in tasks:
         swept = task.startswith("sweep")
         members = device.members_for(
-            case, device.chosen(), SWEEP_STEPS if "gradient" in task else 1
+            case, device.chosen(), sweep_steps if "gradient" in task else 1
         )
         if swept and not members:
             continue
-        steps = SWEEP_STEPS if swept else ONE_STEPS
+        steps = sweep_steps if swept else one_steps
         y, u = jax.tree.map(lambda x, steps=steps: x[:steps].astype(dtype), record)
         qs = np.array(Q_TRUE * (np.logspace(-1, 1, members) if swept else 1), dtype)
         expected = None
