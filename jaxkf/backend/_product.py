@@ -45,10 +45,12 @@ def _on_accelerator(a: jax.Array, b: jax.Array) -> jax.Array:
 
 @in_float64
 def _on_cpu(a: jax.Array, b: jax.Array) -> jax.Array:
-    if export.is_symbolic_dim(terms(a, b)) or terms(a, b) < FUSED_TERMS:
+    is_small = export.is_symbolic_dim(terms(a, b)) or terms(a, b) < FUSED_TERMS
+    if not is_small or 1 not in (*a.shape[-2:], b.shape[-1]):
+        a, b = lax.optimization_barrier((a, b))  # Or each entry would be computed for every use.
+    if is_small:
         return _fused(a, b)
     if terms(a, b) < WRITTEN_OUT_TERMS and a.shape[-1] < 2 * LARGE:
-        a, b = lax.optimization_barrier((a, b))  # Or each entry would be computed for every use.
         products = (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))
         return lax.optimization_barrier(functools.reduce(lax.add, products))
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

@@ -1,5 +1,6 @@
 """Triangular algorithms, as scalar code and as loops over arrays."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxkf.backend import _ops as ops
 from jaxkf.backend._ops import Tensor
 from jaxkf.backend._plan import LARGE, inner_unroll
 from jaxkf.backend._platforms import current_target
+from jaxkf.backend._tangents import attach
 from jaxkf.backend._tracing import compiling_impl
 from jaxkf.backend._unrolled import Unrolled, is_known, is_unrolled, is_zero
 
@@ -111,15 +113,21 @@ def solve_unit_lower(lower: Tensor, right: Tensor) -> Tensor:
         return lax.linalg.triangular_solve(
             lower, right, left_side=True, lower=True, unit_diagonal=True
         )
+    columns = ops.frozen(jnp.tril(lower, -1).T)
 
-    def substitute(right: jax.Array, pivot: tuple[Any, jax.Array]) -> tuple[jax.Array, None]:
-        j, column = pivot
-        row = lax.dynamic_index_in_dim(right, j, keepdims=False, allow_negative_indices=False)
-        return right - ops.outer(column, row), None
+    def substitute(j: jax.Array, right: jax.Array) -> jax.Array:
+        return right - ops.outer(_row(columns, j), _row(right, j))
 
-    # Written out, these steps would fuse, and each would compute all those before it again.
-    pivots = np.arange(len(lower) - 1, dtype=np.int32), jnp.tril(lower, -1).T[:-1]
-    return lax.scan(substitute, right, pivots, unroll=inner_unroll(len(lower)))[0]
+    return attach(_solve_tangent, _over_pivots(substitute, ops.frozen(right)), (lower, right))
+
+
+def _solve_tangent(inputs: Any, solved: jax.Array, tangents: Any) -> jax.Array:
+    (lower, _), (dlower, change) = inputs, tangents
+    if dlower is not None:
+        moved = ops.matmul(jnp.tril(dlower, -1), solved)
+        change = -moved if change is None else change - moved
+    inverse = solve_unit_lower(lower, ops.eye(len(lower), lower))
+    return None if change is None else ops.matmul(inverse, change)
 
 
 def eliminate(matrix: jax.Array) -> jax.Array:
@@ -130,13 +138,28 @@ def eliminate(matrix: jax.Array) -> jax.Array:
     size = len(matrix)
     rows, columns = (np.arange(count, dtype=np.int32) for count in matrix.shape)
 
-    def step(j: Any, matrix: jax.Array) -> jax.Array:
-        row = lax.dynamic_index_in_dim(matrix, j, keepdims=False, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, j, keepdims=False, allow_negative_indices=False)
-        multipliers = (row[:size] * ops.reciprocal(pivot))[:, None]
+    def step(j: jax.Array, matrix: jax.Array) -> jax.Array:
+        row = _row(matrix, j)
+        multipliers = (row[:size] * ops.reciprocal(_row(row, j)))[:, None]
         reduced = jnp.where(
             (columns == j)[None, :], -multipliers, matrix - multipliers * row[None, :]
         )
         return jnp.where((rows > j)[:, None], reduced, matrix)
 
-    return lax.fori_loop(np.int32(0), np.int32(size - 1), step, matrix, unroll=inner_unroll(size))
+    return _over_pivots(step, matrix)
+
+
+def _over_pivots(step: Callable[[Any, jax.Array], jax.Array], matrix: jax.Array) -> jax.Array:
+    """Apply step(j, matrix) for each row j but the last, to a frozen matrix.
+
+    Written out on a CPU, the steps would fuse, and each would compute all those before it again.
+    And reverse mode would split a `scan` into several loops.
+    """
+    last, first = len(matrix) - 1, (np.int32(0), matrix)
+    if inner_unroll(len(matrix)):
+        return lax.fori_loop(np.int32(0), np.int32(last), step, matrix, unroll=True)
+    return lax.while_loop(lambda x: x[0] < last, lambda x: (x[0] + 1, step(*x)), first)[1]
+
+
+def _row(array: jax.Array, j: Any) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, j, keepdims=False, allow_negative_indices=False)

@@ -62,9 +62,11 @@ def matrix(noise: Noise) -> Tensor:
 
 def transform(a: Tensor, noise: Noise) -> Covariance:
     """A P Aᵀ."""
-    cov = factored(noise)
-    moved = cov.transformed(ops.frozen(a))
-    return moved._replace(proxy=attach(_transform_tangent, moved.proxy, (a, cov)))
+    if is_independent(noise):
+        proxy = ops.lower(ops.symmetric_product(a * noise[None, :], a))
+        return UD(ops.frozen(a), ops.frozen(noise), proxy)
+    moved = noise.transformed(ops.frozen(a))
+    return moved._replace(proxy=attach(_transform_tangent, moved.proxy, (a, noise)))
 
 
 def _transform_tangent(inputs: Any, _: Any, tangents: Any) -> Tensor | None:
@@ -101,8 +103,7 @@ def mixture(shares: jax.Array, covs: UD, offsets: jax.Array) -> UD:
 
 def gram(columns: Tensor) -> UD:
     """C Cᵀ."""
-    ones = ops.constant(np.ones(columns.shape[1]), columns)
-    return UD(ops.frozen(columns), ones, ops.lower(ops.symmetric_product(columns, columns)))
+    return transform(columns, ops.constant(np.ones(columns.shape[1]), columns))
 
 
 def dense(cov: Covariance) -> Covariance:
@@ -153,7 +154,8 @@ def _axes_tangent(_: Any, outputs: Any, tangents: Any) -> tuple[Any, Any, Any]:
     (lower, pivots, _), (dproxy,) = outputs, tangents
     if dproxy is None:
         return None, None, None
-    change = solve_unit_lower(lower, solve_unit_lower(lower, ops.mirror(dproxy)).T)
+    inverse = solve_unit_lower(lower, ops.eye(len(lower), lower))
+    change = ops.matmul(inverse, ops.matmul(inverse, ops.mirror(dproxy)).T)
     null = ops.equal(pivots, 0.0)
     inverses = ops.where(null, 0.0, 1.0 / ops.where(null, 1.0, pivots))
     below = change * ops.constant(np.tri(len(lower), k=-1), lower)

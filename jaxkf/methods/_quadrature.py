@@ -32,8 +32,7 @@ def unscented(
     alpha, beta, kappa = parameters
     spread = alpha * alpha * (kappa + float(size))
     frame = _Frame(function, belief, args, spread)
-    identity = np.eye(size)
-    sides = frame.differences(np.concatenate([identity, -identity]), angles)
+    sides = frame.differences(lambda rows: ops.concatenate([rows, -rows]), angles)
     ahead, behind = ops.once((sides[:size], sides[size:]))
     # A rotation's coordinates are near 0, but are rounded like the entries of its quaternion.
     turning = np.isin(range(len(frame.centre)), [i for x in angles for i in x.turning])
@@ -60,8 +59,8 @@ def by_rule(
 ) -> Linearization:
     """Linearise by a quadrature rule for N(0, I), with (points, n) nodes and positive weights."""
     frame = _Frame(function, belief, args, 1.0)
-    values = frame.differences(nodes, angles)
-    nodes, weights = (ops.constant(x, values) for x in (nodes, weights))
+    nodes, weights = (ops.constant(x, belief.mean) for x in (nodes, weights))
+    values = frame.differences(lambda rows: ops.matmul(nodes, rows), angles)
     shift = ops.matmul(weights, values)
     rises = ops.matmul(nodes.T * weights[None, :], values)
     slope, null_bends = frame.slope(rises)
@@ -84,13 +83,12 @@ class _Frame:
         self.offsets = ops.once(_representable(self.lower.T * lengths[:, None], self.mean, null))
         self.centre = lift(function, self.mean, *args)
 
-    def differences(self, nodes: np.ndarray, angles: Sequence[Winding]) -> Tensor:
-        """The function less `centre`, at the ξ in each row of `nodes`."""
-        nodes = ops.constant(nodes, self.mean)
-        differences = self._at(ops.matmul(nodes, self.offsets))
+    def differences(self, combine: Callable[[Tensor], Tensor], angles: Sequence[Winding]) -> Tensor:
+        """Return the function less `centre`. `combine` gives Σ ξⱼ rows[j] for each point's ξ."""
+        differences = self._at(combine(self.offsets))
         for group in angles:
             if group.outputs:
-                differences = group.nearest(differences, ops.matmul(nodes, self._winding(group)))
+                differences = group.nearest(differences, combine(self._winding(group)))
         return differences
 
     def slope(self, rises: Tensor) -> tuple[Tensor, Tensor]:
