@@ -64,6 +64,7 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "reshape": _reshape,
+    "rev": lambda x, dimensions: np.flip(x, tuple(dimensions)),
     "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
     "transpose": lambda x, permutation: x.transpose(permutation),
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),

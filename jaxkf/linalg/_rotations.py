@@ -1,7 +1,10 @@
 """Unit quaternions (x, y, z, w), with every derivative finite at no rotation and at half a turn."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxkf.backend import Tensor, ops
 
@@ -16,17 +19,17 @@ def turned(quaternion: jax.Array, vector: jax.Array) -> jax.Array:
     scale = _series(square, 1 / 2, -1 / 48, 1 / 3840, -1 / 645120, 1 / 185794560)
     cosine = _series(square, 1, -1 / 8, 1 / 384, -1 / 46080, 1 / 10321920)
     scale = jnp.where(small, scale, jnp.sin(angle / 2) / angle)
-    step = _entries(scale * vector) + _entries(jnp.where(small, cosine, jnp.cos(angle / 2)))
-    product = jnp.concatenate(_product(_entries(quaternion), step), -1)
+    step = jnp.concatenate([scale * vector, jnp.where(small, cosine, jnp.cos(angle / 2))], -1)
+    product = _product(quaternion, step)
     return product / jnp.sqrt(_square(product))
 
 
 def turn_between(quaternion: jax.Array, origin: jax.Array) -> jax.Array:
     """log(origin⁻¹ · q), the shorter way round. Neither sign nor length matters."""
-    x, y, z, w = _entries(origin)
-    *axis, cosine = _product([-x, -y, -z, w], _entries(quaternion))
+    inverse = origin * np.array([-1, -1, -1, 1], origin.dtype)
+    axis, cosine = jnp.split(_product(inverse, quaternion), [3], -1)
     sign = jnp.where(cosine < 0, -1, 1).astype(cosine.dtype)
-    vector, cosine = sign * jnp.concatenate(axis, -1), sign * cosine
+    vector, cosine = sign * axis, sign * cosine
     square = _square(vector)
     small = square <= _SMALL * cosine * cosine
     sine, near = jnp.sqrt(jnp.where(small, 1, square)), jnp.where(small, cosine, 1)
@@ -45,10 +48,6 @@ def nearest_turn(vectors: Tensor, expected: Tensor) -> Tensor:
     return vectors + vectors * (turns * (2 * jnp.pi) / angle)[None]
 
 
-def _entries(array: jax.Array) -> list[jax.Array]:
-    return [array[..., i : i + 1] for i in range(array.shape[-1])]
-
-
 def _square(vector: jax.Array) -> jax.Array:
     return (vector * vector).sum(-1, keepdims=True)
 
@@ -60,11 +59,13 @@ def _series(x: jax.Array, *coefficients: float) -> jax.Array:
     return total
 
 
-def _product(p: list[jax.Array], q: list[jax.Array]) -> list[jax.Array]:
-    (x, y, z, w), (a, b, c, d) = p, q
-    return [
-        w * a + x * d + (y * c - z * b),
-        w * b + y * d + (z * a - x * c),
-        w * c + z * d + (x * b - y * a),
-        w * d - (x * a + y * b + z * c),
-    ]
+def _product(p: jax.Array, q: jax.Array) -> jax.Array:
+    """Multiply two quaternions. Entry by entry, the derivatives would take many more kernels."""
+    pairs = q.reshape(*q.shape[:-1], 2, 2)
+
+    def swapped(axes: Any, *signs: int) -> jax.Array:
+        return jnp.flip(pairs, axes).reshape(q.shape) * np.array(signs, q.dtype)
+
+    x, y, z, w = jnp.split(p, 4, -1)
+    rest = y * swapped(-2, 1, 1, -1, -1) + z * swapped(-1, -1, 1, 1, -1)
+    return w * q + x * swapped((-2, -1), 1, -1, 1, -1) + rest
