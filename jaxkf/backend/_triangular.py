@@ -121,7 +121,7 @@ def solve_unit_lower(lower: Tensor, right: Tensor) -> Tensor:
     return attach(_solve_tangent, _over_pivots(substitute, ops.frozen(right)), (lower, right))
 
 
-def _solve_tangent(inputs: Any, solved: jax.Array, tangents: Any) -> jax.Array:
+def _solve_tangent(inputs: Any, solved: jax.Array, tangents: Any) -> jax.Array | None:
     (lower, _), (dlower, change) = inputs, tangents
     if dlower is not None:
         moved = ops.matmul(jnp.tril(dlower, -1), solved)

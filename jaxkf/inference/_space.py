@@ -102,11 +102,6 @@ class FilterSpace(abc.ABC):
         return FilterState(step, belief.dense(), self.states, _geometry=named)
 
     @property
-    def noises_vary(self) -> list[bool]:
-        """For each equation."""
-        return [varies(x.noise) or varies(x.G) for x in self.equations]
-
-    @property
     def geometries(self) -> tuple[Geometry, Geometry]:
         """Of the states and of the readings."""
         return self.equations[0].chart.geometry, self.equations[1].chart.geometry

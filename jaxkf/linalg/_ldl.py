@@ -16,18 +16,28 @@ class LDL(NamedTuple):
     pivots: jax.Array
     whitener: jax.Array  # L⁻¹
 
+    @property
+    def inverses(self) -> jax.Array:
+        """1 / D, and 0 for a pivot that is not positive."""
+        return jnp.where(self.pivots > 0, 1 / self.pivots, 0)
+
     def precisions(self) -> jax.Array:
-        """The diagonal of A⁻¹, frozen. It is inf unless A is positive definite."""
-        _, pivots, whitener = ops.frozen(self)
-        diagonal = matmul(1 / pivots, whitener * whitener)
-        return jnp.where((pivots > 0).all(), diagonal, jnp.inf)
+        """Return the diagonal of A⁻¹, frozen, with inf for a pivot that is not positive."""
+        found = ops.frozen(self)
+        return jnp.where(found.pivots > 0, ops.product(found.inverses, found.whitener**2), jnp.inf)
+
+
+def eliminated(matrix: jax.Array) -> tuple[LDL, jax.Array]:
+    """For a frozen [A | B], return the factors of A, and L⁻¹ B."""
+    size, rows = len(matrix), eliminate(matrix)
+    square, identity = rows[:, :size], ops.eye(size, matrix)
+    pivots, below = ops.diagonal(square), np.tri(size, k=-1, dtype=bool)
+    lower = jnp.where(below, square.T * ops.reciprocal(pivots)[None, :], identity)
+    return LDL(lower, pivots, jnp.where(below, square, identity)), rows[:, size:]
 
 
 def ldl(matrix: jax.Array) -> LDL:
-    packed, identity = eliminate(ops.frozen(matrix)), ops.eye(len(matrix), matrix)
-    pivots, below = ops.diagonal(packed), np.tri(len(matrix), k=-1, dtype=bool)
-    lower = jnp.where(below, packed.T / pivots[None, :], identity)
-    return attach(_tangent, LDL(lower, pivots, jnp.where(below, packed, identity)), (matrix,))
+    return attach(_tangent, eliminated(ops.frozen(matrix))[0], (matrix,))
 
 
 def _tangent(_: Any, outputs: LDL, tangents: Any) -> LDL:

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.backend import eliminate, in_float64, ops, stored, unless_needless
+from jaxkf.backend import in_float64, ops, stored, unless_needless
+from jaxkf.linalg._ldl import eliminated
 from jaxkf.linalg._plain import symmetrized
 from jaxkf.linalg._ud import UD
 
@@ -75,9 +76,8 @@ class CovarianceMatrix(NamedTuple):
     @in_float64
     def factors(self) -> UD:
         """Return P as L D Lᵀ, with L unit lower triangular."""
-        found, dtype = Elimination.of(self.values), self.proxy.dtype
-        lower = jnp.where(np.tri(self.size, k=-1, dtype=bool), found.scaled.T, np.eye(self.size))
-        return UD(_narrow(lower, dtype), _narrow(found.pivots, dtype), self.proxy)
+        (lower, pivots, _), dtype = eliminated(self.values)[0], self.proxy.dtype
+        return UD(_narrow(lower, dtype), _narrow(pivots, dtype), self.proxy)
 
     @in_float64
     def transformed(self, a: jax.Array) -> "CovarianceMatrix":
@@ -99,7 +99,7 @@ class CovarianceMatrix(NamedTuple):
         values = symmetrized(self.values)
 
         def exact() -> jax.Array:
-            return Elimination.of(values).precisions()
+            return eliminated(values)[0].precisions()
 
         if self.precisions is None:
             return self._replace(values=values, precisions=exact())
@@ -122,31 +122,6 @@ class CovarianceMatrix(NamedTuple):
         return _is_excessive(self.amplification(), self.values, self.proxy.dtype)
 
 
-class Elimination(NamedTuple):
-    """Of [A | B], where A = L D Lᵀ. It passes over a pivot that is not positive."""
-
-    pivots: jax.Array  # D
-    inverses: jax.Array  # 1 / D, or 0.
-    whitener: jax.Array  # L⁻¹
-    rows: jax.Array  # L⁻¹ [A | B], but with L⁻¹ itself below the diagonal.
-
-    @classmethod
-    def of(cls, matrix: jax.Array) -> "Elimination":
-        rows, size = eliminate(matrix), len(matrix)
-        square = rows[:, :size]
-        pivots = ops.diagonal(square)
-        whitener = jnp.where(np.tri(size, k=-1, dtype=bool), square, np.eye(size))
-        return cls(pivots, jnp.where(pivots > 0, 1 / pivots, 0), whitener, rows)
-
-    @property
-    def scaled(self) -> jax.Array:
-        return self.rows * self.inverses[:, None]
-
-    def precisions(self) -> jax.Array:
-        """Return the diagonal of A⁻¹. A pivot that was passed over makes its own entry inf."""
-        return jnp.where(self.pivots > 0, ops.product(self.inverses, self.whitener**2), jnp.inf)
-
-
 class MatrixUpdate(NamedTuple):
     """With S = H P Hᵀ + R = L D Lᵀ. All but `cov` is in the model's dtype, and all is frozen."""
 
@@ -166,14 +141,14 @@ def matrix_update(
 
     The new P⁻¹ is the old one plus Hᵀ R⁻¹ H, which bounds the amplification of P and S alike.
     """
-    h, count, dtype = _wide(h), len(h), h.dtype
+    h, dtype = _wide(h), h.dtype
     noise = noise.compressed() if noise.precisions is None else noise
     assert noise.precisions is not None
     cross = ops.product(h, cov.values)
     S = ops.product(cross, h.T) + jnp.where(ops.outer(observed, observed), noise.values, 0)
-    found = Elimination.of(jnp.concatenate([S, cross], 1))
-    gains = found.scaled[:, count:]
-    values = cov.values - ops.product(gains.T, found.rows[:, count:])
+    found, whitened = eliminated(jnp.concatenate([S, cross], 1))
+    gains = whitened * found.inverses[:, None]
+    values = cov.values - ops.product(gains.T, whitened)
     updated = CovarianceMatrix(values, ops.diagonal(values), None, jnp.zeros_like(cov.proxy))
 
     of_outputs = (ops.product(h * h, cov.sizes) + noise.sizes) * noise.precisions
@@ -187,7 +162,7 @@ def matrix_update(
 
 def _is_excessive(amplification: jax.Array, matrix: jax.Array, dtype: Any) -> jax.Array:
     """A matrix that is not finite has failed for a reason that factors would not mend."""
-    return ~(amplification < max_amplification(dtype)) & jnp.isfinite(matrix.sum())
+    return ~(amplification < max_amplification(dtype)) & jnp.isfinite(ops.diagonal(matrix).sum())
 
 
 def _wide(array: jax.Array) -> jax.Array:
