@@ -4,6 +4,7 @@ A first fit spends its time compiling, and every copy of the filter adds to that
 a small model spends it on calls, so each call takes many points.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -59,10 +60,13 @@ class HostProblem(Problem):
         """Return the `_attempts`, with factors for any point that a covariance matrix refuses."""
         table = self._attempts(points, lenient, sloped)
         if (refused := table[:, 2] > 0).any():
-            table[refused] = self._fallback()._attempts(points[refused], lenient, sloped)
+            # Most are far probes, for which a gradient need not be compiled.
+            table[refused] = self._fallback()._attempts(points[refused], lenient, sloped, sloped)
         return table
 
-    def _attempts(self, points: Array, lenient: Any = True, sloped: bool = False) -> Array:
+    def _attempts(
+        self, points: Array, lenient: Any = True, sloped: bool = False, may_slope: bool = True
+    ) -> Array:
         count, size = points.shape
         rows = max(min(_POINTS_IN_A_CALL, _ENTRIES_IN_A_CALL // size), 1)
         table = np.empty((count, 3 + size), self.dtype)
@@ -70,16 +74,16 @@ class HostProblem(Problem):
             given, padded = points[start : start + rows], np.zeros((rows, size), self.dtype)
             padded[: len(given)] = given
             request = np.array([len(given), lenient, sloped], np.int32)
-            found = np.asarray(
-                _evaluate(self.loss, self.chart, padded, request).block_until_ready()
-            )
-            table[start : start + rows] = found[: len(given)]
+            found = _evaluate(self.loss, self.chart, padded, request, may_slope)
+            table[start : start + rows] = np.asarray(found.block_until_ready())[: len(given)]
         table[~np.isfinite(table[:, 0]), 0] = np.inf
         return table
 
 
-@jax.jit
-def _evaluate(loss: Loss, chart: Chart, points: jax.Array, request: jax.Array) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=4)
+def _evaluate(
+    loss: Loss, chart: Chart, points: jax.Array, request: jax.Array, may_slope: bool
+) -> jax.Array:
     """For the first `count` points: the loss's two parts, any refusal, and perhaps its gradient."""
     count, lenient, sloped = request
 
@@ -90,8 +94,11 @@ def _evaluate(loss: Loss, chart: Chart, points: jax.Array, request: jax.Array) -
 
     def with_row(i: jax.Array, table: jax.Array) -> jax.Array:
         w = lax.dynamic_index_in_dim(points, i, keepdims=False, allow_negative_indices=False)
-        value, pull, more = jax.vjp(attempt, w, has_aux=True)
-        gradient = lax.cond(sloped, lambda: pull(jnp.ones_like(value))[0], lambda: w)
+        if may_slope:
+            value, pull, more = jax.vjp(attempt, w, has_aux=True)
+            gradient = lax.cond(sloped, lambda: pull(jnp.ones_like(value))[0], lambda: w)
+        else:
+            (value, more), gradient = attempt(w), w
         row = jnp.concatenate([value[None], more, gradient])
         return lax.dynamic_update_index_in_dim(table, row, i, 0, allow_negative_indices=False)
 
