@@ -42,7 +42,7 @@ class _Limits(NamedTuple):
     recompute_unrolled: bool = False
     stored_bytes: int = 2**23
     cpu_chunk: int = 64  # Long enough to fill vector registers, short enough for the L1 cache.
-    least_cpu_chunk: int = 8  # A smaller batch is slower than its members one by one.
+    least_cpu_chunk: int = 16  # A smaller batch gains little, and compiles twice as long.
     cpu_chunk_bytes: int = 2**29
     cpu_piece: int = 64  # In chunks,
     cpu_piece_work: int = 2**32  # unless they have more work than this, which takes about a second.
