@@ -222,12 +222,17 @@ class Status:
 
 def first_fault(faults: list[Fault], code: Any = 0, step: Any = 0) -> Status:
     """The earliest fault. In a tie the first listed wins, and any wins over `code` at `step`."""
-    code, step = jnp.int32(code), jnp.int32(step)
-    for cause, flags in reversed(faults):
-        flags, never = jnp.atleast_1d(flags), np.iinfo(np.int32).max
-        first = jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), never).min(initial=never)
-        earlier = (first < never) & ((code == 0) | (first <= step))
-        code, step = jnp.where(earlier, jnp.int32(cause), code), jnp.where(earlier, first, step)
+    code, step, never = jnp.int32(code), jnp.int32(step), np.iinfo(np.int32).max
+
+    def first(flags: jax.Array) -> jax.Array:
+        return jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), never).min(initial=never)
+
+    if faults:  # XLA would repeat a chain of selections in every kernel that reads the status.
+        steps = jnp.stack([first(jnp.atleast_1d(flags)) for _, flags in faults])
+        causes = jnp.asarray([cause for cause, _ in faults], np.int32)
+        cause = causes[jax.lax.argmin(steps, 0, np.int32)]
+        earlier = (steps.min() < never) & ((code == 0) | (steps.min() <= step))
+        code, step = jnp.where(earlier, cause, code), jnp.where(earlier, steps.min(), step)
     return Status(code, jnp.where(code == 0, -1, step))
 
 

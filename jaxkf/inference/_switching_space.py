@@ -224,7 +224,7 @@ def _standardized(before: Modes, reading: _Reading) -> jax.Array:
     known = scored.any(1)
     logs = earlier + (jnp.log(jnp.where(weights > 0, weights, 1)) + scales)[None]
     logs = jax.nn.log_softmax(jnp.where(weights[None] > 0, logs, -jnp.inf), 1)
-    below, above = (logsumexp(logs + log_ndtr(side * z), 1) for side in (1, -1))
+    below, above = logsumexp(logs[None] + log_ndtr(jnp.stack([z, -z])), 2)
     tail = _normal_quantile(jnp.where(below < above, below, above))
     return jnp.where(known, jnp.where(below < above, tail, -tail), jnp.nan)
 
