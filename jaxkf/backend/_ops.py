@@ -231,7 +231,9 @@ def block_diagonal(a: Tensor, b: Tensor) -> Tensor:
 def diagonal(matrix: Tensor) -> Tensor:
     if is_unrolled(matrix):
         return Unrolled(matrix.entries.diagonal(), matrix.dtype)
-    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0).sum(1)
+    if current_target().platform != "cpu":  # There a strided slice takes more launches.
+        return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0).sum(1)
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def outer(a: Tensor, b: Tensor) -> Tensor:

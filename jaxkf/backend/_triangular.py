@@ -131,20 +131,19 @@ def _solve_tangent(inputs: Any, solved: jax.Array, tangents: Any) -> jax.Array |
 
 
 def eliminate(matrix: jax.Array) -> jax.Array:
-    """Gaussian elimination of [A | B], for a symmetric A = L D Lᵀ, in place.
+    """Gaussian elimination of a symmetric L D Lᵀ, in place.
 
-    That gives [D Lᵀ | L⁻¹ B], with L⁻¹ below the diagonal. A pivot of 0 eliminates nothing.
+    That gives D Lᵀ, with L⁻¹ below the diagonal. A pivot of 0 eliminates nothing.
     """
-    size = len(matrix)
-    rows, columns = (np.arange(count, dtype=np.int32) for count in matrix.shape)
+    index = np.arange(len(matrix), dtype=np.int32)
 
     def step(j: jax.Array, matrix: jax.Array) -> jax.Array:
         row = _row(matrix, j)
-        multipliers = (row[:size] * ops.reciprocal(_row(row, j)))[:, None]
+        multipliers = (row * ops.reciprocal(_row(row, j)))[:, None]
         reduced = jnp.where(
-            (columns == j)[None, :], -multipliers, matrix - multipliers * row[None, :]
+            (index == j)[None, :], -multipliers, matrix - multipliers * row[None, :]
         )
-        return jnp.where((rows > j)[:, None], reduced, matrix)
+        return jnp.where((index > j)[:, None], reduced, matrix)
 
     return _over_pivots(step, matrix)
 

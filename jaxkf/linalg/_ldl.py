@@ -27,17 +27,16 @@ class LDL(NamedTuple):
         return jnp.where(found.pivots > 0, ops.product(found.inverses, found.whitener**2), jnp.inf)
 
 
-def eliminated(matrix: jax.Array) -> tuple[LDL, jax.Array]:
-    """For a frozen [A | B], return the factors of A, and L⁻¹ B."""
-    size, rows = len(matrix), eliminate(matrix)
-    square, identity = rows[:, :size], ops.eye(size, matrix)
-    pivots, below = ops.diagonal(square), np.tri(size, k=-1, dtype=bool)
-    lower = jnp.where(below, square.T * ops.reciprocal(pivots)[None, :], identity)
-    return LDL(lower, pivots, jnp.where(below, square, identity)), rows[:, size:]
+def eliminated(matrix: jax.Array) -> LDL:
+    """Factor a frozen matrix."""
+    packed, identity = eliminate(matrix), ops.eye(len(matrix), matrix)
+    pivots, below = ops.diagonal(packed), np.tri(len(matrix), k=-1, dtype=bool)
+    lower = jnp.where(below, packed.T * ops.reciprocal(pivots)[None, :], identity)
+    return LDL(lower, pivots, jnp.where(below, packed, identity))
 
 
 def ldl(matrix: jax.Array) -> LDL:
-    return attach(_tangent, eliminated(ops.frozen(matrix))[0], (matrix,))
+    return attach(_tangent, eliminated(ops.frozen(matrix)), (matrix,))
 
 
 def _tangent(_: Any, outputs: LDL, tangents: Any) -> LDL:

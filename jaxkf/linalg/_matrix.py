@@ -76,7 +76,7 @@ class CovarianceMatrix(NamedTuple):
     @in_float64
     def factors(self) -> UD:
         """Return P as L D Lᵀ, with L unit lower triangular."""
-        (lower, pivots, _), dtype = eliminated(self.values)[0], self.proxy.dtype
+        (lower, pivots, _), dtype = eliminated(self.values), self.proxy.dtype
         return UD(_narrow(lower, dtype), _narrow(pivots, dtype), self.proxy)
 
     @in_float64
@@ -99,7 +99,7 @@ class CovarianceMatrix(NamedTuple):
         values = symmetrized(self.values)
 
         def exact() -> jax.Array:
-            return eliminated(values)[0].precisions()
+            return eliminated(values).precisions()
 
         if self.precisions is None:
             return self._replace(values=values, precisions=exact())
@@ -145,15 +145,23 @@ def matrix_update(
     noise = noise.compressed() if noise.precisions is None else noise
     assert noise.precisions is not None
     cross = ops.product(h, cov.values)
-    S = ops.product(cross, h.T) + jnp.where(ops.outer(observed, observed), noise.values, 0)
-    found, whitened = eliminated(jnp.concatenate([S, cross], 1))
+    signal = ops.product(cross, h.T)
+    S = signal + jnp.where(ops.outer(observed, observed), noise.values, 0)
+    found = eliminated(S)
+    whitened = ops.product(found.whitener, cross)
     gains = whitened * found.inverses[:, None]
     values = cov.values - ops.product(gains.T, whitened)
     updated = CovarianceMatrix(values, ops.diagonal(values), None, jnp.zeros_like(cov.proxy))
 
     of_outputs = (ops.product(h * h, cov.sizes) + noise.sizes) * noise.precisions
     amplification = cov.amplification() + jnp.where(observed, of_outputs, 0).sum()
-    explained = (gains * ops.product(found.whitener, h)).sum()
+    # A product with L⁻¹ costs its condition number as well.
+    amplification *= jnp.sqrt(
+        1 + jnp.where(observed, ops.diagonal(S) * found.precisions(), 0).mean()
+    )
+    explained = ops.product(
+        found.inverses, ops.product(found.whitener, signal) * found.whitener
+    ).sum()
     narrow = [_narrow(x, dtype) for x in (gains, found.inverses, found.whitener, explained)]
     # Sigma points from an inaccurate P may not be finite, and then nor is S.
     inaccurate = cov.is_inaccurate() | _is_excessive(amplification, S, dtype)
