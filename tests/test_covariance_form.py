@@ -196,6 +196,22 @@ def test_a_fit_takes_factors_at_the_points_that_need_them(start):
     assert_same((found.params, found.stderr), (expected.params, expected.stderr), 1e-3)
 
 
+@pytest.mark.thorough
+def test_a_fit_may_end_where_a_matrix_refuses():
+    def twins(r):
+        return kf.LinearModel(
+            0.5 * np.eye(N), np.ones((2, N)), np.eye(N), r * jnp.eye(2), kf.Gaussian(*prior)
+        )
+
+    prior = np.zeros(N), np.eye(N)
+    y = kf.simulate(jax.random.key(0), twins(1e-8), steps=STEPS).y
+    found = kf.fit(twins, kf.Positive(1.0), y)
+    assert found.status.ok and not on_matrices(kf.filter, twins(found.params), y).status.ok
+    r = np.mean(np.diff(y) ** 2) / 2  # Only the twins' difference tells of it.
+    assert_allclose(found.params, r, rtol=1e-3)
+    assert_allclose(found.stderr, r * np.sqrt(2 / STEPS), rtol=1e-2)
+
+
 def ring(p, **options):
     def f(x, u, params, k, *w):
         return 0.8 * jnp.roll(x, 1) + params * jnp.sin(x) + (jnp.cos(x) * w[0] if w else 0)
@@ -302,9 +318,10 @@ def test_float32_transforms_with_float64_turned_off():
 
 
 @pytest.mark.thorough
-def test_the_hessian_is_right():
+@pytest.mark.parametrize("method", [kf.EKF(), kf.UKF()])
+def test_the_hessian_is_right(method):
     def loss(p):
-        return kf.log_likelihood(ring(p), readings())
+        return kf.log_likelihood(ring(p), readings(), method=method)
 
     p, slope = jnp.array([0.1, 0.3, 1]), jax.jit(jax.grad(loss))
     differences = [(slope(p + step) - slope(p - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
