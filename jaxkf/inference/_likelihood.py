@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._status import Cause, Fault, Status, first_fault
-from jaxkf.backend import Tensor, ops
+from jaxkf.backend import Tensor, ops, with_value
 from jaxkf.inference._update import Update
 from jaxkf.linalg import _covariances as covariance
 from jaxkf.methods._equation import Step
@@ -25,9 +25,9 @@ class Term(NamedTuple):
     @classmethod
     def unless(cls, value: Tensor, faults: dict[Cause, Tensor], lost_digits: Tensor) -> "Term":
         """`value`, or NaN and the first cause whose flag is set."""
-        # As a sum, this has a derivative that needs none of the flags.
         failed = functools.reduce(ops.either, faults.values())
-        value = value + ops.where(failed, math.nan, ops.zeros((), value))
+        # The derivative passes by the flags, so that reverse mode need not compute them again.
+        value = with_value(value, ops.where(failed, math.nan, value))
         cause: Any = np.int32(Cause.NOT_FINITE)
         for code, flag in reversed(faults.items()):
             cause = jnp.where(ops.dense(flag), np.int32(code), cause)
