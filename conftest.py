@@ -26,6 +26,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(50_000)  # Tracing makes many objects, and by default a tenth of it is collecting.
+# If JAX first meets this type in an unpickled key, `jax.random.poisson` then refuses every key.
+KEY_TYPE = jax.typeof(jax.random.key(0))
 
 
 def pytest_addoption(parser):
