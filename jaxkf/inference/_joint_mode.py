@@ -60,18 +60,19 @@ def joint_mode(arguments: Arguments) -> Mode:
     path, cost, of_filter = _first_path(ops.frozen(problem))
     path = _searched(ops.frozen(problem), path, cost, arguments.recursion.newton_steps)
 
-    def polish(path: Path, _: None) -> tuple[Path, Any]:
+    def polish(path: Path, share: jax.Array) -> tuple[Path, Any]:
         newton = problem.newton(path, False)
-        return problem.followed(path, newton, 1)[0], newton.total("log_det")
+        path, cost = problem.followed(path, newton, share)
+        return path, (cost, newton.total("log_det"), newton)
 
-    path, log_dets = lax.scan(jax.checkpoint(polish), path, length=2)
-    newton = problem.newton(path, False)
-    value = -problem.followed(path, newton, 0)[1] - newton.total("log_det") / 2
+    shares = np.array([1, 1, 0], cost.dtype)  # The last pass only measures, in the same code.
+    path, (costs, log_dets, newtons) = lax.scan(jax.checkpoint(polish), path, shares)
+    newton, value = jax.tree.map(lambda x: x[-1], newtons), -costs[-1] - log_dets[-1] / 2
 
     space, eps = problem.space, float(jnp.finfo(value.dtype).eps)
     found = (newton.total("fall") < negligible_fall(value) + 1e-8) & jnp.isfinite(value)
     # A path that runs off to infinity also stops gaining, but each step flattens its Hessian.
-    found &= abs(newton.total("log_det") - log_dets[-1]) < 0.1 + negligible_fall(log_dets[-1])
+    found &= abs(log_dets[-1] - log_dets[-2]) < 0.1 + negligible_fall(log_dets[-2])
     lost = newton.steps.amplification.at[0].max(newton.first.amplification) * eps > eps**0.375
     failed = first_fault([*space.faults, *_faults(space)])
     doubted = first_fault([(Cause.NO_MODE, ~found), (Cause.LOST_DIGITS, lost & found)])
