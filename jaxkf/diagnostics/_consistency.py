@@ -11,7 +11,7 @@ import scipy.special
 from jax import lax
 
 from jaxkf._inputs import checked_count, checked_level, normal_margin
-from jaxkf.backend import evolve, matmul, outer, pytree
+from jaxkf.backend import evolve, matmul, numpy_for, outer, pytree
 from jaxkf.inference._estimates import require_field
 from jaxkf.inference._filtering import FilterResult
 
@@ -218,18 +218,31 @@ def whiteness(
 def _ljung_box(
     z: jax.Array, counted: jax.Array, ok: jax.Array, lags: int, level: float
 ) -> Whiteness:
-    seen = ~jnp.isnan(z) & counted[:, None]
-    readings_first = jnp.argsort(~seen, axis=0, stable=True)
-    z = jnp.take_along_axis(jnp.where(seen, z, 0), readings_first, axis=0)
-    padded, each_lag = jnp.pad(z, ((0, lags), (0, 0))), jnp.arange(lags + 1)
-    sums = lax.map(lambda lag: (z * lax.dynamic_slice_in_dim(padded, lag, len(z))).sum(0), each_lag)
-    pairs = jnp.maximum(seen.sum(0)[None, :] - each_lag[:, None], 0).astype(z.dtype)
-    variances = pairs[1:] / (pairs[:1] * (pairs[:1] + 2))
-    tested = pairs[1:] > 0
-    r = jnp.where(tested, sums[1:] / sums[:1], jnp.nan)
-    statistic = jnp.where(tested, r**2 / variances, 0).sum(0)
-    dof, alpha = tested.sum(0).astype(z.dtype), 1 - level
+    r, variances, statistic, dof = ljung_box(
+        *lagged_sums(z, ~jnp.isnan(z) & counted[:, None], lags)
+    )
     p_value = jnp.where(dof > 0, jax.scipy.stats.chi2.sf(statistic, dof), jnp.nan)
     outputs = (dof > 0).sum().astype(z.dtype)
-    ok = ok & (outputs > 0) & ~(p_value * outputs < alpha).any()
+    ok = ok & (outputs > 0) & ~(p_value * outputs < 1 - level).any()
     return Whiteness(r, normal_margin(level) * jnp.sqrt(variances), statistic, p_value, ok)
+
+
+def lagged_sums(z: jax.Array, seen: jax.Array, lags: int) -> jax.Array:
+    """Return Σ z[k] z[k+l] and its number of terms, (2, lags + 1, m), with the gaps closed up."""
+    places, columns = jnp.where(seen, seen.cumsum(0) - 1, len(z)), np.arange(z.shape[1])[None]
+    padded = jnp.zeros((len(z) + lags + 1, z.shape[1]), z.dtype)
+    padded, each_lag = padded.at[places, columns].set(jnp.where(seen, z, 0)), jnp.arange(lags + 1)
+
+    def at_lag(lag: jax.Array) -> jax.Array:
+        return (padded[: len(z)] * lax.dynamic_slice_in_dim(padded, lag, len(z))).sum(0)
+
+    pairs = jnp.maximum(seen.sum(0)[None, :] - each_lag[:, None], 0).astype(z.dtype)
+    return jnp.stack([lax.map(at_lag, each_lag), pairs])
+
+
+def ljung_box(sums: jax.Array, pairs: jax.Array) -> tuple[jax.Array, ...]:
+    """Return the autocorrelations, their variances, the statistic and its degrees of freedom."""
+    xp, tested = numpy_for((sums, pairs)), pairs[1:] > 0
+    r, variances = xp.where(tested, sums[1:] / sums[:1], np.nan), pairs[1:] / pairs[:1]
+    variances = variances / (pairs[:1] + 2)
+    return r, variances, xp.where(tested, r**2 / variances, 0).sum(0), tested.sum(0, sums.dtype)
