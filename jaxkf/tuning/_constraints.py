@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf._inputs import as_floats
-from jaxkf.backend import assign, cast, evolve, is_concrete, numpy_for, ops, pytree
+from jaxkf.backend import assign, cast, evolve, is_concrete, numpy_for, pytree, to_jax
+from jaxkf.linalg._plain import symmetrized
 from jaxkf.models._checks import check_covariance
 
 
@@ -55,6 +56,7 @@ class Free:
         return self._entries(value)
 
     def _decode(self, z: jax.Array) -> jax.Array:
+        """Return the value. In NumPy it must be analytic, as z may take a complex step."""
         return self._arrange(z)
 
     def _has_ends(self) -> Any:
@@ -97,7 +99,7 @@ class Positive(Free):
         return numpy_for(value).log(self._entries(value))
 
     def _decode(self, z: jax.Array) -> jax.Array:
-        return self._arrange(jnp.exp(z))
+        return self._arrange(numpy_for(z).exp(z))
 
     def _has_ends(self) -> Any:
         return np.ones(self.value.size, bool)
@@ -155,14 +157,14 @@ class Bounded(Free):
         return xp.where(self._has_ends(), self._entries(z), self._entries(value))
 
     def _decode(self, z: jax.Array) -> jax.Array:
-        z, has_low, has_high = self._arrange(z), jnp.isfinite(self.low), jnp.isfinite(self.high)
-        low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+        xp, z = numpy_for((self, z)), self._arrange(z)
+        has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
+        low, high = xp.where(has_low, self.low, 0), xp.where(has_high, self.high, 0)
         # Measured from the nearer bound, which keeps the digits of a value close to it.
-        from_low = low + (high - low) * jax.nn.sigmoid(z)
-        between = jnp.where(z < 0, from_low, high - (high - low) * jax.nn.sigmoid(-z))
-        gap = jnp.exp(jnp.where(has_low == has_high, 0, jnp.where(has_low, z, -z)))
-        cases = [has_low & has_high, has_low, has_high]
-        return jnp.select(cases, [between, low + gap, high - gap], z)
+        is_low = xp.where(has_low & has_high, z.real < 0, has_low)
+        gap = xp.exp(xp.where(has_low | has_high, xp.where(is_low, z, -z), 0))
+        gap = xp.where(has_low & has_high, (high - low) * (gap / (1 + gap)), gap)
+        return xp.where(has_low | has_high, xp.where(is_low, low + gap, high - gap), z)
 
     def _has_ends(self) -> Any:
         has_low, has_high = self._bounds()
@@ -174,7 +176,7 @@ class Bounded(Free):
 
     def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
         z, dz = jax.jvp(self._encode, (value,), (margin,))
-        return self._decode(z - dz), self._decode(z + dz)
+        return to_jax((self._decode(z - dz), self._decode(z + dz)))
 
 
 class Joint(Free):
@@ -238,11 +240,10 @@ class Covariance(Joint):
         return self._entries(xp.where(identity, xp.log(xp.diagonal(value))[:, None], slants))
 
     def _decode(self, z: jax.Array) -> jax.Array:
-        z, size = self._arrange(z), len(self.value)
-        below = np.tri(size, k=-1, dtype=bool)
-        rows = jnp.sinh(jnp.where(below, z, 0)) + jnp.eye(size, dtype=z.dtype)
-        root = rows * (jnp.exp(jnp.diagonal(z) / 2) / jnp.linalg.norm(rows, axis=1))[:, None]
-        return ops.symmetric_product(root, root)
+        xp, z, size = numpy_for(z), self._arrange(z), len(self.value)
+        rows = xp.sinh(xp.where(np.tri(size, k=-1, dtype=bool), z, 0)) + xp.eye(size, dtype=z.dtype)
+        root = rows * (xp.exp(xp.diagonal(z) / 2) / xp.sqrt((rows * rows).sum(1)))[:, None]
+        return symmetrized(root @ root.T)
 
     def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
         identity = np.eye(len(value), dtype=bool)

@@ -108,9 +108,10 @@ class Probabilities(Free):
         return (xp.log(rows[:, :-1]) - xp.log(later)).ravel()
 
     def _decode(self, z: jax.Array) -> jax.Array:
-        z = self._rows(z)
-        left = jnp.cumsum(jnp.pad(jax.nn.log_sigmoid(-z), [(0, 0), (1, 0)]), 1)
-        return self._placed(jnp.exp(left[:, :-1] + jax.nn.log_sigmoid(z)), jnp.exp(left[:, -1]))
+        xp, z = numpy_for(z), self._rows(z)
+        taken, spared = _log_sigmoid(z), _log_sigmoid(-z)
+        left = xp.cumsum(xp.pad(spared, [(0, 0), (1, 0)]), 1)
+        return self._placed(xp.exp(left[:, :-1] + taken), xp.exp(left[:, -1]))
 
     def _has_ends(self) -> Any:
         return np.ones(self._size(), bool)
@@ -121,3 +122,8 @@ class Probabilities(Free):
     def _interval(self, value: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
         odds, reach = jax.scipy.special.logit(value), margin / (value * (1 - value))
         return jax.nn.sigmoid(odds - reach), jax.nn.sigmoid(odds + reach)
+
+
+def _log_sigmoid(z: jax.Array) -> jax.Array:
+    xp, is_low = numpy_for(z), z.real < 0
+    return xp.where(is_low, z, 0) - xp.log1p(xp.exp(xp.where(is_low, z, -z)))

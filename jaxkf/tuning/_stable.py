@@ -4,6 +4,7 @@ Each is fitted by its partial autocorrelations, which may take any values betwee
 (Monahan; for matrices, Ansley and Kohn). So every stable recursion can be reached, and no other.
 """
 
+import contextlib
 from typing import Any
 
 import jax
@@ -68,9 +69,9 @@ class Stationary(_Recursion):
         return xp.arctanh(xp.stack(partials))
 
     def _decode(self, z: jax.Array) -> jax.Array:
-        found = z[:0]
-        for partial in jnp.tanh(z):
-            found = jnp.append(found - partial * found[::-1], partial)
+        xp, found = numpy_for(z), z[:0]
+        for partial in xp.tanh(z):
+            found = xp.append(found - partial * found[::-1], partial)
         return self._arrange(self._sign * found)
 
 
@@ -112,12 +113,13 @@ class Stable(_Recursion):
         return np.asarray(found) if is_concrete(found) else found
 
     def _decode(self, z: jax.Array) -> jax.Array:
-        with jax.default_matmul_precision("highest"):
+        xp, lags = numpy_for(z), list(self._lags(self._arrange(z * np.nan)))  # Where NumPy raises.
+        with jax.default_matmul_precision("highest"), contextlib.suppress(np.linalg.LinAlgError):
             whittle = _Whittle(z.dtype, self.value.shape[-1])
-            for free in jnp.sinh(self._lags(self._arrange(z))):
+            for free in xp.sinh(self._lags(self._arrange(z))):
                 whittle.extend(free)
-            lags = [jnp.linalg.solve(whittle.roots[0], A @ whittle.roots[0]) for A in whittle.ahead]
-        return self._arrange(jnp.stack(lags))
+            lags = [xp.linalg.solve(whittle.roots[0], A @ whittle.roots[0]) for A in whittle.ahead]
+        return self._arrange(xp.stack(lags))
 
 
 def companion(lags: Any) -> Any:
@@ -132,20 +134,31 @@ class _Whittle:
     """The forward and backward autoregressions of a process of unit covariance, lag by lag."""
 
     def __init__(self, dtype: Any, size: int) -> None:
-        self.identity = jnp.eye(size, dtype=dtype)
+        self.identity: Any = np.eye(size, dtype=dtype)
         self.ahead: list[jax.Array] = []
         self.behind: list[jax.Array] = []
         self.roots = self.identity, self.identity  # Of the covariances of their errors.
 
     def extend(self, free: jax.Array) -> None:
         """By the partial autocorrelation  P = chol(I + B Bᵀ)⁻¹ B,  for any matrix B."""
-        inv, cholesky, (left, right) = jnp.linalg.inv, jnp.linalg.cholesky, self.roots
+        inv, cholesky, (left, right) = numpy_for(free).linalg.inv, _cholesky, self.roots
         shrink = inv(cholesky(self.identity + free @ free.T))
         A, B = left @ shrink @ free @ inv(right), right @ (shrink @ free).T @ inv(left)
         pairs = list(zip(self.ahead, self.behind[::-1], strict=True))
         self.ahead = [*(a - A @ b for a, b in pairs), A]
         self.behind = [*(b - B @ a for a, b in pairs[::-1]), B]
         self.roots = left @ shrink, right @ cholesky(inv(self.identity + free.T @ free))
+
+
+def _cholesky(matrix: Any) -> Any:
+    """Factor it, and carry a complex step through, which NumPy would take as Hermitian."""
+    if not is_concrete(matrix):
+        return jnp.linalg.cholesky(matrix)
+    root = np.zeros_like(matrix)
+    for j in range(len(matrix)):
+        column = matrix[j:, j] - root[j:] @ root[j]
+        root[j:, j] = column / np.sqrt(column[0])
+    return root
 
 
 @jax.jit
