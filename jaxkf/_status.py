@@ -93,8 +93,9 @@ class Cause(enum.IntEnum):
     JUMP = (
         "not converged: the objective jumps here, so f or h has a jump or a kink that the gradient "
         "cannot see past. Smooth it: write jnp.tanh(v / width) for jnp.sign(v), jax.nn.sigmoid(v "
-        "/ width) for v > 0, and width * jax.nn.softplus(v / width) for jnp.maximum(v, 0). Or try "
-        "more starts."
+        "/ width) for v > 0, and width * jax.nn.softplus(v / width) for jnp.maximum(v, 0). For "
+        "jnp.interp, evaluate a cubic spline through the table: see Lookup tables in the manual. "
+        "Or try more starts."
     )
     BAD_TIMES = (
         "the time of step {step} is not finite, is before the one before it or the state's, is on "
@@ -153,6 +154,18 @@ class Cause(enum.IntEnum):
     INACCURATE_MATRIX = (
         "a covariance matrix would lose too many digits at step {step}, as under a vague prior or "
         'a reading with almost no noise. Use kf.covariance_form("auto") or "factors".'
+    )
+    UNDECIDED = (
+        "the search has converged, but its diagnosis ran out of evaluations, as on a loss with "
+        "many kinks. Smooth them, raise max_probes, or use profile"
+    )
+    OUT_OF_TIME = (
+        "stopped by time_limit after {step} iterations. The estimate is the best point so far, "
+        "and has not been diagnosed. Restart here to go on."
+    )
+    INTERRUPTED = (
+        "interrupted after {step} iterations. The estimate is the best point so far, and has not "
+        "been diagnosed. Restart here to go on."
     )
 
 

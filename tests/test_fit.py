@@ -314,7 +314,8 @@ def test_objectives_against_their_formulas():
     assert_allclose(twice, np.nanmean(np.r_[errors, errors[:4]] ** 2), rtol=1e-10)
 
 
-def test_progress_is_shown_on_request_only(capsys):
+def test_a_short_fit_shows_progress_on_request_only(capsys, monkeypatch):
+    monkeypatch.setattr(_progress, "_FIRST_LINE_SECONDS", 1e4)
     kf.fit(constant, 0.0, [1.0, 3])
     assert not capsys.readouterr().err
     kf.fit(constant, 0.0, [1.0, 3], progress=True)

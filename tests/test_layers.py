@@ -33,8 +33,15 @@ def test_imports_point_downwards(layer):
     allowed = LAYERS[: LAYERS.index(layer) + 1]
     if layer != "backend":
         allowed += ["_inputs", "_status", "_tables"]
-    for path, text in sources(f"{layer}/*.py"):
+    for path, text in sources(f"{layer}/**/*.py"):
         assert set(re.findall(r"^\s*from jaxkf\.(\w+)", text, re.M)) <= set(allowed), path
+
+
+@pytest.mark.parametrize(("part", "below"), [("search", set()), ("verdict", {"tuning.search"})])
+def test_the_search_and_the_verdict_know_nothing_of_filters(part, below):
+    allowed = {"_status", "backend", "linalg", f"tuning.{part}"} | below
+    for path, text in sources(f"tuning/{part}/*.py"):
+        assert set(re.findall(r"^from jaxkf\.((?:tuning\.)?\w+)", text, re.M)) <= allowed, path
 
 
 def test_the_backend_keeps_its_secrets():

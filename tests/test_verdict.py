@@ -108,6 +108,23 @@ def test_flat_valleys_that_bend_or_end_at_a_bound(name, x64):
             assert_allclose(vector(fit.stderr), [np.inf, np.inf, *errors[1:]], rtol=1e-3)
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_long_recursion_does_not_lure_the_fit_along_a_flat_valley(x64):
+    """Far out, rounding swallows each step's correction, which changes the loss by nats."""
+
+    def build(p):
+        F, prior = [[1, 1e-3], [0, 1]], kf.Gaussian([0, p[1]], np.eye(2))
+        return kf.LinearModel(F, [[1, 0]], 0 * np.eye(2), 0.1, prior, state_offset=[p[0] / 1e3, 0])
+
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        y = np.arange(2500) / 100 + rng.normal(size=2500) / 3
+        with jax.enable_x64(x64):
+            fit = kf.fit(build, rng.normal(size=2), y)
+        assert fit.status.message.endswith("cannot be told apart.")
+        assert np.abs(fit.params).max() < 1e3
+
+
 powers = st.floats(-10, 10)
 
 

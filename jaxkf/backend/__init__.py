@@ -8,7 +8,7 @@ from jaxkf.backend._chunks import Wishes
 from jaxkf.backend._conversion import Options
 from jaxkf.backend._driver import chosen_form, compiled, current_driver, driving, on_factors
 from jaxkf.backend._fingerprint import Derivatives
-from jaxkf.backend._flow import Host, flow_for, forward_mode_only
+from jaxkf.backend._flow import Host, Traced, flow_for, forward_mode_only
 from jaxkf.backend._folding import known_value, overrun_in
 from jaxkf.backend._footprint import enters_scope, entries_read, reads_arguments, takes_uneven_time
 from jaxkf.backend._lifting import lift

@@ -5,7 +5,6 @@ derivatives, and a branch that is not taken costs nothing.
 """
 
 import contextlib
-import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -18,24 +17,14 @@ from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
-# Under `vmap` a loop's body runs for every member, and those that have left the loop discard its
-# result. This flag keeps them out of the loops inside it, where the others would wait for them.
-_in_loop: contextvars.ContextVar[Any] = contextvars.ContextVar("in_loop", default=np.True_)
-
-
-@contextlib.contextmanager
-def _only_for(members: Any) -> Iterator[None]:
-    token = _in_loop.set(members)
-    try:
-        yield
-    finally:
-        _in_loop.reset(token)
+_TINY = 2.0**-100  # Its square is below rounding error.
 
 
 class Host:
     """Python's control flow, on NumPy arrays."""
 
     numpy: Any = np
+    spent: Any = np.int32(0)  # A count that any body may add to. Every loop carries it.
 
     def loop(self, going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
         while going(carry):
@@ -57,6 +46,17 @@ class Host:
         array[index] = value
         return array
 
+    def each(self, function: Callable[[Any], T], rows: Any) -> T:
+        """Stack the function's results for all rows."""
+        return jax.tree.map(lambda *results: np.stack(results), *map(function, rows))
+
+    in_turn = each  # The same, never as a batch.
+
+    def tangents(self, function: Callable[[Any], Any], x: Any, rows: Any) -> Any:
+        """Differentiate an analytic function along each row, by a complex step."""
+        slopes = self.each(function, x + 1j * _TINY * rows.astype(float)).imag / _TINY
+        return slopes.astype(x.dtype)
+
     def call(self, compiled: Callable[..., Any], *args: Any) -> Any:
         """Wait before reading: NumPy's own wait is deaf to Ctrl-C, and to a lack of memory."""
         return jax.tree.map(lambda x: np.asarray(x)[()], jax.block_until_ready(compiled(*args)))
@@ -66,19 +66,23 @@ class Traced(Host):
     """The same operations, recorded for compilation."""
 
     numpy = jnp
+    # Under `vmap` a loop's body runs for every member, and those that have left the loop discard
+    # its result. This flag keeps them out of the loops inside it, where the others would wait.
+    _is_live: Any = np.True_
 
     def loop(self, going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
-        in_outer_loop = _in_loop.get()
+        def test(state: tuple[Any, T]) -> Any:
+            with self._inside(state[0], self._is_live):
+                return going(state[1]) & self._is_live
 
-        def in_this_loop(carry: T) -> Any:
-            return going(carry) & in_outer_loop
+        def one_pass(state: tuple[Any, T]) -> tuple[Any, T]:
+            with self._inside(state[0], test(state)):
+                new = body(state[1])
+                return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), (self.spent, new), state)
 
-        def one_pass(carry: T) -> T:
-            with _only_for(in_this_loop(carry)):
-                new = body(carry)
-            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new, carry)
-
-        return lax.while_loop(in_this_loop, one_pass, jax.tree.map(jnp.asarray, carry))
+        start = jax.tree.map(jnp.asarray, (self.spent, carry))
+        self.spent, carry = lax.while_loop(test, one_pass, start)
+        return carry
 
     def when(self, flag: Any, body: Callable[[T], T], carry: T) -> T:
         """A loop of at most one pass, which `vmap` skips too if no member needs it."""
@@ -90,9 +94,35 @@ class Traced(Host):
     def put(self, array: Any, index: Any, value: Any) -> Any:
         return jnp.asarray(array).at[index].set(jnp.asarray(value, array.dtype))
 
+    def each(self, function: Callable[[Any], T], rows: Any) -> T:
+        """Use `vmap`, except on one row, which is much faster alone."""
+        if len(rows) == 1:
+            return jax.tree.map(lambda x: x[None], function(rows[0]))
+
+        def counted(row: Any) -> tuple[T, Any]:
+            with self._inside(np.int32(0), self._is_live):
+                return function(row), self.spent
+
+        results, counts = jax.vmap(counted)(rows)
+        self.spent += counts.sum(dtype=np.int32)
+        return results
+
+    def in_turn(self, function: Callable[[Any], T], rows: Any) -> T:
+        return lax.map(function, rows)
+
+    def tangents(self, function: Callable[[Any], Any], x: Any, rows: Any) -> Any:
+        return jax.vmap(jax.linearize(function, x)[1])(rows)
+
     def call(self, compiled: Callable[..., Any], *args: Any) -> Any:
-        with _only_for(np.True_):  # JAX keeps its trace, which must not close over the flag.
-            return compiled(*args)
+        return compiled(*args)
+
+    @contextlib.contextmanager
+    def _inside(self, spent: Any, is_live: Any) -> Iterator[None]:
+        outside, self.spent, self._is_live = (self.spent, self._is_live), spent, is_live
+        try:
+            yield
+        finally:
+            self.spent, self._is_live = outside
 
 
 def flow_for(array: Any) -> Host:

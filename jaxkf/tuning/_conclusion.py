@@ -6,116 +6,126 @@ import jax
 import numpy as np
 
 from jaxkf._status import Cause
-from jaxkf.backend import evolve, flow_for, is_placed
-from jaxkf.tuning._problem import Array, Loss, Problem
+from jaxkf.backend import evolve, is_placed, pytree, static
+from jaxkf.tuning._innovations import checks_in
 from jaxkf.tuning._result import Fit, FitStatus, History
-from jaxkf.tuning._rounds import Ending
 from jaxkf.tuning._sandwich import Sandwich
+from jaxkf.tuning._solve import Ending
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._uncertainty import assess
+from jaxkf.tuning.search._descent import BEYOND_ROUNDING
+from jaxkf.tuning.search._problem import Array, Loss, Problem
+from jaxkf.tuning.verdict._directions import Kind
+
+_OVERFLOW = 0.45  # The share of the dtype's exponents from which derivatives may overflow.
+_NUDGE = 4  # In a reading's last digit.
+_HANGS_ON_A_DIGIT = 0.05  # In nats for each reading: a nudge that costs more shows no real noise.
+_SAME_LOSS = 0.1  # In nats. A start that ends this close to the best one,
+_SAME_PLACE = 2  # and within this many standard errors, has found the same minimum.
 
 
-def conclude(
-    problem: Problem,
-    likelihood: Loss,
-    burn_in: int,
-    space: Space,
-    ending: Ending,
-    sandwich: Sandwich | None,
-    may_jump: bool,
-) -> Fit:
-    """The result, with lists of values in place of the user's pytrees, and with no names."""
-    xp, code, z = problem.flow.numpy, ending.code, ending.iterates.kept.z
-    scored = evolve(problem, loss=likelihood)
-    log_likelihood, readings, exact, lost = _scores(scored, z, burn_in, may_jump)
+@pytree
+class Conclusion:
+    """What it takes to turn an `Ending` into a `Fit`."""
 
-    # Derivatives overflow long before values do.
-    extreme = problem.has_ends & (abs(z) > 0.45 * np.log(np.finfo(problem.dtype).max))
-    code = xp.where((code == Cause.STALLED.value) & extreme.any(), int(Cause.OUT_OF_RANGE), code)
-    runs_away = code == Cause.OUT_OF_RANGE.value
-    y = _numpy_for_readings(problem).asarray(likelihood.y)
-    silent = xp.asarray((~(abs(y) > 0)).reshape(-1, y.shape[-1]).all(0).any())
-    degenerate = (exact | (runs_away & silent)) if problem.absolute else runs_away
-    code = xp.where(lost & (code != Cause.OUT_OF_RANGE.value), int(Cause.FIT_LOST_DIGITS), code)
-    code = xp.where(degenerate, int(Cause.DEGENERATE), code)
+    space: Space
+    likelihood: Loss | None  # If the loss is something else.
+    sandwich: Sandwich | None
+    burn_in: int = static()
+    may_jump: bool = static()  # The likelihood, as the readings change.
 
-    def typed(x: Array) -> Array:
-        return x.astype({"f": problem.dtype, "i": np.int32, "b": bool}[x.dtype.kind])
+    def of(self, problem: Problem, ending: Ending) -> Fit:
+        """Return the result, with lists of values for the user's pytrees, and with no names."""
+        flow, xp, space = problem.flow, problem.flow.numpy, self.space
+        scored, z = evolve(problem, loss=self.likelihood or problem.loss), ending.iterates.kept.z
+        scores, is_exact, is_lost = self._scores(scored, z)
 
-    ending = jax.tree.map(lambda x: typed(xp.asarray(x)), ending._replace(code=code))
-    status, errors, covariance = _judge(space, ending, sandwich, problem.absolute)
-    iterates = ending.iterates
-    params, path = jax.block_until_ready(_decoded(space, iterates.kept.z, iterates.path))
-    return Fit(
-        params=params,
-        stderr=space.arrange_errors(params, errors, covariance),
-        model=None,
-        log_likelihood=log_likelihood,
-        loss=iterates.kept.value,
-        history=History(iterates.losses, path),
-        status=status,
-        iterations=iterates.steps,
-        covariance=covariance,
-        readings=readings,
-        start_losses=ending.start_losses,
-        _space=space,
-    )
+        extreme = problem.has_ends & (abs(z) > _OVERFLOW * np.log(np.finfo(problem.dtype).max))
+        overflows = (ending.code == Cause.STALLED.value) & extreme.any()
+        runs_away = overflows | (ending.code == Cause.OUT_OF_RANGE.value)
+        y = _numpy_for_readings(problem).asarray(scored.loss.y)
+        silent = xp.asarray((~(abs(y) > 0)).reshape(-1, y.shape[-1]).all(0).any())
+        degenerate = (is_exact | (runs_away & silent)) if problem.absolute else runs_away
+        causes = Cause.DEGENERATE, Cause.OUT_OF_RANGE, Cause.FIT_LOST_DIGITS
+        code = xp.select([degenerate, runs_away, is_lost], list(map(int, causes)), ending.code)
+        code = xp.where(ending.code == Cause.INTERRUPTED.value, ending.code, code)
 
+        def typed(x: Array) -> Array:
+            return x.astype({"f": problem.dtype, "i": np.int32, "b": bool}[x.dtype.kind])
 
-def _scores(problem: Problem, z: Array, burn_in: int, may_jump: bool) -> tuple[Array, ...]:
-    """The log-likelihood, its count of readings, and two ways in which rounding may rule it.
+        ending = jax.tree.map(lambda x: typed(xp.asarray(x)), ending._replace(code=code))
+        status, errors, covariance = self._judged(problem, ending)
+        (z, loss), iterates = ending.iterates.kept, ending.iterates
+        shifts = abs(flow.each(space.natural, ending.starts.z) - space.natural(z)[None])
+        is_level = ending.starts.value - loss <= problem.allowance(
+            loss
+        ) + _SAME_LOSS * problem.unit(loss)
+        limits, params = xp.full_like(z, np.nan), space.decode(z)
+        for k, place in (ending.limits or {}).items():
+            limits[k] = space.natural(place)[k] if status.on_bound[k] else np.nan
+        path = None if iterates.path is None else flow.each(space.decode, iterates.path)
+        return Fit(
+            params=params,
+            stderr=space.arrange_errors(params, errors, covariance),
+            model=None,
+            loss=loss,
+            history=History(iterates.losses, path),
+            status=status,
+            iterations=iterates.steps,
+            covariance=covariance,
+            start_losses=ending.starts.value,
+            _space=space,
+            limits=limits,
+            same_minimum=is_level & ~(shifts > _SAME_PLACE * errors[None]).any(1),
+            **scores,
+        )
 
-    If it hangs on the readings' last digit, the noise has shrunk to rounding error, which alone
-    stops it from vanishing. Or the filter may have lost its digits.
+    def _scores(self, problem: Problem, z: Array) -> tuple[dict[str, Array], Array, Array]:
+        """Return the fields that the likelihood gives, and two ways in which rounding may rule it.
 
-    A density `may_jump` at the readings themselves, as at whole counts or at a limit of censoring.
-    Then two nudges are compared with each other, as both have made that jump.
-    """
-    flow, xp = problem.flow, _numpy_for_readings(problem)
-    y = xp.asarray(problem.loss.y)
-    odd = xp.arange(y.size).reshape(y.shape) // y.shape[-1] % 2 == 1
-    nudge = y * xp.where(odd, -4, 4).astype(y.dtype) * np.finfo(y.dtype).eps
+        If it hangs on the readings' last digit, the noise has shrunk to rounding error, which alone
+        stops it from vanishing. Or the filter may have lost its digits.
 
-    def score(i: Array, scores: Array) -> Array:
-        nudged = xp.where(i < 2, y, y + xp.where(i == 2, nudge, 2 * nudge))
-        changed = evolve(problem, loss=evolve(problem.loss, y=nudged))
-        return flow.put(scores, i, changed.parts(z, lenient=flow.numpy.asarray(i > 0))[1])
+        A density `may_jump` at the readings themselves, as at whole counts or at a limit of
+        censoring. Then two nudges are compared with each other, as both have made that jump.
+        """
+        flow, xp = problem.flow, _numpy_for_readings(problem)
+        y, z = xp.asarray(problem.loss.y), z.astype(problem.dtype)
+        odd = xp.arange(y.size).reshape(y.shape) // y.shape[-1] % 2 == 1
+        nudge = y * xp.where(odd, -_NUDGE, _NUDGE).astype(y.dtype) * np.finfo(y.dtype).eps
 
-    count = 4 if may_jump else 3
-    scores = flow.fold(count, score, flow.numpy.zeros(count, problem.dtype))
-    strict, given, change = scores[0], scores[1], scores[-1] - scores[-2]
-    readings = flow.numpy.asarray(xp.sum(~xp.isnan(y[..., burn_in:, :])))[()]
-    exact = abs(change) > 0.05 * readings + 100 * problem.eps * abs(given)
-    return -given, readings, exact, xp.isfinite(given) & ~xp.isfinite(strict)
+        def score(i: Array) -> tuple[Array, Array]:
+            nudged = xp.where(i < 2, y, y + xp.where(i == 2, nudge, 2 * nudge))
+            return evolve(problem, loss=evolve(problem.loss, y=nudged)).parts(z, i > 0)[1:]
+
+        losses, sums = flow.in_turn(score, np.arange(4 if self.may_jump else 3))
+        strict, given, change = losses[0], losses[1], losses[-1] - losses[-2]
+        readings = flow.numpy.asarray(xp.sum(~xp.isnan(y[..., self.burn_in :, :])))[()]
+        rounding = BEYOND_ROUNDING * problem.eps * abs(given)
+        is_exact = abs(change) > _HANGS_ON_A_DIGIT * readings + rounding
+        scores = {"log_likelihood": -given, "readings": readings} | checks_in(sums[0])
+        return scores, is_exact, xp.isfinite(given) & ~xp.isfinite(strict)
+
+    def _judged(self, problem: Problem, ending: Ending) -> tuple[FitStatus, Array, Array]:
+        """Return the status, and the standard errors and covariance of the entries."""
+        xp, z, code = problem.flow.numpy, ending.iterates.kept.z, ending.code
+        errors, steps = xp.full_like(z, xp.nan), ending.iterates.steps
+        if (directions := ending.directions) is None:
+            blank = xp.zeros(0, bool), xp.zeros((0, 0), bool), ()
+            status = FitStatus(code, xp.where(code == 0, -1, steps), *blank)
+            return status, errors, xp.zeros((0, 0), z.dtype)
+        found, converged = assess(self.space, directions, self.sandwich), code == 0
+        on_bound, confounded = converged & found.on_bound, converged & found.confounded
+        flat = xp.diagonal(confounded)
+        code = xp.where(flat.any(), np.int32(Cause.UNIDENTIFIED), code)
+        sound = converged & problem.absolute & ~flat & ~on_bound & ~ending.held
+        covariance = xp.where(sound[:, None] & sound[None, :], found.covariance, xp.nan)
+        errors = xp.where(sound, found.stderr, xp.where(flat & problem.absolute, xp.inf, errors))
+        is_open = directions.kinds == Kind.DOUBTFUL
+        is_open |= ~is_open.any() & directions.basis.any(1)  # Their errors were still in question.
+        flags = on_bound, confounded, (), ending.held, is_open & (code == Cause.UNDECIDED.value)
+        return FitStatus(code, xp.where(code == 0, -1, steps), *flags), errors, covariance
 
 
 def _numpy_for_readings(problem: Problem) -> Any:
     return jax.numpy if is_placed(problem.loss.y) else problem.flow.numpy
-
-
-@jax.jit
-def _decoded(space: Space, z: Array, path: Array | None) -> tuple[Any, Any]:
-    return space.decode(z), None if path is None else jax.vmap(space.decode)(path)
-
-
-def _judge(
-    space: Space, ending: Ending, sandwich: Sandwich | None, is_likelihood: bool
-) -> tuple[FitStatus, Array, Array]:
-    """The status, and the standard errors and covariance of the entries."""
-    z, code, held = ending.iterates.kept.z, ending.code, None
-    xp = flow_for(z).numpy
-    errors = xp.full_like(z, xp.nan)
-    on_bound, confounded = xp.zeros(0, bool), xp.zeros((0, 0), bool)
-    covariance = xp.zeros((0, 0), z.dtype)
-    if ending.directions is not None:
-        found = assess(space, ending.directions, sandwich)
-        converged = code == 0
-        on_bound, held = converged & found.on_bound, ending.held
-        confounded = converged & found.confounded
-        flat = xp.diagonal(confounded)
-        code = xp.where(flat.any(), np.int32(Cause.UNIDENTIFIED), code)
-        sound = converged & is_likelihood & ~flat & ~on_bound & ~held
-        covariance = xp.where(sound[:, None] & sound[None, :], found.covariance, xp.nan)
-        errors = xp.where(sound, found.stderr, xp.where(flat & is_likelihood, xp.inf, errors))
-    step = xp.where(code == 0, -1, ending.iterates.steps)
-    return FitStatus(code, step, on_bound, confounded, (), held), errors, covariance

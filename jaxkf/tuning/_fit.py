@@ -1,7 +1,8 @@
 """`fit` and `score`."""
 
 import contextlib
-import functools
+import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ import optax
 
 from jaxkf._status import Cause, warn
 from jaxkf.backend import (
+    Host,
     check_signature,
     chosen_form,
     current_driver,
@@ -21,7 +23,6 @@ from jaxkf.backend import (
     on_factors,
     outside_mesh,
     pytree,
-    static,
     takes_uneven_time,
     to_jax,
     usual_devices,
@@ -29,10 +30,8 @@ from jaxkf.backend import (
 )
 from jaxkf.inference._vague_prior import needs_factors
 from jaxkf.models._kinds import AnyModel, may_jump_at_readings
-from jaxkf.tuning._absorbed import Sketch, may_absorb
-from jaxkf.tuning._conclusion import conclude
-from jaxkf.tuning._host import HostProblem
-from jaxkf.tuning._iterates import MAX_CURVED, Iterates
+from jaxkf.tuning._conclusion import Conclusion
+from jaxkf.tuning._innovations import CheckedLikelihood
 from jaxkf.tuning._misuse import (
     note_on_a_bad_start,
     note_on_a_short_record,
@@ -41,17 +40,20 @@ from jaxkf.tuning._misuse import (
     without_reverse_mode,
 )
 from jaxkf.tuning._objectives import Likelihood, checked_objective, in_any_mode, total_loss
-from jaxkf.tuning._optimizer import Minibatches, Optimizer
-from jaxkf.tuning._problem import Loss, Problem
 from jaxkf.tuning._progress import progress_bar
 from jaxkf.tuning._result import Fit, History
-from jaxkf.tuning._rounds import Report, solve
 from jaxkf.tuning._sandwich import Sandwich
 from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._settings import Settings
+from jaxkf.tuning._sketch import Sketch, may_absorb
+from jaxkf.tuning._solve import Solver
 from jaxkf.tuning._space import Space
 from jaxkf.tuning._starts import keys_from, starting_points
 from jaxkf.tuning._user_functions import UserFunctions
+from jaxkf.tuning.search._host import HostProblem, Monitor
+from jaxkf.tuning.search._iterates import MAX_CURVED
+from jaxkf.tuning.search._optimizer import Minibatches, Optimizer
+from jaxkf.tuning.search._problem import Problem
 
 _RUNS_IN_A_SEARCH = 500  # Roughly. It only guides how the filter is compiled.
 
@@ -75,6 +77,9 @@ def fit(
     times: Any = None,
     stderr: str = "hessian",
     lags: int | None = None,
+    diagnose: bool = True,
+    max_probes: int | None = None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Learn parameters by gradient descent:  minimise objective(build(p)) − log_prior(p).
 
@@ -92,7 +97,7 @@ def fit(
         optimizer: Any optax optimiser. It moves the unconstrained coordinates, which it sees in
             the structure of `params`.
         log_prior: A function of the parameters, for a MAP estimate.
-        starts: How many starts to run as one batch: `params`, and others scattered around it.
+        starts: How many starts to search from: `params`, and others scattered around it.
             Or the starts themselves, as a `grid` or stacked in the structure of `params`.
         batch_size: How many `Sequences` each step of `optimizer` draws.
         key: For scattered starts and minibatches. The default is a fixed one.
@@ -101,13 +106,23 @@ def fit(
             for a likelihood, else as a fraction. It is 1e-6, or 1e-2 with an `optimizer`, or 0.5
             with minibatches. For other objectives the last two are 100 times smaller. The
             default search goes on to the minimum whatever the tolerance, while it has steps.
-        progress: Show a bar. By default, only for a long fit on a terminal.
+        progress: Show a bar. By default, a long fit shows one on a terminal, and anywhere else
+            prints a line to stderr now and again.
         times: The time of each row, if `build` returns a `ContinuousModel` or an `ODEModel`.
         stderr: "hessian" gives the covariance H⁻¹, which assumes that the model is right.
             "sandwich" gives H⁻¹ J H⁻¹, which allows innovations that are neither white nor
             Gaussian. J is the covariance of the score: by Newey–West over the steps, or over the
             records if `y` holds 20 or more.
         lags: How many lags Newey–West sums. By default the scores' correlation decides.
+        diagnose: Whether to test the minimum. If not, there are no error bars, and nothing tells
+            of a flat direction.
+        max_probes: The most evaluations of the loss for that diagnosis. By default, 20 for each of
+            the search's, and 3,000 besides.
+        time_limit: The seconds after which to stop and return the best point so far. It cannot cut
+            a compilation short, and is not for use under a trace.
+
+    Raises:
+        KeyboardInterrupt: At Ctrl-C, with the `Fit` at the best point so far as its `fit`.
 
     Example:
         >>> def build(p):
@@ -116,6 +131,7 @@ def fit(
         >>> print(f"{fit.params['level']:.3f} ± {fit.stderr['level']:.3f}, {fit.status.message}")
         2.000 ± 0.500, converged
     """
+    began = time.monotonic()
     check_signature(
         "build",
         build,
@@ -134,8 +150,8 @@ def fit(
         if is_concrete(data.y) and where_it_lies(lambda y: (y != y).all(), data.y):
             raise ValueError("y holds no reading: it is all NaN. There is nothing to fit to.")
         is_exact = getattr(method, "gradient_window", None) is None
-        settings = Settings(optimizer, batch_size, max_steps, tolerance, stderr, lags, is_exact)
-        settings = settings.checked(objective, data)
+        options = optimizer, batch_size, max_steps, tolerance, stderr, lags, is_exact
+        settings = Settings(*options, diagnose, max_probes, time_limit).checked(objective, data)
         if isinstance(data, Sequences) and not data.devices:  # The trace will hide where they lie.
             data = evolve(data, devices=usual_devices(data, mesh))
         # The trace of the loss will hide the numbers that show this.
@@ -145,8 +161,10 @@ def fit(
         points = starting_points(space, task.problem.chart, starts, key)
         # A search tries points where the model fails, and marks a missing error bar with NaN.
         with jax.debug_nans(False), jax.debug_infs(False):
-            result = _run(task, points, settings.max_steps, progress)
+            result = _run(task, points, progress, began + (time_limit or math.inf))
         values, result = result.params, _in_the_users_terms(result, space)
+        if is_concrete(result.status) and np.asarray(result.status.code) == Cause.INTERRUPTED:
+            raise _interruption(evolve(result, model=functions.model(result.params)))
         if not is_concrete(result.status) or np.asarray(result.status.code):
             warn_of_plain_covariances(space, functions.model)
         if is_concrete(result.status) and (code := int(result.status.code)):
@@ -196,12 +214,8 @@ class _Task:
     """A fit with no Python function left in it."""
 
     problem: Problem
-    optimizer: Optimizer | None
-    likelihood: Loss | None  # If the loss is something else.
-    sandwich: Sandwich | None
-    space: Space
-    burn_in: int = static()
-    may_jump: bool = static()  # The likelihood, as the readings change.
+    solver: Solver
+    conclusion: Conclusion
 
 
 def _traced(
@@ -222,9 +236,10 @@ def _traced(
     functions = functions._replace(
         runs=_RUNS_IN_A_SEARCH * count * (1 if on_host else current_driver().runs)
     )
-    # Several starts, and an optimizer, evaluate the loss inside loops of their own.
-    searched = functions._replace(retries=on_host and count == 1 and optimizer is None)
-    loss, sketch = searched.loss(space, objective, data), None
+    # An optimizer evaluates the loss inside a loop of its own.
+    searched = functions._replace(retries=on_host and optimizer is None)
+    checked = CheckedLikelihood(objective.burn_in) if type(objective) is Likelihood else objective
+    loss, sketch = searched.loss(space, checked, data), None
 
     def model_at(z: jax.Array) -> AnyModel:
         return functions.model(space.rebuild(space.decode(z)))
@@ -232,7 +247,9 @@ def _traced(
     if size <= MAX_CURVED and may_absorb(model, data, model_at, np.zeros(size, space.dtype)):
         with on_factors():
             sketch = functions.loss(space, Sketch(size), data)
-    problem = Problem.of(loss, sketch, space, settings.tolerance, absolute)
+    problem = Problem(
+        loss, space.chart(), np.zeros(size, bool), settings.tolerance, sketch, absolute=absolute
+    )
     if settings.batch_size:
         picks = np.arange(min(settings.batch_size, len(data.y)), dtype=np.int32)
         sampled = functions.loss(space, objective, data, picks)
@@ -240,49 +257,45 @@ def _traced(
     if settings.stderr == "sandwich":
         terms = functions.terms(space, objective, data)
         sandwich = Sandwich(terms, functions.prior(space), settings.lags, objective.burn_in)
-    examined = settings.has_exact_gradient and size <= MAX_CURVED
+    if optimizer is not None:
+        optimizer = Optimizer.of(optimizer, space.nested, space.flat, problem, batches)
+    diagnoses = bool(settings.diagnose) and settings.has_exact_gradient and size <= MAX_CURVED
+    likelihood = None if absolute else functions._replace(runs=1).loss(space, Likelihood(), data)
+    scoring = objective.burn_in if absolute else 0, may_jump_at_readings(model)
     return _Task(
         problem,
-        None if optimizer is None else Optimizer.of(optimizer, space, problem, batches, examined),
-        None if absolute else functions._replace(runs=1).loss(space, Likelihood(), data),
-        sandwich,
-        space.bare(),
-        objective.burn_in if absolute else 0,
-        may_jump_at_readings(model),
+        Solver(optimizer, settings.max_probes, settings.max_steps, diagnoses),
+        Conclusion(space.bare(), likelihood, sandwich, *scoring),
     )
 
 
-def _run(task: _Task, points: jax.Array, max_steps: int, progress: bool | None) -> Fit:
+def _run(task: _Task, points: jax.Array, progress: bool | None, deadline: float) -> Fit:
     if is_staging() or not is_concrete((task, points)):
-        return without_reverse_mode(_solve_compiled(task, points, max_steps))
-    with progress_bar("fit", " iterations", None, progress) as show, np.errstate(all="ignore"):
-
-        def report(iterates: Iterates) -> None:
-            show(int(np.max(iterates.steps)), f"loss={np.min(iterates.kept.value):.8g}")
-
-        task = evolve(task, problem=HostProblem.like(task.problem))
-        return _solve(task, np.asarray(jax.block_until_ready(points)), max_steps, report)
+        return without_reverse_mode(_run_compiled(task, points))
+    bar = progress_bar("fit", " iterations", None, progress, logs=True)
+    with bar as show, np.errstate(all="ignore"):
+        problem = HostProblem.like(task.problem, Monitor(show, deadline))
+        ending = task.solver.solve_on_host(problem, np.asarray(jax.block_until_ready(points)))
+        return to_jax(task.conclusion.of(evolve(problem, flow=Host()), ending))
 
 
-def _solve(task: _Task, points: Any, max_steps: int, report: Report) -> Fit:
-    ending = solve(task.problem, task.optimizer, points, max_steps, report)
-    likelihood = task.likelihood or task.problem.loss
-    return conclude(
-        task.problem, likelihood, task.burn_in, task.space, ending, task.sandwich, task.may_jump
-    )
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _solve_compiled(task: _Task, points: jax.Array, max_steps: int) -> Fit:
+@jax.jit
+def _run_compiled(task: _Task, points: jax.Array) -> Fit:
     with jax.default_matmul_precision("highest"):
-        return _solve(task, takes_uneven_time(points), max_steps, lambda _: None)
+        problem = task.problem.traced()
+        return task.conclusion.of(problem, task.solver.solve(problem, takes_uneven_time(points)))
+
+
+def _interruption(result: Fit) -> KeyboardInterrupt:
+    error = KeyboardInterrupt()
+    vars(error)["fit"] = result
+    error.add_note(
+        f"The best point so far is this exception's .fit, as in sys.last_value.fit:\n{result}"
+    )
+    return error
 
 
 def _in_the_users_terms(result: Fit, space: Space) -> Fit:
-    if is_concrete((result.iterations, result.history)):
-        rows = int(result.iterations) + 1
-        history = jax.tree.map(lambda x: np.asarray(x)[:rows], result.history)
-        result = to_jax(evolve(result, history=history))
     history = result.history
     return evolve(
         result,

@@ -64,11 +64,13 @@ class Likelihood(Objective):
     burn_in: int = static(0)
 
     def _sums(self, model: Model, method: Any, data: Record) -> jax.Array:
-        arguments = prepare(model, method, data)
+        return self._sums_for(prepare(model, method, data))
+
+    def _sums_for(self, arguments: Arguments) -> jax.Array:
         if not self.burn_in:
             return -run_likelihood(arguments)[0][None]
         total, terms = step_terms(arguments)
-        return unless_failed(total, -jnp.where(self._scored(data), terms, 0).sum())
+        return unless_failed(total, -jnp.where(self._scored(arguments.data), terms, 0).sum())
 
 
 @compiled
@@ -163,15 +165,19 @@ def _with_prior(model: Any, record: Sequences) -> Any:
     return map_modes(lambda x: evolve(x, prior=record.priors), model)
 
 
-def total_loss(
+def total_loss(*args: Any, **kwargs: Any) -> jax.Array:
+    return loss_and_sums(*args, **kwargs)[0]
+
+
+def loss_and_sums(
     objective: Any,
     model: AnyModel,
     method: AnyMethod | None,
     data: Any,
     picks: Any = None,
     lenient: Any = False,
-) -> jax.Array:
-    """The loss over all the data, or its estimate from the sequences numbered `picks`."""
+) -> tuple[jax.Array, jax.Array]:
+    """Return them for all the data, or their estimate from the sequences numbered `picks`."""
     if isinstance(data, Record):
         sums = objective._sums(model, method, evolve(data, lenient=lenient))
     else:
@@ -189,4 +195,4 @@ def total_loss(
         each = sweep(one, members, devices=data.devices, memory_budget=data.memory_budget)
         sums = each.mean(0) * len(data.y)
     loss = objective._loss(sums)
-    return jnp.where(jnp.isfinite(sums).all() & ~jnp.isnan(loss), loss, jnp.inf)
+    return jnp.where(jnp.isfinite(sums).all() & ~jnp.isnan(loss), loss, jnp.inf), sums

@@ -9,6 +9,8 @@ import numpy as np
 from jaxkf._inputs import normal_margin
 from jaxkf._status import Cause, Status
 from jaxkf.backend import is_concrete, pytree, static
+from jaxkf.tuning._constraints import Positive
+from jaxkf.tuning._innovations import misfits
 from jaxkf.tuning._space import Space
 
 _MAX_SUMMARY_ROWS = 64
@@ -26,12 +28,14 @@ class FitStatus(Status):
         on_bound: (k,), whether the estimate is on a bound.
         confounded: (k, k), whether flat directions link two entries.
         held: (k,), whether the `optimizer` left it alone, as `optax.set_to_zero` does.
+        undecided: (k,), whether the diagnosis ran out of evaluations before it had judged it.
     """
 
     on_bound: jax.Array
     confounded: jax.Array
     names: tuple[str, ...] = static()
     held: jax.Array | None = None
+    undecided: jax.Array | None = None
 
     @property
     def flat(self) -> jax.Array:
@@ -45,13 +49,14 @@ class FitStatus(Status):
                 notes.append(f"{_listed(group)} cannot be told apart")
             elif group:
                 notes.append(f"{group[0]} has no effect on the objective")
-        for flags, words in (self.on_bound, "on a bound"), (self.held, "held by the optimizer"):
+        flagged = {"on a bound": self.on_bound, "held by the optimizer": self.held}
+        for words, flags in (flagged | {"undecided": self.undecided}).items():
             if group := self._named(flags):
                 notes.append(f"{_listed(group)} {'is' if len(group) == 1 else 'are'} {words}")
         if self.code == Cause.NONE.value and not self.names:
             notes.append(
-                "the optimiser stopped improving, with too many parameters to check more, or with "
-                "a gradient_window"
+                "the optimiser stopped improving, with too many parameters to check more, with a "
+                "gradient_window, or with diagnose=False"
             )
         text = "converged" if self.code == Cause.NONE.value else Status._describe(self)
         return f"{text}: {'; '.join(notes)}." if notes else text
@@ -85,8 +90,8 @@ class Fit:
         params: The best finite iterate, as plain arrays.
         stderr: Like `params`: from the inverse Hessian of the negative log-likelihood, or of the
             log-posterior, or from the sandwich. It is inf along a flat direction. It is NaN on a
-            bound, where held, for a fit that did not converge, for any other objective, and with
-            a `gradient_window`.
+            bound, where held, for a fit that did not converge or was not diagnosed, and for any
+            other objective.
         model: `build(params)`.
         log_likelihood: At `params`, leaving out a `Likelihood`'s burn-in and any log-prior.
         loss: The value that was minimised.
@@ -95,7 +100,10 @@ class Fit:
         iterations: How many the optimiser took.
         covariance: (k, k), in the order of `names`. NaN where `stderr` is not finite.
         readings: How many measured numbers the log-likelihood covers.
-        start_losses: (starts,), the loss that each start reached.
+        start_losses: (starts,), the loss that each start reached. NaN if the fit was stopped.
+        same_minimum: (starts,), whether each start ended where the best one did.
+        limits: (k,), for an entry on a bound, the far end of its 95% profile interval. It is NaN
+            for the others, and under a trace.
     """
 
     params: Any
@@ -110,6 +118,10 @@ class Fit:
     readings: jax.Array
     start_losses: jax.Array
     _space: Space
+    same_minimum: jax.Array | None = None
+    limits: jax.Array | None = None
+    _lagged_sums: jax.Array | None = None  # Of the standardised innovations.
+    _nis_dof: jax.Array | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -158,7 +170,7 @@ class Fit:
         return space.rebuild(low), space.rebuild(high)
 
     def summary(self, level: float = 0.95) -> str:
-        """A table of the estimates with their error bars, then the scores and the status."""
+        """Tabulate the estimates with their error bars, then the scores, warnings and status."""
         if self.loss.ndim or not is_concrete(self.loss):
             labels = ", ".join(self._space.labels)
             return f"Fit of {labels}, batch {self.loss.shape}: {self.status.message}"
@@ -166,7 +178,9 @@ class Fit:
         columns = [np.asarray(self._space.entries(self._space.values_of(tree))) for tree in trees]
         names, status = self.names, self.status
         notes = dict.fromkeys(status._named(status.on_bound), "on a bound")
+        notes |= self._notes_on_limits(columns[0])
         notes |= dict.fromkeys(status._named(status.held), "held")
+        notes |= dict.fromkeys(status._named(status.undecided), "undecided")
         notes |= dict.fromkeys(status._named(status.flat), "not determined")
         width = max(map(len, ("parameter", *names)))
         lines = [
@@ -180,7 +194,41 @@ class Fit:
             lines.append(f"... and {len(names) - _MAX_SUMMARY_ROWS} more")
         scores = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         counts = f"{self.readings} readings, {self.iterations} iterations"
-        return "\n".join([*lines, f"{scores} ({counts})", status.message])
+        return "\n".join([*lines, f"{scores} ({counts})", *self._warnings(), status.message])
+
+    def _notes_on_limits(self, values: np.ndarray) -> dict[str, str]:
+        notes, names, limits = (
+            {},
+            self.names,
+            np.asarray(() if self.limits is None else self.limits),
+        )
+        is_positive = np.repeat(
+            [type(x) is Positive for x in self._space.leaves], self._space.sizes
+        )
+        for i in np.flatnonzero(np.isfinite(limits)):
+            side = "below" if limits[i] > values[i] else "above"
+            kind = "too small to matter" if is_positive[i] and side == "below" else "on a bound"
+            notes[names[i]] = f"{kind}: {side} {limits[i]:.4g} at 95%"
+        return notes
+
+    def _warnings(self) -> list[str]:
+        lines, has_errors = [], np.isfinite(np.asarray(self.covariance)).any()
+        if self._lagged_sums is not None and has_errors:
+            sums, dof = np.asarray(self._lagged_sums, float), float(np.asarray(self._nis_dof))
+            if found := misfits(sums, dof):
+                lines.append(
+                    f"warning: {' and '.join(found)}, so the model is wrong and errors from the "
+                    'Hessian may be far too small. stderr="sandwich" allows for that.'
+                )
+        losses = np.asarray(self.start_losses)
+        if self.same_minimum is not None:
+            others = losses[np.isfinite(losses) & ~np.asarray(self.same_minimum)] - self.loss.item()
+            if len(others):
+                lines.append(
+                    f"warning: the starts ended at different minima. Of {len(losses)}, "
+                    f"{len(others)} ended elsewhere, at best {others.min():.3g} higher."
+                )
+        return lines
 
     def __str__(self) -> str:
         return self.summary()

@@ -5,6 +5,8 @@
 Everything here is in a basis in which H = I, so J is all that is left.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -13,7 +15,7 @@ from jaxkf.data._record import Record
 from jaxkf.inference._arguments import prepare
 from jaxkf.models._kinds import Model
 from jaxkf.tuning._objectives import Objective, step_terms
-from jaxkf.tuning._problem import Loss
+from jaxkf.tuning.search._problem import Loss
 
 _MIN_CLUSTERS = 20  # The spread of fewer records' scores is too noisy to use.
 _MIN_STEPS = 10  # Likewise for the steps that inform one direction.
@@ -42,7 +44,13 @@ class Sandwich:
     lags: jax.Array | None
     burn_in: int = static()
 
-    def score_covariance(self, z: jax.Array, basis: jax.Array) -> jax.Array:
+    @jax.jit
+    def middle(self, z: Any, basis: Any, entries: Any, rows: Any) -> jax.Array:
+        """Return J in that basis at z. `entries` and `rows` are the same in natural units."""
+        with jax.default_matmul_precision("highest"):
+            return self._score_covariance(z, basis) + self._prior_curvature(entries, rows)
+
+    def _score_covariance(self, z: jax.Array, basis: jax.Array) -> jax.Array:
         """J, for the scores along the rows of `basis`."""
         scores = jax.lax.map(lambda row: jax.jvp(self.terms, (z,), (row,))[1], basis)
         scores = jnp.moveaxis(scores, 0, -1)
@@ -54,7 +62,7 @@ class Sandwich:
         read = read & (jnp.arange(steps) >= self.burn_in)[None]
         return _floored(_newey_west(scores, read, basis.any(1).sum(), self.lags), scores)
 
-    def prior_curvature(self, entries: jax.Array, rows: jax.Array) -> jax.Array:
+    def _prior_curvature(self, entries: jax.Array, rows: jax.Array) -> jax.Array:
         """What a prior adds to J, so that a model that is right gets its posterior covariance."""
         if self.log_prior is None:
             return jnp.zeros_like(rows)

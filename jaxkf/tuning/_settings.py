@@ -1,11 +1,12 @@
 """The options of `fit`, checked and with their defaults filled in."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxkf._inputs import checked_count
-from jaxkf.backend import is_concrete
+from jaxkf.backend import is_concrete, is_transforming
 from jaxkf.tuning._objectives import Likelihood
 from jaxkf.tuning._sequences import Sequences
 
@@ -18,6 +19,9 @@ class Settings(NamedTuple):
     stderr: str
     lags: Any
     has_exact_gradient: bool
+    diagnose: bool
+    max_probes: int | None
+    time_limit: float | None
 
     def checked(self, objective: Any, data: Any) -> "Settings":
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
@@ -25,7 +29,7 @@ class Settings(NamedTuple):
                 "optimizer must be an optax optimiser, such as optax.adam(0.05), but is "
                 f"{self.optimizer!r}."
             )
-        for name in ("batch_size", "max_steps"):
+        for name in ("batch_size", "max_steps", "max_probes"):
             if getattr(self, name) is not None:
                 checked_count(name, getattr(self, name))
         if self.batch_size and (self.optimizer is None or not isinstance(data, Sequences)):
@@ -39,6 +43,7 @@ class Settings(NamedTuple):
                 "Pass an optimizer, such as optax.adam(0.1)."
             )
         self._check_error_bars(objective)
+        self._check_ending()
         max_steps = self.max_steps or (500 if self.optimizer is None else 2000)
         return self._replace(max_steps=int(max_steps), tolerance=self._tolerance(objective))
 
@@ -53,6 +58,25 @@ class Settings(NamedTuple):
             raise ValueError('lags needs stderr="sandwich". Pass both, or leave it out.')
         if not isinstance(self.lags, (int, np.integer)) or self.lags < 0:
             raise ValueError(f"lags must be a whole number, 0 or more, but is {self.lags!r}.")
+
+    def _check_ending(self) -> None:
+        if not isinstance(self.diagnose, (bool, np.bool_)):
+            raise ValueError(f"diagnose must be True or False, but is {self.diagnose!r}.")
+        if not self.diagnose and (self.stderr == "sandwich" or self.max_probes):
+            raise ValueError('stderr="sandwich" and max_probes need diagnose=True.')
+        if (seconds := self.time_limit) is None:
+            return
+        if is_transforming():
+            raise ValueError(
+                "time_limit cannot stop a fit under jit, vmap or sweep. Use max_steps and "
+                "max_probes there."
+            )
+        if (
+            isinstance(seconds, bool)
+            or not isinstance(seconds, numbers.Real)
+            or not float(seconds) > 0
+        ):
+            raise ValueError(f"time_limit must be a number of seconds above 0, but is {seconds!r}.")
 
     def _tolerance(self, objective: Any) -> Any:
         if not is_concrete(self.tolerance):

@@ -12,8 +12,10 @@ from jaxkf._inputs import working_dtype
 from jaxkf.backend import evolve, numpy_for, pytree, static
 from jaxkf.tuning._constraints import Covariance, Free, Joint
 from jaxkf.tuning._probabilities import Probabilities
+from jaxkf.tuning.search._problem import DECADE, Chart
 
-_DECADES = 60  # How far a constrained value may move from its start.
+_DECADES = 60  # How far a constrained value may move from its start,
+_RANGE = 0.8  # and the share of the dtype's exponents that it may use.
 
 
 @pytree
@@ -90,6 +92,10 @@ class Space:
         """One natural value for each coordinate."""
         return self._join(lambda leaf, x: leaf._entries(x), values)
 
+    def natural(self, z: jax.Array) -> jax.Array:
+        """Return the `entries` at those coordinates."""
+        return self.entries(self.decode(z))
+
     def decode(self, z: jax.Array) -> list[jax.Array]:
         return [leaf._decode(part) for leaf, part in self._split(z)]
 
@@ -112,30 +118,26 @@ class Space:
     def has_ends(self) -> jax.Array:
         return _joined([leaf._has_ends() for leaf in self.leaves])
 
-    def bounds(self) -> tuple[jax.Array, jax.Array]:
-        """Which coordinates stand for one value with a lower bound, and with an upper."""
-        low, high = zip(*(leaf._bounds() for leaf in self.leaves), strict=True)
-        return _joined(low), _joined(high)
-
     def may_be_spent(self) -> np.ndarray:
         """Which coordinates can lose their effect, once another has reached its bound."""
         return np.repeat([isinstance(x, (Joint, Probabilities)) for x in self.leaves], self.sizes)
 
-    def limits(self) -> tuple[jax.Array, jax.Array]:
-        """The range of each coordinate. It also keeps a value, or a slant's square, finite."""
-        start, decade, xp = self.start(), math.log(10), numpy_for(self.leaves)
+    def chart(self) -> Chart:
+        """Return the coordinates' start and range, which keeps a value or its square finite."""
+        start, xp = self.start(), numpy_for(self.leaves)
         slants = [
             index[0] != index[1] if isinstance(leaf, Covariance) else isinstance(leaf, Joint)
             for leaf in self.leaves
             for index in leaf._indices()
         ]
-        finite = np.where(slants, 0.4, 0.8) * math.log(np.finfo(start.dtype).max)
+        finite = np.where(slants, _RANGE / 2, _RANGE) * math.log(np.finfo(start.dtype).max)
         low, high = (
-            xp.clip(finite.astype(start.dtype) - side * start, decade, _DECADES * decade)
+            xp.clip(finite.astype(start.dtype) - side * start, DECADE, _DECADES * DECADE)
             for side in (-1, 1)
         )
-        ends = self.has_ends()
-        return xp.where(ends, start - low, -np.inf), xp.where(ends, start + high, np.inf)
+        ends, bounds = self.has_ends(), zip(*(leaf._bounds() for leaf in self.leaves), strict=True)
+        low, high = xp.where(ends, start - low, -np.inf), xp.where(ends, start + high, np.inf)
+        return Chart(low, high, start, np.zeros(len(start), bool), ends, *map(_joined, bounds))
 
     def spread_over_matrices(self, flags: jax.Array) -> jax.Array:
         """A `Joint` value is on its bound, or not, as a whole."""

@@ -1,15 +1,15 @@
 """From the directions at a minimum to error bars and names, in the parameters' natural units."""
 
-from typing import Any, NamedTuple
-
-import jax
+from typing import NamedTuple
 
 from jaxkf.backend import flow_for
 from jaxkf.linalg._plain import symmetrized
-from jaxkf.tuning._examination import Directions, Kind
-from jaxkf.tuning._problem import Array
 from jaxkf.tuning._sandwich import Sandwich
 from jaxkf.tuning._space import Space
+from jaxkf.tuning.search._problem import ROUNDING, Array
+from jaxkf.tuning.verdict._directions import Directions, Kind
+
+_LEEWAY = 5  # An entry may shift this many times as far as a rise pays for.
 
 
 class Uncertainty(NamedTuple):
@@ -24,13 +24,19 @@ class Uncertainty(NamedTuple):
 def assess(space: Space, found: Directions, sandwich: Sandwich | None) -> Uncertainty:
     flow = flow_for(found.centre)
     xp, measured = flow.numpy, found.kinds == Kind.MEASURED
-    centre, shifts, rows, middle = flow.call(_in_natural_units, space, found, sandwich)
+    centre, rows = (
+        space.natural(found.centre),
+        flow.tangents(space.natural, found.centre, found.basis),
+    )
+    ends = flow.each(space.natural, found.ends.reshape(-1, len(centre)))
+    shifts = ends.reshape(found.ends.shape) - centre[None, None, :]
     largest = xp.abs(rows).max(0)
     scaled = rows / xp.where(largest > 0, largest, 1)[None, :]
     names = _named(space, found, centre, shifts, largest * xp.linalg.norm(scaled, axis=0))
 
     weighted = scaled
-    if middle is not None:
+    if sandwich is not None:
+        middle = flow.call(Sandwich.middle, sandwich, found.centre, found.basis, centre, rows)
         # A score misses what jumps contribute, so it may not narrow a measured direction.
         middle = middle + xp.diag(xp.where(measured, xp.maximum(1 - xp.diagonal(middle), 0), 0))
         weighted = middle @ scaled
@@ -39,34 +45,17 @@ def assess(space: Space, found: Directions, sandwich: Sandwich | None) -> Uncert
     return Uncertainty(inner * xp.outer(largest, largest), stderr, *names)
 
 
-@jax.jit
-def _in_natural_units(space: Space, found: Directions, sandwich: Sandwich | None) -> Any:
-    """The centre, the shifts to the ends of flat directions, the basis, and a sandwich's J."""
-
-    def natural(z: Array) -> Array:
-        return space.entries(space.decode(z))
-
-    with jax.default_matmul_precision("highest"):
-        centre, linear = jax.linearize(natural, found.centre)
-        shifts = jax.vmap(jax.vmap(natural))(found.ends) - centre[None, None, :]
-        rows, middle = jax.vmap(linear)(found.basis), None
-        if sandwich is not None:
-            middle = sandwich.score_covariance(found.centre, found.basis)
-            middle += sandwich.prior_curvature(centre, rows)
-    return centre, shifts, rows, middle
-
-
 def _named(
     space: Space, found: Directions, centre: Array, shifts: Array, spread: Array
 ) -> tuple[Array, Array]:
-    """What is on a bound, and what moves together along flat directions.
+    """Find what is on a bound, and what moves together along flat directions.
 
     To shift a determined entry by s of its standard errors costs s² / 2. One that has shifted
     much further than the rise can pay for is not determined.
     """
     xp = flow_for(centre).numpy
-    paid = xp.minimum(5 * xp.sqrt(2 * found.rises), 1)[..., None] * spread[None, None]
-    rounding = 16 * xp.finfo(centre.dtype).eps * xp.abs(centre)
+    paid = xp.minimum(_LEEWAY * xp.sqrt(2 * found.rises), 1)[..., None] * spread[None, None]
+    rounding = ROUNDING * xp.finfo(centre.dtype).eps * xp.abs(centre)
     flat = found.kinds == Kind.FLAT
     moves = flat[:, None] & (xp.abs(shifts) > paid + rounding[None, None]).any(1)
 

@@ -23,11 +23,11 @@ from jaxkf.backend import (
     stage,
 )
 from jaxkf.models._kinds import AnyModel
-from jaxkf.tuning._objectives import Likelihood, total_loss
-from jaxkf.tuning._problem import Loss
+from jaxkf.tuning._objectives import Likelihood, loss_and_sums, total_loss
 from jaxkf.tuning._sandwich import StepTerms
 from jaxkf.tuning._sequences import Sequences
 from jaxkf.tuning._space import Space
+from jaxkf.tuning.search._problem import Loss
 
 
 class UserFunctions(NamedTuple):
@@ -54,12 +54,17 @@ class UserFunctions(NamedTuple):
         return self.model(params), self.method(params) if tuned else self.method
 
     def loss(self, space: Space, objective: Any, data: Any, picks: Any = None) -> Loss:
-        """With `picks`, it is estimated from the records that have those numbers."""
+        """Trace the loss, the same without the log-prior, and the objective's sums.
+
+        With `picks`, they are estimated from the records that have those numbers.
+        """
 
         def parts(params: Any, objective: Any, data: Any, lenient: Any, picks: Any) -> Any:
-            loss = total_loss(objective, *self.model_and_method(params), data, picks, lenient)
+            loss, sums = loss_and_sums(
+                objective, *self.model_and_method(params), data, picks, lenient
+            )
             prior = 0 if self.log_prior is None else jnp.sum(self.log_prior(params))
-            return loss - prior, loss
+            return loss - prior, loss, sums
 
         return self._over_coordinates(parts, space, objective, data, picks)
 

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxkf.backend import flow_for
-from jaxkf.tuning._problem import Array, Point
+from jaxkf.tuning.search._problem import Array, Point
 
 RUNNING = -1  # In place of a `Cause`.
+ROUND = 25  # Iterations. After that many, a search takes stock.
 MAX_CURVED = 1000  # With more coordinates than this, no Hessian is formed and no path is kept.
 
 
@@ -31,6 +33,11 @@ class Iterates(NamedTuple):
     @property
     def steps_left(self) -> Array:
         return len(self.losses) - 1 - self.steps
+
+    def trimmed(self) -> "Iterates":
+        """Drop the rows that are not filled, outside a trace."""
+        losses, path = jax.tree.map(lambda x: x[: self.steps + 1], (self.losses, self.path))
+        return self._replace(losses=losses, path=path)
 
     def written(self, point: Point) -> "Iterates":
         """Set the current row."""

@@ -4,18 +4,20 @@ The valley may pass beside the well, where no walk from its bottom leads. So eac
 is held far out, and all the others make up for it. For a parabola, that is 18 nats high.
 """
 
-from jaxkf.tuning._descent import descend
-from jaxkf.tuning._problem import Array, Point, Problem, lower
-from jaxkf.tuning._valley import GOAL, Site
+from jaxkf.tuning.search._descent import descend
+from jaxkf.tuning.search._problem import Array, Point, Problem, lower
+from jaxkf.tuning.verdict._site import Site
+from jaxkf.tuning.verdict._valley import DESCENT_STEPS, GOAL, PLAUSIBLE
 
 _OUTPOST = 6.0  # In standard errors.
-_PLAUSIBLE = 4 * GOAL  # In nats: the rise at four standard errors.
 _PASSES = 4
-_DESCENT_STEPS = 40
+_PRECISION = 1e-3  # In nats.
+_MUCH_LONGER = 1.5  # A point that is off by less than this factor widens nothing.
+_LEAST_SKEWED = 0.01  # A shorter move of a logarithm is as good as straight.
 
 
 def widened(problem: Problem, site: Site, basis: Array, best: Point) -> tuple[Array, Point]:
-    """The basis, stretched to reach every plausible point that was found, and the lowest point."""
+    """Stretch the basis to reach every plausible point that is found. Return the lowest too."""
     flow, xp = problem.flow, problem.flow.numpy
     rows = xp.argsort(~basis.any(1))
 
@@ -26,12 +28,12 @@ def widened(problem: Problem, site: Site, basis: Array, best: Point) -> tuple[Ar
             problem,
             site.w + side * _OUTPOST * basis[k],
             flow.put(basis, k, 0) / xp.sqrt(site.unit),
-            _DESCENT_STEPS,
-            rounding=(site.noise + 1e-3) * site.unit,
-            is_enough=lambda _, promised: promised <= 1e-3 * site.unit,
+            DESCENT_STEPS,
+            rounding=(site.noise + _PRECISION) * site.unit,
+            is_enough=lambda _, promised: promised <= _PRECISION * site.unit,
         )
         rise, shift = (found.value - site.value) / site.unit, found.w - site.w
-        plausible = (rise < _PLAUSIBLE) & (problem.chart.room(site.w, shift) > 1)
+        plausible = (rise < PLAUSIBLE) & (problem.chart.room(site.w, shift) > 1)
         # The point is to lie at as many standard errors as its rise pays for, or at two.
         distance = xp.sqrt(2 * xp.maximum(rise, GOAL)) / _unskewed_share(problem, site, shift)
         basis = flow.when(plausible, lambda old: _stretched(xp, old, shift, distance), basis)
@@ -47,19 +49,19 @@ def widened(problem: Problem, site: Site, basis: Array, best: Point) -> tuple[Ar
 
 
 def _unskewed_share(problem: Problem, site: Site, shift: Array) -> Array:
-    """How much of a shift counts. A constrained value's loss is skewed in any one coordinate."""
+    """Tell how much of a shift counts, as a constrained value's loss is skewed."""
     xp, chart = problem.flow.numpy, problem.chart
     logarithms = abs(chart.to_z(site.w + shift) - site.w)
     lengths = xp.where(chart.straight, logarithms, -xp.expm1(-logarithms))
-    skewed = problem.has_ends & (abs(shift) > 0.01)
+    skewed = problem.has_ends & (abs(shift) > _LEAST_SKEWED)
     return xp.where(skewed, xp.minimum(lengths / abs(shift), 1), 1).min()
 
 
 def _stretched(xp: Array, basis: Array, shift: Array, distance: Array) -> Array:
-    """The basis in which `shift` is that long, if it is now much longer. Nothing gets narrower."""
+    """Return the basis in which `shift` is that long, if it is now much longer."""
     scale = xp.where(basis.any(0), abs(basis).max(0), 1)
     square = basis / scale[None, :] + xp.diag(~basis.any(1))
     along = xp.where(basis.any(1), xp.linalg.solve(square.T, shift / scale), 0)
     length = xp.linalg.norm(along)
-    growth = xp.where(length > 1.5 * distance, length / distance - 1, 0)
+    growth = xp.where(length > _MUCH_LONGER * distance, length / distance - 1, 0)
     return basis + xp.outer(along, shift) * (growth / length**2)

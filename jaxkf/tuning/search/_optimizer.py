@@ -1,5 +1,6 @@
 """A search by any optax optimiser, run until it stops improving."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,12 @@ import optax
 
 from jaxkf._status import Cause
 from jaxkf.backend import Staged, evolve, pytree, stage, static
-from jaxkf.tuning._iterates import RUNNING, Iterates
-from jaxkf.tuning._problem import Loss, Point, Problem, lower
-from jaxkf.tuning._space import Space
+from jaxkf.tuning.search._iterates import ROUND, RUNNING, Iterates
+from jaxkf.tuning.search._problem import Loss, Point, Problem, lower
 
-_ROUND = 25
 _PATIENCE = 200  # That many steps with no gain end the run.
+_GAIN = 1e-3  # The share of the tolerance that counts as a gain.
+_STILL = 1e-9  # In nats: no change.
 _IDLE_STEPS = 3  # That many with no change at all pause it, to see whether it has converged.
 
 
@@ -40,13 +41,12 @@ class Optimizer:
     init: Staged  # z -> memory
     update: Staged  # (z, value, gradient, memory, loss, chart) -> (step, memory)
     batches: Minibatches | None
-    examined: bool = static()  # Whether a Hessian can test where it ends.
 
     @classmethod
     def of(
-        cls, given: Any, space: Space, problem: Problem, batches: Minibatches | None, examined: bool
+        cls, given: Any, nested: Any, flat: Any, problem: Problem, batches: Minibatches | None
     ) -> "Optimizer":
-        """It sees the coordinates in the structure of `params`, or if it must, as one vector."""
+        """Trace it on the `nested` coordinates, which `flat` undoes, or if it must, on a vector."""
         optimizer, z = optax.with_extra_args_support(given), problem.chart.origin
         loss = problem.loss if batches is None else batches.loss
 
@@ -69,12 +69,10 @@ class Optimizer:
 
             start = stage(init, z)
             memory = jax.eval_shape(lambda: start(z))
-            return cls(
-                start, stage(update, z, z[0], z, memory, loss, problem.chart), batches, examined
-            )
+            return cls(start, stage(update, z, z[0], z, memory, loss, problem.chart), batches)
 
         try:
-            return staged(space.nested, space.flat)
+            return staged(nested, flat)
         except Exception as error:  # One that is written for a vector may fail in any way.
             try:
                 return staged(lambda z: z, lambda z: z)
@@ -118,12 +116,13 @@ class Run(NamedTuple):
     pushed: jax.Array  # Which coordinates have had a gradient,
     moved: jax.Array  # and which a step.
 
-    @classmethod
-    def at(cls, optimizer: Optimizer, z: jax.Array, max_steps: int, may_pause: bool) -> "Run":
+    @staticmethod
+    @functools.partial(jax.jit, static_argnums=(2, 3))
+    def at(optimizer: Optimizer, z: jax.Array, max_steps: int, may_pause: bool) -> "Run":
         iterates, nowhere = Iterates.at(z, max_steps), jnp.zeros(len(z), bool)
         counters = iterates.kept.value, iterates.steps, iterates.kept.value, iterates.steps
         start = z, optimizer.init(z), iterates, jnp.int32(RUNNING), *counters
-        return cls(*start, jnp.asarray(may_pause), nowhere, nowhere)
+        return Run(*start, jnp.asarray(may_pause), nowhere, nowhere)
 
     @property
     def held(self) -> jax.Array:
@@ -135,9 +134,21 @@ class Run(NamedTuple):
         return self.may_pause & (self.idle >= _IDLE_STEPS) & (self.code == Cause.NONE.value)
 
 
-def advance(problem: Problem, optimizer: Optimizer, run: Run) -> Run:
-    """One round."""
-    flow, chart, last = problem.flow, problem.chart, run.iterates.steps + _ROUND
+def optimize(problem: Problem, optimizer: Optimizer, run: Run) -> Run:
+    """Go on with the run until it ends or pauses."""
+
+    def one_round(old: Run) -> Run:
+        new = problem.flow.call(_round, problem.traced(), optimizer, old)
+        problem.flow.spent += new.iterates.steps - old.iterates.steps
+        return new._replace(iterates=problem.reported(new.iterates))
+
+    return problem.flow.loop(lambda run: run.code == RUNNING, one_round, run)
+
+
+@jax.jit
+def _round(problem: Problem, optimizer: Optimizer, run: Run) -> Run:
+    problem = problem.traced()
+    flow, chart, last = problem.flow, problem.chart, run.iterates.steps + ROUND
 
     def iterate(run: Run) -> Run:
         batches, iterates = optimizer.batches, run.iterates
@@ -149,7 +160,7 @@ def advance(problem: Problem, optimizer: Optimizer, run: Run) -> Run:
         here = Point(run.z, value)
         kept = lower(flow, iterates.kept, here) if batches is None else iterates.kept
         iterates = iterates.written(here)._replace(kept=kept, steps=iterates.steps + 1)
-        still = jnp.maximum(1e-9 * problem.unit(value), problem.eps * abs(value))
+        still = jnp.maximum(_STILL * problem.unit(value), problem.eps * abs(value))
         stepped = run._replace(
             z=jnp.clip(run.z + step, chart.low, chart.high),
             memory=memory,
@@ -173,7 +184,7 @@ def advance(problem: Problem, optimizer: Optimizer, run: Run) -> Run:
     here = Point(run.z, problem.value(run.z))
     iterates = run.iterates.written(here)._replace(kept=lower(flow, run.iterates.kept, here))
     best = iterates.kept.value
-    improved = best < run.mark - 1e-3 * problem.allowance(best)
+    improved = best < run.mark - _GAIN * problem.allowance(best)
     mark, marked = flow.choose(improved, (best, iterates.steps), (run.mark, run.marked))
     code = jnp.select(
         [run.code != RUNNING, iterates.steps - marked >= _PATIENCE, iterates.steps_left == 0],

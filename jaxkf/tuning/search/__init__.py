@@ -1,0 +1,1 @@
+"""Minimise a plain function of unconstrained coordinates. It knows nothing of filters."""

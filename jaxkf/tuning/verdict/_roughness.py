@@ -1,0 +1,73 @@
+"""How rough the loss is around a minimum: its kinks and its jumps."""
+
+import numpy as np
+
+from jaxkf.tuning.search._problem import Array, Point, Problem, lower
+from jaxkf.tuning.verdict._site import REAL, Site
+from jaxkf.tuning.verdict._valley import GOAL
+
+_KINK_SAMPLES = 33
+_SCAN = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6, 9, 14, 20, 30])  # In standard errors.
+_NEARBY = 5  # That many steps serve a smooth loss, and show whether a rough one is jagged.
+_ZOOMS = 6
+LARGE_JUMP = 1.0  # In nats, as is the next. Beside such a jump no error bar is sound.
+_LEAST_KINK = 1e-4  # As a sixth difference, which must also exceed
+_KINK_NOISE = 25  # this many times the rounding error,
+_KINK_GROWTH = 1.5  # and this many times the third differences.
+_CLEAR_OF_BOUND = 0.8  # The share of the way to a bound on which kinks are sought.
+_FAR_ABOVE = 10  # In large jumps. One that lands higher than this leads to no better minimum.
+
+
+def has_kinks(problem: Problem, site: Site, basis: Array) -> Array:
+    """Tell whether the loss has a kink or a jump on a line to two standard errors in every row.
+
+    Differences of a smooth function shrink as their order grows. Around a kink they grow.
+    """
+    xp, direction = problem.flow.numpy, basis.sum(0)
+    rooms = (problem.chart.room(site.w, side * direction) for side in (-1, 1))
+    back, on = (xp.minimum(_CLEAR_OF_BOUND * room, (2 * GOAL) ** 0.5) for room in rooms)
+    values = problem.along(site.w, direction, xp.linspace(-back, on, _KINK_SAMPLES))
+    rises = (values - site.value) / site.unit
+    third, sixth = abs(xp.diff(rises, 3)), abs(xp.diff(rises, 6))
+    nearby = xp.stack([third[i : i + len(sixth)] for i in range(4)]).max(0)
+    rounding = _KINK_NOISE * site.noise * (1 + abs(rises[3:-3]) / len(basis) / 10)
+    return ((sixth > _KINK_GROWTH * nearby) & (sixth > _LEAST_KINK + rounding)).any()
+
+
+def scan(
+    problem: Problem, site: Site, basis: Array, best: Point, rough: Array
+) -> tuple[Point, Array]:
+    """Look a few standard errors out along each row, over whatever barriers lie between.
+
+    Returns the lowest point, and whether the loss jumps down on the way out. Behind such jumps
+    there may be a better minimum, which no gradient points to.
+    """
+    flow, xp = problem.flow, problem.flow.numpy
+    due = basis.any(1)
+    rows, places = xp.argsort(~due), xp.arange(len(_SCAN))
+    large = xp.maximum(LARGE_JUMP, REAL * site.noise) * site.unit
+
+    def ray(index: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        direction = basis[rows[index // 2]] * (1 - 2 * (index % 2))
+
+        def look(state: tuple[Array, Array, Array, Point]) -> tuple[Array, Array, Array, Point]:
+            """Outwards at first, and then ever closer at the largest fall."""
+            zooms, distances, _, best = state
+            count = xp.where(rough | (zooms > 0), len(_SCAN), _NEARBY + 1)
+            values = problem.along(site.w, direction, distances, count)
+            lowest = xp.argmin(values)
+            best = lower(flow, best, Point(site.w + distances[lowest] * direction, values[lowest]))
+            matters = (values[:-1] < np.inf) & (values[1:] < site.value + _FAR_ABOVE * large)
+            matters &= (zooms > 0) | (places[:-1] < _NEARBY)
+            falls = xp.where(matters, values[:-1] - values[1:], 0)
+            i = xp.argmax(falls)
+            closer = xp.linspace(distances[i], distances[i + 1], len(_SCAN))
+            return zooms + 1, closer, falls[i], best
+
+        start = xp.asarray(0), xp.asarray(_SCAN, basis.dtype), 2 * large, carry[0]
+        zooms, _, fall, best = flow.loop(
+            lambda s: (s[0] <= _ZOOMS) & (s[2] > large) & problem.is_in_budget, look, start
+        )
+        return best, carry[1] | ((fall > large) & (zooms > _ZOOMS))
+
+    return flow.fold(2 * due.sum(), ray, (best, xp.asarray(False)))
