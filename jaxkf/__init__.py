@@ -32,7 +32,6 @@ from jaxkf.engine.gaussian._outliers import Gate, StudentT
 from jaxkf.fitting._fit import fit, score
 from jaxkf.fitting._profile import Profile, profile
 from jaxkf.fitting._result import Fit, FitStatus, History
-from jaxkf.fitting._sequences import Sequences
 from jaxkf.fitting.objectives._errors import (
     NEESConsistency,
     NISConsistency,
@@ -52,6 +51,7 @@ from jaxkf.inference._simulation import Simulation, simulate
 from jaxkf.inference._smoothing import SmoothResult, sample_paths, smooth
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._steady_state import SteadyStateResult, steady_state
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._ekf import EKF
 from jaxkf.methods._enkf import EnKF
 from jaxkf.methods._gauss_hermite import GaussHermite

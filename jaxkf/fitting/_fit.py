@@ -32,7 +32,6 @@ from jaxkf.fitting import _misuse as misuse
 from jaxkf.fitting._conclusion import Conclusion
 from jaxkf.fitting._result import Fit, History
 from jaxkf.fitting._sandwich import Sandwich
-from jaxkf.fitting._sequences import Sequences
 from jaxkf.fitting._settings import Settings
 from jaxkf.fitting._solve import Solver
 from jaxkf.fitting._user_functions import UserFunctions
@@ -50,6 +49,7 @@ from jaxkf.fitting.params._starts import keys_from, starting_points
 from jaxkf.fitting.search._host import HostProblem, Monitor
 from jaxkf.fitting.search._optimizer import Minibatches, Optimizer
 from jaxkf.fitting.search._problem import MAX_CURVED, Problem
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import AnyMethod
 from jaxkf.models._kinds import AnyModel, may_jump_at_readings
 from jaxkf.sweeping._memory import takes_uneven_time

@@ -12,13 +12,13 @@ from jaxkf.base._status import warn
 from jaxkf.data._record import Record
 from jaxkf.engine.gaussian._vague_prior import is_vague
 from jaxkf.fitting._result import Fit
-from jaxkf.fitting._sequences import Sequences
 from jaxkf.fitting._user_functions import UserFunctions
 from jaxkf.fitting.objectives._objective import first_record, in_any_mode
 from jaxkf.fitting.params._constraints import Joint
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.inference._filtering import run_likelihood
 from jaxkf.inference.calls._prepare import prepare
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.models._kinds import AnyModel
 
 _ABOVE_DIAGONAL = "[0][1]"

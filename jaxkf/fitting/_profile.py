@@ -12,8 +12,8 @@ from jaxkf.base._inputs import as_floats, normal_margin
 from jaxkf.base._status import Cause, Status, warn_if_failed
 from jaxkf.base._types import Inputs, Numbers, PyTree, Readings, Times
 from jaxkf.fitting._fit import fit
-from jaxkf.fitting._sequences import Sequences
 from jaxkf.fitting.params._space import ParameterSpace
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.models._kinds import AnyModel
 from jaxkf.sweeping._sweep import sweep
 

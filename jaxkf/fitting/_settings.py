@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxkf.backend import is_concrete, is_transforming
 from jaxkf.base._inputs import checked_count
-from jaxkf.fitting._sequences import Sequences
 from jaxkf.fitting.objectives._objective import Likelihood, Objective
+from jaxkf.inference.records._sequences import Sequences
 
 
 class Settings(NamedTuple):

@@ -23,10 +23,10 @@ from jaxkf.backend import (
     stage,
 )
 from jaxkf.fitting._sandwich import StepTerms
-from jaxkf.fitting._sequences import Sequences
 from jaxkf.fitting.objectives._objective import Objective, loss_and_sums
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.fitting.search._problem import Loss
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.models._kinds import AnyModel
 
 

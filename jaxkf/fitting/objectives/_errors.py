@@ -18,9 +18,9 @@ from jaxkf.diagnostics._consistency import error_squares, innovation_squares
 from jaxkf.engine._family import Arguments
 from jaxkf.engine._filter import filter_of
 from jaxkf.engine.gaussian._recursion import Linear, Recursion
-from jaxkf.fitting._sequences import Sequences, padded_parts, require_lengths
 from jaxkf.fitting.objectives._objective import FilterCall, Objective, unless_failed
 from jaxkf.inference._filtering import FilterResult, run_filter
+from jaxkf.inference.records._sequences import Sequences, padded_parts, require_lengths
 from jaxkf.linalg._belief import Point
 from jaxkf.models._checks import size_of
 from jaxkf.models._geometry import Geometry

@@ -15,11 +15,11 @@ from jaxkf.diagnostics._consistency import check_burn_in
 from jaxkf.engine import _loop as loop
 from jaxkf.engine._family import Arguments
 from jaxkf.engine._filter import filter_of
-from jaxkf.fitting._sequences import Sequences
 from jaxkf.inference._filtering import run_likelihood
 from jaxkf.inference.calls._prepare import as_read_by, in_steps, prepare
 from jaxkf.inference.calls._schedule import sampled
 from jaxkf.inference.calls._timing import timed_record
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import AnyMethod
 from jaxkf.models._kinds import AnyModel, Model
 from jaxkf.models._signatures import readings_of

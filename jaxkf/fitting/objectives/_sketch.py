@@ -14,10 +14,10 @@ from jaxkf.data._record import Record
 from jaxkf.engine import _loop as loop
 from jaxkf.engine._filter import filter_of
 from jaxkf.engine.gaussian._update import GaussianUpdate
-from jaxkf.fitting._sequences import Sequences
 from jaxkf.fitting.objectives._objective import FilterCall, Objective
 from jaxkf.fitting.search._absorbed import SPARE_SUMS, STATE_SUMS
 from jaxkf.fitting.search._problem import Array
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.linalg._diffuse import Rows
 from jaxkf.linalg._plain import scrambled
 from jaxkf.models._kinds import AnyModel
