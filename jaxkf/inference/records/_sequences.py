@@ -1,4 +1,4 @@
-"""Many records that share one model."""
+"""Many independent records, held as padded arrays."""
 
 # mypy: disable-error-code="assignment"
 import dataclasses
@@ -9,19 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.backend import (
-    assign,
-    cast,
-    evolve,
-    is_concrete,
-    numpy_for,
-    pytree,
-    static,
-    to_jax,
-    where_it_lies,
-)
+from jaxkf.backend import assign, cast, evolve, is_concrete, numpy_for, pytree, static, to_jax
 from jaxkf.base._inputs import checked_budget, checked_devices, common_dtype, working_dtype
-from jaxkf.base._types import Given, Inputs, Numbers, Readings, Times
+from jaxkf.base._types import Given, Inputs, Numbers, PyTree, Readings, Times
 from jaxkf.data._labels import Labels, check_against_model, record_labels
 from jaxkf.data._record import (
     Record,
@@ -35,6 +25,7 @@ from jaxkf.data._record import (
 from jaxkf.data._stamps import checked_stamps
 from jaxkf.inference.calls._schedule import warn_of_instant_readings
 from jaxkf.inference.calls._timing import checked_gaps
+from jaxkf.inference.records._rows import checked_rows, reject_missing, rows_at
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._named import with_plain_cov
 from jaxkf.models._trees import is_named_record
@@ -53,6 +44,8 @@ class Sequences:
         u: Their inputs, likewise.
         priors: A `Gaussian` for each, in place of the model's prior.
         times: For a continuous model, the times of each record, as for `filter`.
+        covariates: What is known of each record, such as a patient's weight: a frame, or any
+            pytree whose arrays have one row for each record. Integers and bools stay so.
         devices: Where to filter the records, as for `sweep`.
         memory_budget: The bytes that each device may use, as for `sweep`.
 
@@ -74,6 +67,9 @@ class Sequences:
     memory_budget: float | None = static(None)
     _anchor: Any = dataclasses.field(init=False, default=None)
     _readings: Any = dataclasses.field(init=False, default=None, metadata={"static": True})
+    covariates: Given[Annotated[PyTree, "N ..."] | None] = None
+    _groups: Any = dataclasses.field(init=False, default=None, metadata={"static": True})
+    _is_cut: bool = dataclasses.field(init=False, default=False, metadata={"static": True})
     _labels = tuple[Labels, ...]()  # Of each record. They are not part of the pytree.
 
     def __post_init__(self, times: Any) -> None:
@@ -99,14 +95,29 @@ class Sequences:
             priors = jax.tree.map(lambda *parts: jnp.stack(parts), *map(with_plain_cov, priors))
         if times is not None:
             assign(self, _intervals=_padded_intervals(times, lengths, y.dtype))
+        if self.covariates is not None:
+            assign(self, covariates=checked_rows("covariates", self.covariates, len(y), y.dtype))
+            reject_missing("covariates", self.covariates)
         assign(self, _labels=_labels_of_each(self.y, self.u, times))
         assign(self, _complete=not may_hold_nan(y))
         assign(self, y=y, u=u, priors=priors, lengths=to_jax(np.array(lengths)), _own_dtype=dtype)
 
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __bool__(self) -> bool:
+        return True  # Also for a member, which has no `len`.
+
     def _member(self, index: int) -> "Sequences":
-        return jax.tree.map(
-            lambda x: where_it_lies(lambda x: x[index], x) if is_concrete(x) else x[index], self
-        )
+        return self._take(index)
+
+    def _take(self, index: Any, steps: int | None = None) -> "Sequences":
+        """Pick one record, several, or with None all, ungrouped. Keep only `steps` rows of each."""
+        records = evolve(self, _groups=None)
+        if steps is not None and steps < self.y.shape[1]:
+            series = {name: getattr(self, name) for name in ("y", "u", "_intervals", "_anchor")}
+            records = evolve(records, **rows_at(series, np.s_[:, :steps]), _is_cut=True)
+        return records if index is None else rows_at(records, index)
 
     def _record(self, model: Any) -> Record:
         """Check one member against the model."""

@@ -1,0 +1,75 @@
+"""The model of each record."""
+
+import operator
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any
+
+import jax
+
+from jaxkf.backend import assign, check_signature, evolve, is_concrete, pytree, to_jax
+from jaxkf.base._types import PyTree
+from jaxkf.inference.records._rows import checked_rows, rows_at
+from jaxkf.inference.records._sequences import Sequences
+from jaxkf.models._distributions import Distribution
+from jaxkf.models._kinds import AnyModel
+from jaxkf.models._switching import map_modes
+from jaxkf.models._values import varies
+
+
+@pytree
+class RecordModels:
+    """One model for each record of a `Sequences`: `models[i]` is `build` of row i of `rows`.
+
+    Args:
+        build: Takes one row, and returns a model. It may be a callable pytree that holds arrays.
+        rows: Any pytree whose arrays have one row for each of the N records.
+
+    Example:
+        >>> def build(row):
+        ...     return kf.LinearModel(F=1, H=1, Q=row["q"], R=1, prior=kf.Gaussian(0, 1))
+        >>> models = kf.RecordModels(build, {"q": [0.5, 2.0]})
+        >>> len(models), models[1].Q.item()
+        (2, 2.0)
+    """
+
+    build: Callable[[PyTree], AnyModel]
+    rows: Annotated[PyTree, "N ..."]
+
+    def __post_init__(self) -> None:
+        hint = "Write RecordModels(build, rows), where build takes one row and returns a model."
+        check_signature("build", self.build, "row", hint=hint, unwrap=False)
+        assign(self, rows=checked_rows("rows", self.rows))
+        if not jax.tree.leaves(self.rows):
+            raise ValueError("rows holds no array. If the records share a model, pass that model.")
+
+    def __len__(self) -> int:
+        return len(jax.tree.leaves(self.rows)[0])
+
+    def __getitem__(self, index: int | jax.Array) -> AnyModel:
+        index = checked_index(index, len(self)) if is_concrete(index) else index
+        return self.build(jax.tree.map(to_jax, rows_at(self.rows, index)))
+
+    def __iter__(self) -> Iterator[AnyModel]:
+        return (self[i] for i in range(len(self)))
+
+
+def checked_index(index: Any, count: int) -> int:
+    """Return the number of a record, which may be given from the end."""
+    if not -count <= (index := operator.index(index)) < count:
+        raise IndexError(f"there is no record {index}: there are {count}.")
+    return index % count
+
+
+def as_run_on(model: Any, member: Sequences) -> Any:
+    """Give the model a member's prior, and cut each `PerStep` to the steps of its group."""
+    if member.priors is not None:
+        model = map_modes(lambda x: evolve(x, prior=member.priors), model)
+    return map_modes(lambda x: _cut(x, len(member.y)), model) if member._is_cut else model
+
+
+def _cut(node: Any, steps: int) -> Any:
+    """Cut a mode or its distribution. `jax.tree.map` would forget which numbers have no dtype."""
+    if varies(node):
+        return evolve(node, values=rows_at(node.values, slice(steps)))
+    inner = {key: x for key, x in vars(node).items() if varies(x) or isinstance(x, Distribution)}
+    return evolve(node, **{key: _cut(x, steps) for key, x in inner.items()})
