@@ -60,9 +60,23 @@ class Equation:
         return Anchored(u, point.anchor, target), target
 
     def with_noise_at(self, point: Point, u: Tensor, k: Any) -> "Equation":
+        """Fix any noise that is a function of the state. A later call then changes nothing."""
         if self.state_noise is None:
             return self
-        return evolve(self, noise=self.state_noise.at(self.state_chart.argument(point), u, k))
+        noise = self.state_noise.at(self.state_chart.argument(point), u, k)
+        return evolve(self, noise=noise, state_noise=None)
+
+    def has_bad_noise_at(self, point: Point, u: Tensor, k: Any) -> jax.Array | bool:
+        """Tell whether a function gives no covariance at a point that is itself finite."""
+        if self.state_noise is None:
+            return False
+        noise = self.with_noise_at(point, u, k).noise
+        variances = noise if covariance.is_independent(noise) else noise.weights
+        return ops.dense(ops.isfinite(point.values.sum(0)) & ~ops.isfinite(variances.sum(0)))
+
+    @property
+    def noise_size(self) -> int:
+        return self.state_noise.shape[0] if self.state_noise else covariance.size_of(self.noise)
 
     def of_one_vector(self) -> Callable[..., jax.Array]:
         """Return `function` on (z, u, k), where z is x, or [x; w] if w is not additive."""
@@ -91,8 +105,8 @@ class Equation:
         return self.noise == 0
 
     def with_added_noise(self) -> "Equation":
-        """Return the same equation, with `added_noise` filled in."""
-        if self.added_noise is not None:
+        """Return the same equation, with `added_noise` filled in if the noise is known."""
+        if self.added_noise is not None or self.state_noise is not None:
             return self
         if self.G is None:
             return evolve(self, added_noise=self.noise)
@@ -114,6 +128,12 @@ class Step(NamedTuple):
     def with_noise_at(self, point: Point) -> "Step":
         return self._replace(observation=self.observation.with_noise_at(point, self.u, self.k))
 
+    def with_process_noise_at(self, point: Point) -> "Step":
+        if self.transition.state_noise is None:
+            return self
+        transition = self.transition.with_noise_at(point, self.u, self.k)
+        return self._replace(transition=transition.with_added_noise())
+
 
 def equations_of(
     model: Model, given: Model, charts: Charts, layout: ops.Layout
@@ -132,8 +152,11 @@ def equations_of(
         matrix, input_matrix, offset = map(entry, entries)
         return evolve(equation, matrix=matrix, input_matrix=input_matrix, offset=offset)
 
-    Q, faults = factored_noise(model.Q, layout, Cause.BAD_Q)
+    is_function = isinstance(model.Q, StateNoise)
+    Q, faults = (None, []) if is_function else factored_noise(model.Q, layout, Cause.BAD_Q)
     transition = Equation(Q, charts.states, charts.states, entry(model.G), is_transition=True)
+    if is_function:
+        transition = evolve(transition, state_noise=model.Q)
     may_be_exact = may_be_singular(model.R)
     observation = Equation(None, charts.readings, charts.states, may_be_exact=may_be_exact)
     if isinstance(model.R, StateNoise):

@@ -100,6 +100,10 @@ class Filter(abc.ABC):
             return False
         return check.fails(self.step(row), before.point, before.variances(), after.variances())
 
+    def has_bad_process_noise(self, row: Row, belief: Any) -> jax.Array | bool:
+        """Tell whether a function Q gives no covariance for the prediction from this belief."""
+        return self.equations[0].has_bad_noise_at(belief.point, row.u, row.k)
+
     def step(self, row: Row) -> Step:
         """Put a row together with the equations as they are at that step."""
         entries = iter(row.entries)

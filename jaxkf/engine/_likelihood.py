@@ -33,6 +33,12 @@ class Term(NamedTuple):
         term = cls(ops.dense(value), cause, jnp.zeros((), np.int32))
         return term.doubted(Cause.LOST_DIGITS, lost_digits)
 
+    def failed(self, cause: Cause, flag: Tensor) -> "Term":
+        """Fail the step where `flag` is set. An earlier cause stays."""
+        is_first = flag & jnp.isfinite(self.value)
+        value = with_value(self.value, jnp.where(flag, math.nan, self.value))
+        return self._replace(value=value, cause=jnp.where(is_first, np.int32(cause), self.cause))
+
     def doubted(self, cause: Cause, flag: Tensor) -> "Term":
         """Doubt the step where `flag` is set. This cause replaces any earlier one."""
         return self._replace(doubt=jnp.where(ops.dense(flag), np.int32(cause), self.doubt))

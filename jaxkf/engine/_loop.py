@@ -138,6 +138,8 @@ def checked_step(
 ) -> tuple[Any, Term, Any]:
     """Update and predict. Return the next belief, the step's term, and what is kept of it."""
     belief, update, term = estimator.advance(row, belief, with_gain)
+    if (is_bad := estimator.has_bad_process_noise(row, update.filtered)) is not False:
+        term = term.failed(Cause.BAD_Q, is_bad)
     if (is_long := estimator.is_long_step(row, update.filtered, belief)) is not False:
         term = term.doubted(Cause.LONG_STEP, is_long & (term.doubt == 0))
     return belief, term, ops.dense(keep(update))

@@ -14,14 +14,12 @@ from jaxkf.linalg._belief import Point
 from jaxkf.linalg._covariances import Noise
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._ud import UD
-from jaxkf.models._checks import plain_noise
-from jaxkf.models._geometry import Geometry
 from jaxkf.models._values import Diagonal, PerStep
 
 
 @pytree
 class StateNoise:
-    """An R that is a function of the state."""
+    """A Q or an R that is a function of the state."""
 
     function: Staged  # (point, u, k) -> the result of `checked_noise`.
     shape: tuple[int, int] = static()
@@ -31,10 +29,9 @@ class StateNoise:
         return from_arrays(noise) if isinstance(noise, UD) else noise
 
 
-def checked_noise(R: Any, readings: Geometry, dtype: Any) -> Noise:
-    """Factor what a function R has returned. Its variances are NaN if it is no covariance."""
-    R = plain_noise(R, readings, dtype)
-    noise, faults = factored_noise(R, ops.Layout(dtype, 1, unrolled=False), Cause.BAD_R)
+def checked_noise(cov: Any, dtype: Any) -> Noise:
+    """Factor what a function has returned. Its variances are NaN if it is no covariance."""
+    noise, faults = factored_noise(cov, ops.Layout(dtype, 1, unrolled=False), Cause.BAD_R)
     valid = first_fault(faults).ok
     if isinstance(noise, UD):
         return noise._replace(weights=jnp.where(valid, noise.weights, jnp.nan))

@@ -26,6 +26,7 @@ from jaxkf.engine._chart import BetweenCharts, Chart, Charts
 from jaxkf.engine._density import Density
 from jaxkf.engine._noise import StateNoise, checked_noise
 from jaxkf.linalg._belief import Point
+from jaxkf.linalg._covariances import Noise
 from jaxkf.models import _checks as checks
 from jaxkf.models._distributions import Distribution
 from jaxkf.models._geometry import Geometry
@@ -33,6 +34,7 @@ from jaxkf.models._integration import watching
 from jaxkf.models._kinds import Model, counts_no_outputs
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._named import check_names, geometry_of, plain_prior
+from jaxkf.models._noise_functions import added_process_noise, inner_process_noise, plain_noise
 from jaxkf.models._nonlinear import as_vector, call_explained
 from jaxkf.models._signatures import argument_shapes, readings_in, states_of
 from jaxkf.models._values import Diagonal
@@ -64,11 +66,18 @@ def staged_model(
     chart = Chart.of(states, dtype, options, **_bounds(model, dtype))
     h, readings = None, Chart(Geometry.vector(outputs))
     R = Diagonal(np.ones(outputs, dtype)) if callable(model.R) else model.R
-    f = tracer.transition(chart) if "f" in needed else None
+    noise: dict[str, Any] = {}
+    if callable(model.Q) and "f" in needed:
+        noise["Q"], noises = tracer.process_noise()
+    else:
+        noises = model._noises or Geometry.vector(checks.size_of(model.Q, 0))
+        if callable(model.Q):  # The checks of an update assume nothing of a w that f takes.
+            noise = {"Q": Diagonal(np.ones(1, dtype)), "G": None, "additive": False}
+    f = tracer.transition(chart, None if model.additive else noises) if "f" in needed else None
     if "h" in needed:
         h, readings = tracer.observation(chart)
         R = tracer.noise(readings.geometry) if callable(model.R) else R
-    staged = evolve(model, f=f, h=h, R=R, prior=prior, params=None, state_bounds=None)
+    staged = evolve(model, f=f, h=h, R=R, prior=prior, params=None, state_bounds=None, **noise)
     return staged, Charts(chart, readings, anchor)
 
 
@@ -83,16 +92,13 @@ class _Tracer(NamedTuple):
     first_step: Any
     only_predicts: bool
 
-    def transition(self, chart: Chart) -> Any:
-        size = 0 if self.model.additive else checks.size_of(self.model.Q, 0)
-        noise = [jax.ShapeDtypeStruct((size,), self.dtype)] if size else []
-
+    def transition(self, chart: Chart, noises: Geometry | None) -> Any:
         def finish(result: Any) -> Any:
             point = self._point("f", result, self.states)
             return point.values if chart.is_free else point
 
-        f = self._staged("f", finish, *noise)
-        return f if chart.is_free else BetweenCharts(f, chart, chart, size)
+        f = self._staged("f", finish, noises)
+        return f if chart.is_free else BetweenCharts(f, chart, chart, noises.size if noises else 0)
 
     def observation(self, states: Chart) -> tuple[Any, Chart]:
         found, size, own = [], self.data.y.shape[1], self.model._readings
@@ -114,26 +120,48 @@ class _Tracer(NamedTuple):
         return h if states.is_free and chart.is_free else BetweenCharts(h, states, chart), chart
 
     def noise(self, readings: Geometry) -> StateNoise:
-        function = self._staged("R", lambda R: checked_noise(R, readings, self.dtype))
-        return StateNoise(function, (readings.size, readings.size))
+        def finish(R: Any) -> Noise:
+            return checked_noise(plain_noise(R, readings, self.dtype), self.dtype)
+
+        return StateNoise(self._staged("R", finish), (readings.size, readings.size))
+
+    def process_noise(self) -> tuple[StateNoise, Geometry]:
+        """Stage a function Q, and lay out w."""
+        found, model, dtype = [], self.model, self.dtype
+
+        def finish(Q: Any) -> Noise:
+            if model.additive:
+                states = geometry_of(model.prior)
+                Q = added_process_noise("Q", Q, dtype, states, model.G, model._written_states)
+                found.append(Geometry.vector(checks.size_of(Q, 0)))
+            else:
+                Q, noises = inner_process_noise(Q, dtype)
+                found.append(noises)
+            return checked_noise(Q, dtype)
+
+        function = self._staged("Q", finish)
+        return StateNoise(function, (found[0].size, found[0].size)), found[0]
 
     def _point(self, name: str, result: Any, geometry: Geometry) -> Point:
         if not geometry.is_named:
             return Point(as_vector(name, result, geometry.size, self.dtype))
         return jax.tree.map(jnp.asarray, geometry.pack(f"the result of {name}", result, self.dtype))
 
-    def _staged(self, name: str, finish: Callable[[Any], Any], *noise: Any) -> Staged:
+    def _staged(
+        self, name: str, finish: Callable[[Any], Any], noises: Geometry | None = None
+    ) -> Staged:
         """Stage a function of a `Point`, or of values with no anchor, whose leaves are the same."""
         # Inside a trace, f and h get `params` as they are. Outside, they get them traced.
         tree: Any
         leaves, tree = jax.tree.flatten((getattr(self.model, name), self.model.params))
-        inside, noises = is_staging(), self.model._noises
+        inside = is_staging()
+        noise = [jax.ShapeDtypeStruct((noises.size,), self.dtype)] if noises else []
         arrays = [x if _is_array(x) and not inside else None for x in leaves]
 
         def call(arrays: list[Any], x: Point, u: Any, k: Any, *w: Any) -> Any:
             merged = [b if a is None else a for a, b in zip(arrays, leaves, strict=True)]
             function, params = tree.unflatten(merged)
-            state, named_w = self.states.unpack(*x), [noises.unpack(v) if noises else v for v in w]
+            state, named_w = self.states.unpack(*x), [noises.unpack(*w)] if noises else []
             return finish(call_explained(name, function, state, u, params, k, *named_w))
 
         shapes = argument_shapes(self.states, self.data.u, self.dtype)
@@ -152,7 +180,7 @@ class _Tracer(NamedTuple):
         def ends() -> list[int]:
             first = int(self.first_step)
             last = first + len(self.data.y) - 1
-            if name == "f" and not self.only_predicts:  # Its last step leads to no row.
+            if name in ("f", "Q") and not self.only_predicts:  # Its last step leads to no row.
                 first, last = max(first - 1, 0), last - 1
             return [last, first] if last >= 0 else []
 

@@ -52,7 +52,7 @@ class StepCheck:
 
         A simulated state has none, and is judged by the noise of this one step.
         """
-        equation = step.transition
+        equation = step.with_process_noise_at(start).transition
         noise = None if equation.additive else _any_root(equation.noise)
         added = None
         if equation.additive and not variances:

@@ -104,7 +104,7 @@ def _simulate(key: jax.Array | None, arguments: Arguments) -> tuple[Simulation, 
     """Simulate, with no noise if there is no key. The status judges any Runge–Kutta steps."""
     estimator, (steps, outputs) = filter_of(arguments), arguments.data.y.shape
     each, dtype, modes = _modes_in(estimator), estimator.layout.dtype, None
-    noises = max(covariance.size_of(x.step_at(0).transition.noise) for x in each)
+    noises = max(x.step_at(0).transition.noise_size for x in each)
     shapes = each[0].prior.mean.shape, (steps, noises), (steps, outputs)
     if key is None:
         first, w, v = (jnp.zeros(shape, dtype) for shape in shapes)
@@ -175,7 +175,8 @@ def _path(
 
     def advance(x: Point, numbers: Any) -> tuple[Point, Any]:
         rows, w, v, now, then = numbers
-        steps = [mode.step(row).with_noise_at(x) for mode, row in zip(each, rows, strict=True)]
+        steps = [mode.step(row) for mode, row in zip(each, rows, strict=True)]
+        steps = [step.with_noise_at(x).with_process_noise_at(x) for step in steps]
         y = [h.output(x, u, k, scaled(h.noise, v)) for _, h, _, _, u, k, *_ in steps]
         following = [f.output(x, u, k, scaled(f.noise, w)) for f, _, _, _, u, k, *_ in steps]
         kept = x._replace(values=x.values[: estimator.states]), _picked(now, y)

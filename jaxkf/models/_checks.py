@@ -12,8 +12,7 @@ from jaxkf.base._inputs import as_floats, first_index
 from jaxkf.base._status import warn
 from jaxkf.linalg._factorize import factorize
 from jaxkf.models._distributions import is_covariance
-from jaxkf.models._geometry import Geometry
-from jaxkf.models._named import geometry_of, plain_covariance
+from jaxkf.models._named import geometry_of
 from jaxkf.models._trees import is_tree, named_leaves
 from jaxkf.models._values import Diagonal, Diffuse, Gaussian, PerStep, joint_noise
 
@@ -49,16 +48,6 @@ def check_array(
         )
     _check_shape(name, value, shape, reason, _matrix_remedy(name, value, shape))
     _check_finite(name, array, gaps=isinstance(value, PerStep) and name in _MAY_HAVE_GAPS)
-
-
-def plain_noise(R: Any, readings: Geometry, dtype: np.dtype) -> Any:
-    """Turn what a function R has returned into a matrix or a `Diagonal`."""
-    R = plain_covariance("the result of R", R, dtype, readings)[0]
-    if not isinstance(R, Diagonal):
-        R = as_floats("the result of R", R, dtype)
-        R = R.reshape(1, 1) if R.size == 1 else R
-    check_covariance("the result of R", R, readings.size, f"as h returns {readings.size} readings")
-    return R
 
 
 def check_covariance(name: str, value: Any, size: int, reason: str) -> None:
@@ -129,13 +118,15 @@ def check_prior(prior: Gaussian | Diffuse, prefix: str = "prior.") -> int:
 
 
 def check_process_noise(Q: Any, G: Any, states: int, name: str = "Q") -> None:
-    if G is None:
-        reason = f"as there are {states} states and no G to say where fewer noise inputs enter"
-        check_covariance(name, Q, states, reason)
-        return
-    inputs = size_of(G, -1) if len(step_shape(G)) > 1 else size_of(Q, 0)
-    check_array("G", G, (states, inputs), f"as there are {states} states")
-    check_covariance(name, Q, inputs, f"as G has {inputs} columns")
+    """Check Q and G. What a function Q returns is checked when it is traced."""
+    inputs = states
+    reason = f"as there are {states} states and no G to say where fewer noise inputs enter"
+    if G is not None:
+        inputs = size_of(G, -1) if len(step_shape(G)) > 1 else size_of(Q, 0)
+        check_array("G", G, (states, inputs), f"as there are {states} states")
+        reason = f"as G has {inputs} columns"
+    if not callable(Q):
+        check_covariance(name, Q, inputs, reason)
 
 
 def check_cross_covariance(model: Any) -> None:
@@ -143,6 +134,11 @@ def check_cross_covariance(model: Any) -> None:
         return
     if not is_covariance(model.R):
         raise ValueError("R is a function or a distribution, which a cross_cov cannot follow.")
+    if callable(model.Q):
+        raise ValueError(
+            "Q is a function, which a cross_cov cannot follow. Use additive=False with a constant "
+            "Q, and scale w by the state inside f."
+        )
     entries, q, m = (model.Q, model.R, model.cross_cov), size_of(model.Q, 0), size_of(model.R, 0)
     check_array("cross_cov", model.cross_cov, (q, m), f"as Q has {q} rows and R has {m}")
     if is_concrete(entries):

@@ -13,11 +13,11 @@ from jaxkf.base._inputs import as_floats, checked_count
 from jaxkf.base._types import Inputs, Scalar
 from jaxkf.linalg._belief import wrap
 from jaxkf.linalg._projection import clipped
-from jaxkf.models._checks import plain_noise
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._integration import Integrator
 from jaxkf.models._kinds import dtype_for
 from jaxkf.models._late_noise import spliced_noise, states_in_noise
+from jaxkf.models._noise_functions import added_process_noise, plain_noise
 from jaxkf.models._nonlinear import NonlinearModel, as_vector
 from jaxkf.models._signatures import readings_of, states_of
 from jaxkf.models._values import Diagonal, Gaussian, PerStep, full_covariance
@@ -87,6 +87,9 @@ def with_delays(
         kept := states_in_noise(model, states, u, dtype),
         tuple(j for j, i in enumerate(kept) if i in model.state_angles),
         {j: x for j, i in enumerate(kept) if (x := (model.state_bounds or {}).get(i))},
+        model.Q if callable(model.Q) else None,
+        model.additive and model.G is None,
+        model._written_states,
     )
 
     own = model.prior.mean
@@ -106,6 +109,8 @@ def with_delays(
     }
     if callable(model.R):
         changes["R"] = jax.tree_util.Partial(_Line.noise, line)
+    if callable(model.Q):
+        changes["Q"] = jax.tree_util.Partial(_Line.process_noise, line)
     if model.additive:
         changes["G"] = placed if model.G is None else _placed_rows(model.G, placed)
     return dataclasses.replace(model, **changes)
@@ -160,6 +165,9 @@ class _Line:
     kept: tuple[int, ...] = static(())
     kept_angles: tuple[int, ...] = static(())  # These two count among the kept states.
     kept_bounds: Any = None
+    Q: Any = None
+    is_on_states: bool = static(False)  # Q has no G of its own.
+    written_states: tuple[str, ...] | None = static(None)
 
     @property
     def joins(self) -> bool:
@@ -186,6 +194,12 @@ class _Line:
         angles = tuple(i for i, x in enumerate(self.columns) if x in self.readings.angles)
         since = self._since(values[columns], x[_LINE][:, : len(columns)], angles, k, self.delays)
         return self.readings.unpack(values.at[columns].add(since), anchor)
+
+    def process_noise(self, x: Any, u: Any, params: Any, k: jax.Array) -> Any:
+        Q = self.Q(self.own(x), u, params, k)
+        if not self.is_on_states:
+            return Q
+        return added_process_noise("Q", Q, x[_LINE].dtype, self.states, None, self.written_states)
 
     def noise(self, x: Any, u: Any, params: Any, k: jax.Array) -> Any:
         if not self.kept:

@@ -114,6 +114,7 @@ def at_intervals(model: Continuous, intervals: Any) -> Model:
 def in_dtype(model: Any, dtype: Any) -> Any:
     """Cast a continuous model to the dtype that a run has chosen, which sampling it then keeps."""
     names = ["ode", "h", "params", "state_bounds", *["R"] * (not is_covariance(model.R))]
+    names += ["Q_density"] * callable(model.Q_density)
     given = {name: getattr(model, name) for name in names if hasattr(model, name)}
     arrays = jax.tree.map(lambda x: cast(x, dtype), evolve(model, **dict.fromkeys(given)))
     return evolve(arrays, **given)

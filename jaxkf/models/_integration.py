@@ -19,10 +19,13 @@ from jax.scipy.linalg import block_diag
 from jaxkf.backend import LOOPED_STAGES, cast, check_signature, enters_scope, matmul, numpy_for
 from jaxkf.base._inputs import checked_count, working_dtype
 from jaxkf.base._types import Numbers
+from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._projection import clipped
 from jaxkf.models._checks import checked_intervals, size_of
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._manifolds import boxminus, boxplus
+from jaxkf.models._named import geometry_of
+from jaxkf.models._noise_functions import added_process_noise, checked_root
 from jaxkf.models._nonlinear import NonlinearModel, as_vector, call_explained
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._values import Diagonal, ModelFunction, PerStep, full_covariance
@@ -149,11 +152,18 @@ class RungeKutta(Integrator):
 class SampledODE(Integrator):
     """The f of a sampled `ODEModel`, whose params are (its own, dt, G).
 
-    w holds the noise of each substep in turn, and then the error of each noisy input.
+    w holds the noise of each substep in turn, and then the error of each noisy input. If the
+    density is a function, that noise has a density of 1, and is scaled where it enters.
     """
+
+    density: ModelFunction | None = None
+    written_states: tuple[str, ...] | None = None
+    bounds: dict[int, Any] | None = None
 
     def __init__(self, model: ODEModel) -> None:
         self.ode, self.substeps = model.ode, model.substeps
+        if callable(model.Q_density):
+            self.density, self.written_states = model.Q_density, model._written_states
         self.noisy_inputs = 0 if model.input_noise is None else size_of(model.input_noise, 0)
 
     def __repr__(self) -> str:
@@ -161,6 +171,11 @@ class SampledODE(Integrator):
 
     def intervals(self, params: Any) -> Any:
         return params[1]
+
+    def within(self, bounds: dict[int, Any] | None) -> Integrator:
+        confined: Any = super().within(bounds)
+        confined.bounds = bounds or self.bounds
+        return confined
 
     def over(self, start: Any, dt: Any, x: jax.Array, u: Any, params: Any, *w: Any) -> jax.Array:
         (params, _, G), (noise,), h = params, w, dt / self.substeps
@@ -170,20 +185,35 @@ class SampledODE(Integrator):
         kicks = noise.reshape(self.substeps, len(noise) // self.substeps)
         if not kicks.size:
             kicks = jnp.zeros((self.substeps, states.size), dtype)
-        elif G is not None:
+        elif G is not None and self.density is None:
             kicks = matmul(kicks, G.astype(dtype).T)
 
         # One loop over both parts of all substeps, so that the ode is compiled half as often.
         def part(x: jax.Array, row: Any) -> tuple[jax.Array, None]:
             t, share, kick = row
             later = _runge_kutta(self.ode, x, u, params, t, h * share)
+            if self.density is not None:
+                kick = self._scaled(kick, G, later, u, params, t + h * share)
             return boxplus(later, states.split(kick)), None
 
         # More substeps would need more noises, so the other cut moves each kick off the middle.
         shares = np.tile([0.75, 0.25] if recut.value else [0.5, 0.5], self.substeps).astype(dtype)
         times = start + h * (shares.cumsum() - shares)
-        after_parts = jnp.stack([kicks, jnp.zeros_like(kicks)], 1).reshape(-1, states.size)
+        after_parts = jnp.stack([kicks, jnp.zeros_like(kicks)], 1).reshape(-1, kicks.shape[1])
         return lax.scan(part, x, (times, shares, after_parts))[0]
+
+    def _scaled(self, kick: jax.Array, G: Any, x: Any, *arguments: Any) -> jax.Array:
+        """Turn noise of density 1 into the change of x, under the density at x."""
+        assert self.density is not None
+        states = _geometry_of(x)
+        if self.bounds:
+            values, anchor = states.pack("x", x, kick.dtype)
+            limits = _limits(self.bounds, states.size, kick.dtype)
+            x = states.unpack(clipped(values, *limits), anchor)
+        found = call_explained("Q_density", self.density, x, *arguments)
+        cov = added_process_noise("Q_density", found, kick.dtype, states, G, self.written_states)
+        kick = covariance.scaled(checked_root(cov).astype(kick.dtype), kick)
+        return kick if G is None else matmul(G.astype(kick.dtype), kick)
 
 
 class SampledOutput:
@@ -221,8 +251,11 @@ def integrated(model: ODEModel, dt: Any) -> NonlinearModel:
 
 def _step_noise(model: ODEModel, dts: Any) -> Any:
     """Return the covariance of `SampledODE`'s w, for each of `dts`."""
-    noises = model.Q_density, model.input_noise
-    white, held = jax.tree.map(lambda x: cast(x, dts.dtype), noises)
+    white = model.Q_density
+    if callable(white):
+        size = geometry_of(model.prior).size if model.G is None else size_of(model.G, -1)
+        white = Diagonal(np.ones(size))
+    white, held = jax.tree.map(lambda x: cast(x, dts.dtype), (white, model.input_noise))
     count, diagonal = model.substeps, all(isinstance(x, Diagonal | None) for x in (white, held))
 
     def over(dt: jax.Array) -> jax.Array:
@@ -244,11 +277,14 @@ def _geometry_of(x: Any) -> Geometry:
     return Geometry.vector(len(x)) if hasattr(x, "dtype") else Geometry.of(x)
 
 
+def _limits(bounds: dict[int, Any], size: int, dtype: np.dtype) -> jax.Array:
+    return jnp.asarray([bounds.get(i, (-np.inf, np.inf)) for i in range(size)], dtype).T
+
+
 def _confined(ode: Any, bounds: dict[int, Any], x: Any, u: Any, params: Any, t: Any) -> Any:
     """Clip the ode's state. A state that it presses against a bound loses its derivative there."""
     states, dtype = _geometry_of(x), dtype_of(x)
-    pairs = [bounds.get(i, (-np.inf, np.inf)) for i in range(states.size)]
-    low, high = jnp.asarray(pairs, dtype).T
+    low, high = _limits(bounds, states.size, dtype)
     values, anchor = states.pack("x", x, dtype)
     values = clipped(values, low, high)
     rates = _rates(ode, lax.stop_gradient(states.unpack(values, anchor)), u, params, t)

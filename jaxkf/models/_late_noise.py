@@ -4,15 +4,12 @@ import contextlib
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.backend import entries_read, matmul, ops
+from jaxkf.backend import entries_read, matmul
 from jaxkf.base._status import warn
-from jaxkf.linalg import _covariances as covariance
-from jaxkf.linalg._factorize import factorize
-from jaxkf.linalg._ud import UD
 from jaxkf.models._geometry import Geometry
+from jaxkf.models._noise_functions import checked_root
 from jaxkf.models._signatures import argument_shapes
 from jaxkf.models._values import Diagonal
 
@@ -58,9 +55,5 @@ def spliced_noise(stacked: Any, sources: np.ndarray) -> Any:
     if isinstance(stacked, Diagonal):
         return Diagonal(stacked.variances[rows])
 
-    def root(R: jax.Array) -> jax.Array:
-        basis, weights, valid = factorize(R, R.dtype)
-        return jnp.where(valid, covariance.cholesky(UD(basis, weights, ops.lower(R))), jnp.nan)
-
-    joint = jax.vmap(root)(stacked)[rows]
+    joint = jax.vmap(checked_root)(stacked)[rows]
     return matmul(joint, joint.T)

@@ -43,6 +43,11 @@ def _written_order(node: Any) -> tuple[str, ...] | None:
     return getattr(node.values if isinstance(node, PerStep) else node, "_written", None)
 
 
+def written_parts(cov: Any) -> tuple[str, ...]:
+    """Return the names of a covariance that is given by name, in the order that they came."""
+    return _written_order(cov) or written_names(cov, 2)
+
+
 def _order_of(prior: Any) -> Reordering | None:
     written = _written_order(prior)
     return Reordering.of(written, geometry_of(prior)) if written else None
@@ -70,6 +75,9 @@ def store_model(model: Any, process: str, on_states: bool, **ranks: int) -> dict
     """
     if not is_covariance(model.R):
         del ranks["R"]
+    if callable(getattr(model, process)):
+        del ranks[process]
+        assign(model, _written_states=_unsorted_states(model))
     dtype = common_dtype(getattr(model, name) for name in ("prior", *ranks))
     names: dict[str, Geometry] = {}
     prior, noise = model.prior, getattr(model, process)
@@ -87,11 +95,16 @@ def store_model(model: Any, process: str, on_states: bool, **ranks: int) -> dict
         found = ["prior.cov"] * order.changes(prior.cov, BOTH) + _positional(model, order, axes)
         found += [name for name, x in _settings(model).items() if order.moves(x)]
         order.warn("prior.mean", [name for name in found if name not in by_name])
-    if process in names:
-        written = _written_order(noise) or written_names(noise, 2)
-        if order := Reordering.of(written, names[process]):
-            order.warn(process, _positional(model, order, {"G": COLUMNS, "cross_cov": ROWS}))
+    if process in names and (order := Reordering.of(written_parts(noise), names[process])):
+        order.warn(process, _positional(model, order, {"G": COLUMNS, "cross_cov": ROWS}))
     return names
+
+
+def _unsorted_states(model: Any) -> tuple[str, ...] | None:
+    """Return the written order of the states if JAX changes it. A stored prior has forgotten it."""
+    if _written_order(model.prior) is None:
+        return model._written_states
+    return tuple(order.written) if (order := _order_of(model.prior)) else None
 
 
 def _positional(model: Any, order: Reordering, axes: dict[str, tuple[int, ...]]) -> list[str]:
@@ -118,8 +131,10 @@ def _remember_names(model: Any, process: str, named_noise: bool) -> set[str]:
 
 def store_linear(model: Any, process: str, matrices: tuple[str, ...]) -> None:
     """Convert a linear model's entries. Its states may have names, and its other rows may not."""
-    if callable(model.R):
-        raise ValueError("R is a function, which makes a model nonlinear. Use a NonlinearModel.")
+    kind = "a NonlinearModel" if process == "Q" else "an ODEModel"
+    for name in (process, "R"):
+        if callable(getattr(model, name)):
+            raise ValueError(f"{name} is a function, which makes a model nonlinear. Use {kind}.")
     ranks = {"state_offset": 1, "observation_offset": 1} | dict.fromkeys(matrices, 2)
     if named := store_model(model, process, model.G is None, **ranks):
         raise ValueError(

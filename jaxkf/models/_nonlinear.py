@@ -36,7 +36,8 @@ class NonlinearModel:
             without inputs. `f` and `h` are pure JAX functions, and may close over traced values.
         h: Returns shape (m,), or a pytree of named readings.
         Q: Shape (q, q). Like R, it may be singular, a `Diagonal` or a `PerStep`, or be given by
-            name. With `additive=False`, w then has those names.
+            name. With `additive=False`, w then has those names. Or it is a function
+            Q(x, u, params, k) of the filtered state, which returns that of the step to k + 1.
         R: Shape (m, m), or a function R(x, u, params, k) of the predicted state that returns it, or
             a `Distribution` with h for its signal.
         prior: The state at y[0], before that reading is used. If it holds a `Rotation`, noise
@@ -66,7 +67,7 @@ class NonlinearModel:
 
     f: ModelFunction
     h: ModelFunction
-    Q: Given[Annotated[CovarianceEntry, "q q"]]
+    Q: Given[Annotated[CovarianceEntry | ModelFunction, "q q"]]
     R: Given[Annotated[CovarianceEntry | Distribution | ModelFunction, "m m"]]
     prior: Gaussian
     params: PyTree = None
@@ -79,12 +80,15 @@ class NonlinearModel:
     _noises: Any = private()  # The `Geometry` of a Q that has names of its own,
     _readings: Any = private()  # and of such an R.
     _by_name: Any = transient()  # The fields that were given by name, and now hold positions.
+    _written_states: Any = private()  # Their order on the page, to check a function Q against.
 
     def __post_init__(self) -> None:
         checks.require_prior(self.prior)
         on_states = bool(self.additive) and self.G is None
         store_nonlinear(self, "Q", on_states, Q=2, G=2, cross_cov=2)
         self._check()
+        if callable(self.Q):
+            check_signature("Q", self.Q, *_ARGUMENTS[:4])
         for name, count in (("f", 4 if self.additive else 5), ("h", 4)):
             function, hint = getattr(self, name), "Only f takes the noise w, with additive=False."
             hint = hint if callable(function) else "For matrices, use LinearModel."
@@ -106,10 +110,10 @@ class NonlinearModel:
             checks.check_covariance("R", self.R, checks.size_of(self.R, 0), "as a covariance")
         if self.additive:
             checks.check_process_noise(self.Q, self.G, n)
-        elif self.G is None:
-            checks.check_covariance("Q", self.Q, checks.size_of(self.Q, 0), "as a covariance")
-        else:
+        elif self.G is not None:
             raise ValueError("G is given with additive=False. Drop G, and apply it to w inside f.")
+        elif not callable(self.Q):
+            checks.check_covariance("Q", self.Q, checks.size_of(self.Q, 0), "as a covariance")
         checks.check_cross_covariance(self)
 
 
@@ -128,7 +132,7 @@ def store_nonlinear(model: Any, process: str, on_states: bool, **ranks: int) -> 
 
 
 def call_explained(name: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Call f, h, R or an ode on (x, u, params, …)."""
+    """Call f, h, Q, R or an ode on (x, u, params, …)."""
     try:
         with explaining(name, args[2]):
             result = function(*args)

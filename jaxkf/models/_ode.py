@@ -27,7 +27,8 @@ class ODEModel:
         ode: Returns shape (n,), or a rate for each named part: for a `Rotation`, the body's angular
             velocity. t is the time since y[0], whatever the stamps' origin.
         h: As for `NonlinearModel`, like R, `prior`, `params`, the angles and `state_bounds`.
-        Q_density: Shape (q, q). It may be None if there is `input_noise`.
+        Q_density: Shape (q, q), or a function Q_density(x, u, params, t) that returns it, which is
+            called along the path of each substep. It may be None if there is `input_noise`.
         G: Shape (n, q), or None for the identity.
         substeps: Enough to resolve the longest interval. If they are too few, a run's status
             says so.
@@ -44,7 +45,7 @@ class ODEModel:
 
     ode: ModelFunction
     h: ModelFunction
-    Q_density: Given[Annotated[CovarianceEntry | None, "q q"]]
+    Q_density: Given[Annotated[CovarianceEntry | ModelFunction | None, "q q"]]
     R: Given[Annotated[CovarianceEntry | Distribution | ModelFunction, "m m"]]
     prior: Gaussian
     params: PyTree = None
@@ -56,11 +57,14 @@ class ODEModel:
     state_bounds: Given[Mapping[Any, Sequence[Scalar | None]] | None] = None
     _readings: Any = private()
     _by_name: Any = transient()  # The fields that were given by name, and now hold positions.
+    _written_states: Any = private()
 
     def __post_init__(self) -> None:
         checks.require_prior(self.prior)
         store_nonlinear(self, "Q_density", self.G is None, Q_density=2, G=2, input_noise=2)
         check_signature("ode", self.ode, "x", "u", "params", "t")
+        if callable(self.Q_density):
+            check_signature("Q_density", self.Q_density, "x", "u", "params", "t")
         assign(self, substeps=checked_count("substeps", self.substeps))
         self._check()
 

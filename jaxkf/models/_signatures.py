@@ -9,8 +9,11 @@ from jaxkf.linalg._belief import Point
 from jaxkf.models._checks import size_of
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._named import check_names, geometry_of
+from jaxkf.models._noise_functions import inner_process_noise
 from jaxkf.models._nonlinear import call_explained
 from jaxkf.models._trees import is_flat_namedtuple, is_tree
+
+_FUNCTIONS = "h", "R", "Q", "Q_density", "ode", "f"
 
 
 def readings_in(result: Any, named: bool) -> Geometry:
@@ -40,10 +43,13 @@ def states_of(model: Any, u: Any, dtype: Any, named: bool) -> Geometry:
     if not getattr(model.prior, "_record", None) or named:
         return states
     vector = Geometry.vector(states.size)
-    for function, *w in _functions_of(model, dtype):
+    functions: dict[str, Any] = {name: getattr(model, name, None) for name in _FUNCTIONS}
+    for name in filter(lambda name: callable(functions[name]), _FUNCTIONS):
 
-        def trace(x: Any, u: Any, k: Any, function: Any = function, w: Any = w) -> None:
-            function(x.values, u, model.params, k, *w)
+        def trace(x: Any, u: Any, k: Any, name: str = name) -> None:
+            arguments = x.values, u, model.params, k
+            w = [_calm(model, arguments, dtype)] if name == "f" and not model.additive else []
+            functions[name](*arguments, *w)
 
         try:
             jax.eval_shape(trace, *argument_shapes(vector, u, dtype))
@@ -54,13 +60,13 @@ def states_of(model: Any, u: Any, dtype: Any, named: bool) -> Geometry:
     return vector
 
 
-def _functions_of(model: Any, dtype: Any) -> list[tuple[Any, ...]]:
-    """List the model's functions, each with its w if it takes one."""
-    functions: list[Any] = [(getattr(model, name, None),) for name in ("h", "R", "ode", "f")]
-    if not getattr(model, "additive", True):
-        w = jnp.zeros(size_of(model.Q, 0), dtype)
-        functions[-1] += (model._noises.unpack(w) if model._noises else w,)
-    return [call for call in functions if callable(call[0])]
+def _calm(model: Any, arguments: tuple[Any, ...], dtype: Any) -> Any:
+    """Return a w of zeros, for an f that takes one."""
+    if callable(model.Q):
+        noises = inner_process_noise(model.Q(*arguments), dtype)[1]
+    else:
+        noises = model._noises or Geometry.vector(size_of(model.Q, 0))
+    return noises.unpack(jnp.zeros(noises.size, dtype))
 
 
 def argument_shapes(states: Geometry, u: Any, dtype: Any) -> tuple[Point, Any, Any]:

@@ -169,6 +169,17 @@ def rotations(case):
     assert_right(case, scaled, entries, y, 0 * y, error=1e-4)
 
 
+@feature("Q as a function")
+def q_as_a_function(case):
+    entries, y, u = problem()
+    mode = (oracles.as_nonlinear if case.takes_functions else oracles.linear_model)(entries)
+    mode = dataclasses.replace(mode, Q=lambda x, u, _, k: (k + u[0] ** 2) / 4 * entries["Q"])
+    run = kf.filter(case.model(mode), y, u, method=case.method())
+    varying = {x: np.stack([entries[x]] * len(y)) for x in oracles.TRANSITION + oracles.OBSERVATION}
+    varying["Q"] *= (np.arange(len(y)) + u[:, 0] ** 2)[:, None, None] / 4
+    assert_right(case, run, entries | varying, y, u)
+
+
 @feature("Diffuse priors")
 def diffuse_priors(case):
     entries, y, u = problem()

@@ -80,7 +80,7 @@ class EnsembleFilter(Filter):
         shared["rows"] = shared["rows"]._replace(own=jnp.asarray(instant))
         shared["faults"] += [*faults, (Cause.BAD_ENSEMBLE, jnp.logical_not(valid))]
         noise = shared["equations"][0].noise
-        root = None if varies(noise) else covariance.root(noise)
+        root = None if noise is None or varies(noise) else covariance.root(noise)
         return cls(**shared, prior=prior, noise_root=root)
 
     def first_belief(self) -> Ensemble:
@@ -98,11 +98,13 @@ class EnsembleFilter(Filter):
     def predicted(self, row: Row, belief: Ensemble) -> Ensemble:
         """Take each member through f, with noise of its own."""
         equation, window = self.step(row).transition, self.recursion.gradient_window
-        root = covariance.root(equation.noise) if self.noise_root is None else self.noise_root
-        noises = covariance.scaled(root, self._standard(self._key(belief), len(root)))
+        noises = self._process_noises(equation, row, belief)
         if equation.additive:
             moved = self._through(equation, row, belief)
             noises = noises if equation.G is None else matmul(noises, equation.G.T)
+            if equation.state_noise is not None:  # Draws of unequal sizes do not add up to 0.
+                shift = noises.mean(0)
+                moved, noises = moved._replace(mean=moved.mean + shift), noises - shift[None]
             moved = self._confined(moved._replace(anomalies=moved.anomalies + noises))
         else:
             moved = self._through(equation, row, belief, noises)
@@ -110,6 +112,28 @@ class EnsembleFilter(Filter):
         if window is not None:
             moved = ops.choose((row.k + 1) % window == 0, stop_gradient(moved), moved)
         return moved._replace(anomalies=self._divided(moved.anomalies))
+
+    def _process_noises(self, equation: Equation, row: Row, belief: Ensemble) -> jax.Array:
+        """Draw each member's w. A function Q is taken at that member."""
+        if equation.state_noise is None:
+            root = covariance.root(equation.noise) if self.noise_root is None else self.noise_root
+            return covariance.scaled(root, self._standard(self._key(belief), len(root)))
+
+        def drawn(x: jax.Array, standard: jax.Array) -> jax.Array:
+            noise = equation.with_noise_at(Point(x, belief.anchor), row.u, row.k).noise
+            return covariance.scaled(covariance.root(noise), standard)
+
+        standard = self._standard(self._key(belief), equation.noise_size)
+        return jax.vmap(drawn)(self._members(belief), standard)
+
+    def has_bad_process_noise(self, row: Row, belief: Ensemble) -> jax.Array | bool:
+        """Tell whether Q is no covariance at any member."""
+        if (equation := self.equations[0]).state_noise is None:
+            return False
+        is_bad = jax.vmap(
+            lambda x: equation.has_bad_noise_at(Point(x, belief.anchor), row.u, row.k)
+        )
+        return jnp.any(is_bad(self._members(belief)))
 
     def updated(self, row: Row, belief: Ensemble, with_gain: bool) -> tuple[Summary, Term]:
         method, step = self.recursion, self.step(row).with_noise_at(belief.point)
@@ -172,9 +196,11 @@ class EnsembleFilter(Filter):
             anomalies = matmul(belief.anomalies, equation.matrix.T)
             return belief._replace(mean=equation(belief.mean, row.u, row.k), anomalies=anomalies)
         u, anchor = equation.about(belief.point, row.u, row.k)
-        members = self._divided(belief.mean[None] + belief.anomalies)
-        values = jax.vmap(lambda x, *w: equation(x, u, row.k, *w))(members, *noises)
+        values = jax.vmap(lambda x, *w: equation(x, u, row.k, *w))(self._members(belief), *noises)
         return centred(equation.chart, values, anchor, belief)
+
+    def _members(self, belief: Ensemble) -> jax.Array:
+        return self._divided(belief.mean[None] + belief.anomalies)
 
     def _confined(self, belief: Ensemble) -> Ensemble:
         """Put the ensemble inside the bounds, wrap it, and anchor it at its mean."""
@@ -224,7 +250,7 @@ def _has_lost_digits(step: Step, belief: Ensemble, noise: jax.Array, sharpness: 
     coarse = (eps * moving.chart.magnitudes(belief.point) > spread) & (spread > 0)
     # With no noise a spread may rightly die away, and the members then rightly round to one.
     if moving.additive:
-        pushed = _variances(moving.noise)
+        pushed = _variances(moving.with_noise_at(belief.point, step.u, step.k).noise)
         pushed = pushed if moving.G is None else matmul(moving.G**2, pushed)
         coarse &= (pushed > 0) | (step.k == 0)
     readings = step.observed & (eps * abs(step.y) > jnp.sqrt(noise))

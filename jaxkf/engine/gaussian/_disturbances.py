@@ -10,7 +10,6 @@ from jaxkf.engine._family import Arguments
 from jaxkf.engine._filter import Row
 from jaxkf.engine.gaussian._filter import GaussianFilter
 from jaxkf.engine.gaussian._recursion import Extended, by_jacobian
-from jaxkf.linalg import _covariances as covariance
 from jaxkf.linalg._belief import Point
 from jaxkf.linalg._plain import product, symmetrized
 
@@ -36,7 +35,7 @@ def disturbances(
         row: Row, x: jax.Array, P: jax.Array, later: jax.Array, P_later: jax.Array, C: jax.Array
     ) -> tuple[jax.Array, ...]:
         equation = estimator.step(row).transition
-        calm = [] if equation.additive else [jnp.zeros(covariance.size_of(equation.noise), x.dtype)]
+        calm = [] if equation.additive else [jnp.zeros(equation.noise_size, x.dtype)]
         moved, F, _ = by_jacobian(lambda x: equation(x, row.u, row.k, *calm), x)
         spread = P_later + product(F, P, F.T) - 2 * matmul(C, F.T)
         return equation.chart.wrap(later - moved), symmetrized(spread)

@@ -76,7 +76,8 @@ class Recursion(abc.ABC):
         return Point(expected, anchor), H, R
 
     def linearized_f(self, step: Step, belief: Belief) -> tuple[Point, Tensor, Noise]:
-        """Return `transition`, in coordinates about the anchor of f at the mean."""
+        """Return `transition` with Q at the mean, in coordinates about the anchor of f there."""
+        step = step.with_process_noise_at(belief.point)
         u, anchor = step.transition.about(belief.point, step.u, step.k)
         mean, F, Q = self.transition(step._replace(u=u), belief)
         return Point(mean, anchor), F, Q

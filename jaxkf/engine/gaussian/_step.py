@@ -32,7 +32,8 @@ def reading_step(
 ) -> tuple[GaussianUpdate, Term]:
     """Update on y[k] alone. Rounding is judged without f, whose input may not be known yet."""
     update, moving = update_belief(recursion, step, belief, with_gain), step.transition
-    following = moving.added_noise if moving.additive else update.filtered.cov
+    is_known = moving.additive and moving.state_noise is None
+    following = moving.added_noise if is_known else update.filtered.cov
     update = digits.assessed(recursion, step, update, following)
     return update, term_of(update, step)
 

@@ -13,6 +13,7 @@ from jaxkf.base._status import Cause, Fault, Status, first_fault
 from jaxkf.engine import _loop as loop
 from jaxkf.engine._density import SHORTEST_STEP, negligible_fall
 from jaxkf.engine._family import Arguments, Smoothed
+from jaxkf.engine._noise import StateNoise
 from jaxkf.engine.gaussian._filter import GaussianFilter
 from jaxkf.engine.gaussian._recursion import Extended
 from jaxkf.engine.gaussian._update import GaussianUpdate
@@ -104,6 +105,11 @@ def _problem(arguments: Arguments) -> PathCost:
         raise ValueError(
             "Laplace() cannot smooth a model with a manifold, bounds or a cross_cov. Use "
             "method=kf.EKF(), or kf.EKF(iterations=...) for Gaussian readings."
+        )
+    if isinstance(model.Q, StateNoise):
+        raise ValueError(
+            "Q is a function, with which Laplace() has no smoother and no likelihood. Use "
+            "method=kf.EKF(), or additive=False with a constant Q, and scale w inside f."
         )
     estimator = GaussianFilter.of(arguments._replace(recursion=Extended()), may_unroll=False)
     root = root_of(covariance.factored(estimator.prior.cov))

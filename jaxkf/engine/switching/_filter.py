@@ -109,10 +109,22 @@ class SwitchingFilter(Filter):
 
     def predicted(self, row: Row, belief: Modes) -> Modes:
         """Predict each mode from the mixture of the modes that it may have come from."""
+        beliefs, chances = self._mixed(row, belief)
+        moved = self.over_modes(GaussianFilter.predicted, row, beliefs)
+        return Modes(without_overflow(moved, chances.weights), chances)
+
+    def _mixed(self, row: Row, belief: Modes) -> tuple[Belief, Chances]:
         chances, origins = belief.chances.moved(self.transition_at(row))
         mix = functools.partial(merged, self.equations[0].chart, belief.beliefs)
-        moved = self.over_modes(GaussianFilter.predicted, row, jax.vmap(mix)(origins))
-        return Modes(without_overflow(moved, chances.weights), chances)
+        return jax.vmap(mix)(origins), chances
+
+    def has_bad_process_noise(self, row: Row, belief: Modes) -> jax.Array | bool:
+        """Tell whether the Q of any mode that is possible is no covariance."""
+        if all(mode.equations[0].state_noise is None for mode in self.modes):
+            return False
+        beliefs, chances = self._mixed(row, belief)
+        flags = self.over_modes(GaussianFilter.has_bad_process_noise, row, beliefs)
+        return (flags & (chances.weights > 0)).any()
 
     def is_long_step(self, row: Row, before: Modes, after: Modes) -> jax.Array | bool:
         """Tell whether the step was too long in any mode that is possible."""

@@ -72,6 +72,8 @@ def _smoothed_pairs(
     """Return, for a next mode j, the smoothed belief given each mode i now, and P(i | j, y)."""
     step, linked = mode.step(row), jnp.full(len(after.mean), has_next)
     chart = step.transition.chart
+    if step.transition.state_noise is not None:  # The filter took Q at the mean of the mixture.
+        step = step.with_process_noise_at(merged(chart, before, origins).point)
 
     def prediction(belief: Belief) -> tuple[jax.Array, jax.Array, UD, UD]:
         """Return the prediction's offset from the smoothed mean, F, Q and its covariance."""

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxkf.backend import compiled, evolve, is_concrete
-from jaxkf.base._status import Cause, first_fault, warn
+from jaxkf.base._status import Cause, Fault, first_fault, warn
 from jaxkf.data._record import Record, checked_record
 from jaxkf.engine._family import Arguments
 from jaxkf.engine._filter import filter_of
@@ -49,9 +49,12 @@ def _predicted(arguments: Arguments) -> FilterState:
     later, start = estimator.predicted(row, belief), arguments.start
     state = state_of(estimator, later, row.k + 1)._ending(arguments.data, start)
     state = state._unless(~estimator.is_sound)
-    if (is_long := estimator.is_long_step(row, belief, later)) is False:
-        return state
-    return state._judged(first_fault([(Cause.LONG_STEP, is_long)]), start)
+    checks = (
+        (Cause.BAD_Q, estimator.has_bad_process_noise(row, belief)),
+        (Cause.LONG_STEP, estimator.is_long_step(row, belief, later)),
+    )
+    faults: list[Fault] = [(cause, flag) for cause, flag in checks if flag is not False]
+    return state._judged(first_fault(faults), start) if faults else state
 
 
 def without_outputs(model: Any) -> Any:
