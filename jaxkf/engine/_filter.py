@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.spatial.transform import Rotation
 from jax.typing import ArrayLike
 
-from jaxkf.backend import Plan, Tensor, is_concrete, numpy_for, ops, pytree, static
+from jaxkf.backend import Plan, Tensor, assign, is_concrete, numpy_for, ops, pytree, static
 from jaxkf.base._status import Cause, Fault, first_fault
 from jaxkf.engine import _loop as loop
 from jaxkf.engine._equation import Equation, Step, equations_of
@@ -53,13 +53,27 @@ class Filter(abc.ABC):
     equations: tuple[Equation, Equation]  # The transition and the observation.
     rows: Row
     always_observed: Tensor | None
-    length: Any  # The rows from here on are padding.
+    length: Any  # The rows from here on are padding, and repeat the last real one.
     lenient: Any
     faults: list[Fault]  # Of traced values, which could not be checked beforehand.
     step_check: StepCheck | None
     states: int = static()  # The model's own. A belief may have more after them.
     plan: Plan = static()
     layout: ops.Layout = static()
+
+    def __post_init__(self) -> None:
+        """Repeat the last real row in the padding, which then holds nothing that could fail."""
+        if self.length is None:
+            return
+
+        def is_real(rows: Any) -> jax.Array:
+            return (jnp.arange(len(rows)) < self.length).reshape(-1, *[1] * (rows.ndim - 1))
+
+        def repeated(rows: Any) -> jax.Array:
+            return jnp.where(is_real(rows), rows, jnp.asarray(rows)[self.length - 1][None])
+
+        faults = [(cause, x & is_real(x) if jnp.ndim(x) else x) for cause, x in self.faults]
+        assign(self, rows=jax.tree.map(repeated, self.rows), faults=faults)
 
     @abc.abstractmethod
     def first_belief(self) -> Any:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 Keep = Callable[[Any], Any]  # What a run keeps of each update.
 Running = tuple[Any, LikelihoodSum]  # The carry: a belief, and the sum so far.
+Body = Callable[..., tuple[Running, Any]]
 
 
 class Steps(NamedTuple):
@@ -117,11 +118,37 @@ def steps(estimator: "Filter", start: Any, keep: Keep, with_gain: bool) -> Steps
     """Scan the rows in order, from the belief `start`."""
     body = summing(estimator, keep, with_gain)
     carry = start, LikelihoodSum.empty(estimator.layout.dtype)
-    (last, total), history = scan(estimator.plan, body, carry, estimator.rows, estimator.length)
+    rows: Any = estimator.rows
+    if estimator.length is not None:
+        k = jnp.arange(len(rows.k))
+        moves = (k < estimator.length - 1) | (k == len(k) - 1)
+        body, rows = _replaying(body, estimator.layout), (rows, moves)
+    (last, total), history = scan(estimator.plan, body, carry, rows)
     return Steps(last, total, history)
 
 
-def summing(estimator: "Filter", keep: Keep, with_gain: bool) -> Callable[..., tuple[Running, Any]]:
+def _replaying(body: Body, layout: ops.Layout) -> Body:
+    """Move the carry only in flagged rows, so that the padding takes the last real step again.
+
+    A step beyond the record's end could meet a NaN, which reverse mode and a smoother would spread.
+    """
+
+    def flagged(carry: Running, row: tuple["Row", jax.Array]) -> tuple[Running, Any]:
+        new, kept = body(carry, row[0])
+        flag = layout.tensor(row[1])
+
+        def in_layout(x: Any) -> bool:  # A carry holds both the layout's tensors and plain arrays.
+            return type(x) is type(flag)
+
+        def chosen(a: Tensor, b: Tensor) -> Tensor:
+            return a if a is b else ops.where(flag if in_layout(a) else row[1], a, b)
+
+        return jax.tree.map(chosen, new, carry, is_leaf=in_layout), kept
+
+    return flagged
+
+
+def summing(estimator: "Filter", keep: Keep, with_gain: bool) -> Body:
     """Make the loop's body, which takes one step and adds its term to the sum."""
     own_copy = copier_for_members(estimator.rows.y)
 

@@ -73,11 +73,11 @@ class PathCost(NamedTuple):
             step, (planned, w, law) = self.estimator.step(rows[0]), rows[1:]
             w = w + share * law.shift + matmul(law.gain, chart.wrap(x - planned))
             cost = (w * w).sum() / 2 + _misfit(step, x, step.observation(x, step.u, step.k))
-            return chart.wrap(_moved(step, x, w)), (x, w, cost)
+            return chart.wrap(self._moved(step, x, w)), (x, w, cost)
 
         first = path.first + share * newton.first.shift
         start = self.estimator.prior.mean + matmul(self.root, first)
-        rows = self.estimator.rows, path.x, path.w, newton.steps
+        rows = self._rows, path.x, path.w, newton.steps
         _, (x, w, costs) = lax.scan(advance, start, rows)
         return Path(first, x, w), costs.sum() + (self.weights * first * first).sum() / 2
 
@@ -89,7 +89,7 @@ class PathCost(NamedTuple):
             (later, slope, bend), step, (x, w) = value, self.estimator.step(rows[0]), rows[1:]
 
             def moved(z: jax.Array) -> jax.Array:
-                return _moved(step, z[:n], z[n:])
+                return self._moved(step, z[:n], z[n:])
 
             z = jnp.concatenate([x, w])
             A, slope = jax.jacfwd(moved)(z), slope + matmul(bend, chart.wrap(moved(z) - later))
@@ -107,13 +107,31 @@ class PathCost(NamedTuple):
             return (x, slope, bend), (law, *links)
 
         beyond = path.x[-1], jnp.zeros_like(path.x[0]), ops.zeros((n, n), path.x)
-        rows = self.estimator.rows, path.x, path.w
+        rows = self._rows, path.x, path.w
         (x, slope, bend), steps = lax.scan(retreat, beyond, rows, reverse=True)
         start = self.estimator.prior.mean + matmul(self.root, path.first)
         gradient = matmul(slope + matmul(bend, chart.wrap(start - x)), self.root)
         hessian = product(self.root.T, bend, self.root) + jnp.diag(self.weights)
         first = _eliminate(gradient + self.weights * path.first, hessian, hessian[:, :0], False)
         return Newton(first, *steps)
+
+    @property
+    def _rows(self) -> Row:
+        """The rows, with no reading in the padding."""
+        rows, length = self.estimator.rows, self.estimator.length
+        if length is None:
+            return rows
+        return rows._replace(
+            y=jnp.where(jnp.arange(len(rows.y))[:, None] < length, rows.y, jnp.nan)
+        )
+
+    def _moved(self, step: Step, x: jax.Array, w: jax.Array) -> jax.Array:
+        """Return the next state. Through the padding, the path stays at its last real one."""
+        equation = step.transition
+        moved = equation.given_noise(x, step.u, step.k, matmul(root_of(equation.noise), w))
+        if self.estimator.length is None:
+            return moved
+        return jnp.where(step.k < self.estimator.rows.k[-1], moved, x)
 
 
 def _eliminate(
@@ -127,11 +145,6 @@ def _eliminate(
     shift, gain = -matmul(root, whitened), -matmul(root, matmul(root.T, coupling))
     fall = (whitened * whitened).sum() / 2
     return FeedbackLaw(shift, gain, root, jnp.log(factors.pivots).sum(), fall, amplification)
-
-
-def _moved(step: Step, x: jax.Array, w: jax.Array) -> jax.Array:
-    equation = step.transition
-    return equation.given_noise(x, step.u, step.k, matmul(root_of(equation.noise), w))
 
 
 def root_of(noise: covariance.Noise) -> jax.Array:
