@@ -131,17 +131,21 @@ class PredictionError(_MeanSquare):
     burn_in: int = static(0)
     _weighted: Any = private()
 
+    def _for(self, y: Any, indexes: list[Any]) -> Any:
+        steps = y.y.shape[1] if isinstance(y, Sequences) else len(y)
+        if (horizon := checked_count("horizon", self.horizon)) >= steps:
+            raise ValueError(
+                f"horizon is {horizon}, but the record has only {steps} steps. Shorten it."
+            )
+        return Objective._for(self, y, indexes)
+
     def _sums(self, call: FilterCall) -> jax.Array:
         if isinstance(call.model, SwitchingModel):
             raise ValueError(
                 "PredictionError runs one model without noise, which a SwitchingModel is not. Use "
                 "kf.Likelihood(), and kf.backtest to score its forecasts."
             )
-        arguments, horizon = call.arguments(), checked_count("horizon", self.horizon)
-        if horizon >= (steps := len(call.data.y)):
-            raise ValueError(
-                f"horizon is {horizon}, but the record has only {steps} steps. Shorten it."
-            )
+        arguments, horizon = call.arguments(), int(self.horizon)
         run = run_filter(arguments, fields=("mean", "predicted_mean"))
         y = jnp.asarray(arguments.data.y)[horizon:]
         errors = _errors_ahead(arguments, run, horizon=horizon)

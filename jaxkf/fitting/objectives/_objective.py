@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxkf.backend import compiled, evolve, pytree, static
+from jaxkf.backend import compiled, pytree, static
 from jaxkf.data._empty_rows import filled_in_empty_rows
 from jaxkf.data._labels import checked_labels
 from jaxkf.data._record import Record
@@ -19,12 +19,14 @@ from jaxkf.inference._filtering import run_likelihood
 from jaxkf.inference.calls._prepare import as_read_by, in_steps, prepare
 from jaxkf.inference.calls._schedule import sampled
 from jaxkf.inference.calls._timing import timed_record
+from jaxkf.inference.records._groups import grouped, map_records
+from jaxkf.inference.records._models import RecordModels, as_run_on
+from jaxkf.inference.records._rows import rows_at
 from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import AnyMethod
 from jaxkf.models._kinds import AnyModel, Model
 from jaxkf.models._signatures import readings_of
 from jaxkf.models._switching import leading_mode, map_modes, modes_of
-from jaxkf.sweeping._sweep import sweep
 
 
 class FilterCall(NamedTuple):
@@ -34,6 +36,12 @@ class FilterCall(NamedTuple):
     method: AnyMethod | None
     data: Record
     lenient: Any = False  # As in `Arguments`.
+
+    @classmethod
+    def on(cls, member: Sequences, model: Any, method: Any, lenient: Any) -> "FilterCall":
+        """Make the call for one of many records."""
+        own = as_run_on(model, member)
+        return cls(own, method, member._record(own), lenient)
 
     def arguments(self) -> Arguments:
         return prepare(self.model, self.method, self.data, lenient=self.lenient)
@@ -125,7 +133,7 @@ class _UserObjective(Objective):
 
 
 def checked_objective(
-    objective: Any, model: AnyModel, method: Any, y: Any, u: Any, times: Any = None
+    objective: Any, model: Any, method: Any, y: Any, u: Any, times: Any = None
 ) -> tuple[Any, Any]:
     """Return the objective, and the data as a `Record` or as `Sequences`, both checked."""
     if objective is None:
@@ -152,16 +160,18 @@ def checked_objective(
     model, first = first_record(model, y)
     _check_gaps(model, first)
     y._check_against(model)
-    return objective._for(y, [labels.index for labels in y._labels]), y
+    objective = objective._for(y, [labels.index for labels in y._labels])
+    # A user's function may close over arrays as long as the longest record.
+    return objective, y if isinstance(objective, _UserObjective) else grouped(y)
 
 
 def first_record(model: Any, data: Record | Sequences) -> tuple[Any, Record]:
     """Return the model with the first record's prior, and that record, checked."""
     if isinstance(data, Record):
         return model, data
-    first = data._member(0)
-    model = _with_prior(model, first)
-    return model, first._record(model)
+    own = model[0] if isinstance(model, RecordModels) else model
+    call = FilterCall.on(data._member(0), own, None, False)
+    return call.model, call.data
 
 
 def in_any_mode(test: Callable[[Model, Any], bool], model: Any, data: Record | Sequences) -> bool:
@@ -177,15 +187,9 @@ def _check_gaps(model: Any, data: Record) -> None:
         in_steps(mode, as_read_by(mode, data))
 
 
-def _with_prior(model: Any, record: Sequences) -> Any:
-    if record.priors is None:
-        return model
-    return map_modes(lambda x: evolve(x, prior=record.priors), model)
-
-
 def loss_and_sums(
     objective: Objective,
-    model: AnyModel,
+    model: Any,
     method: AnyMethod | None,
     data: Record | Sequences,
     picks: Any = None,
@@ -195,16 +199,17 @@ def loss_and_sums(
     if isinstance(data, Record):
         sums = objective._sums(FilterCall(model, method, data, lenient))
     else:
+        has_rows = isinstance(model, RecordModels)
 
-        def one(member: Any) -> jax.Array:
-            objective, record = member
-            own = _with_prior(model, record)
-            return objective._sums(FilterCall(own, method, record._record(own), lenient))
+        def one(member: Sequences, row: tuple[Objective, Any]) -> jax.Array:
+            call = FilterCall.on(
+                member, model.build(row[1]) if has_rows else model, method, lenient
+            )
+            return rows_at(row[0], slice(len(member.y)))._sums(call)
 
-        members = objective, data
+        records, rows = data, (objective, model.rows if has_rows else None)
         if picks is not None:
-            members = jax.tree.map(lambda x: x[picks], members)
-        each = sweep(one, members, devices=data.devices, memory_budget=data.memory_budget)
-        sums = each.mean(0) * len(data.y)
+            records, rows = data._take(picks), rows_at(rows, picks)
+        sums = map_records(one, records, rows).mean(0) * len(data)
     loss = objective._loss(sums)
     return jnp.where(jnp.isfinite(sums).all() & ~jnp.isnan(loss), loss, jnp.inf), sums
