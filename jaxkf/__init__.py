@@ -42,6 +42,7 @@ from jaxkf.fitting.objectives._objective import Likelihood
 from jaxkf.fitting.params._constraints import Bounded, Covariance, Positive
 from jaxkf.fitting.params._probabilities import Probabilities
 from jaxkf.fitting.params._stable import Invertible, Stable, Stationary
+from jaxkf.fitting.params._varying import PerRecord, Pooled
 from jaxkf.inference._ensemble_result import EnsembleResult
 from jaxkf.inference._filtering import FilterResult, filter, log_likelihood
 from jaxkf.inference._forecast import EnsembleForecast, Forecast, forecast
@@ -131,8 +132,10 @@ __all__ = [
     "NonlinearModel",
     "ODEModel",
     "ParallelKF",
+    "PerRecord",
     "PerStep",
     "Poisson",
+    "Pooled",
     "Positive",
     "PrecisionWarning",
     "PredictionError",

@@ -12,6 +12,8 @@ from jaxkf.fitting._sandwich import Sandwich
 from jaxkf.fitting._solve import Ending
 from jaxkf.fitting.objectives._innovations import checks_in
 from jaxkf.fitting.params._space import ParameterSpace
+from jaxkf.fitting.population._estimates import Population, record_estimates
+from jaxkf.fitting.population._loss import RecordSearches
 from jaxkf.fitting.search._descent import BEYOND_ROUNDING
 from jaxkf.fitting.search._problem import LAST_DIGITS, ROUNDING, Array, Loss, Problem
 from jaxkf.fitting.verdict._directions import Directions, Kind
@@ -38,7 +40,7 @@ class Conclusion:
         """Return the result, with lists of values for the user's pytrees, and with no names."""
         flow, xp, space = problem.flow, problem.flow.numpy, self.space
         scored, z = evolve(problem, loss=self.likelihood or problem.loss), ending.iterates.kept.z
-        scores, is_exact, is_lost = self._scores(scored, z)
+        scores, sums, is_exact, is_lost = self._scores(scored, z)
 
         extreme = problem.has_ends & (abs(z) > _OVERFLOW * np.log(np.finfo(problem.dtype).max))
         overflows = (ending.code == Cause.STALLED.value) & extreme.any()
@@ -63,7 +65,7 @@ class Conclusion:
         for k, place in (ending.limits or {}).items():
             limits[k] = space.natural(place)[k] if status.on_bound[k] else np.nan
         path = None if iterates.path is None else flow.each(space.decode, iterates.path)
-        return Fit(
+        fit = Fit(
             params=params,
             stderr=space.arrange_errors(params, errors, covariance),
             model=None,
@@ -78,9 +80,39 @@ class Conclusion:
             same_minimum=is_level & ~(shifts > _SAME_PLACE * errors[None]).any(1),
             **scores,
         )
+        if not space.varying:
+            return evolve(fit, **checks_in(sums[0]))
+        strict, given = (jax.tree.map(lambda x, i=i: x[i], sums) for i in (0, 1))
+        return self._with_records(problem, ending, fit, given, strict.each.rises)
 
-    def _scores(self, problem: Problem, z: Array) -> tuple[dict[str, Array], Array, Array]:
-        """Return the fields that the likelihood gives, and two ways in which rounding may rule it.
+    def _with_records(
+        self, problem: Problem, ending: Ending, fit: Fit, found: RecordSearches, rises: Array
+    ) -> Fit:
+        """Add the spreads, and each record's own estimates."""
+        xp, space, z, status = problem.flow.numpy, self.space, ending.iterates.kept.z, fit.status
+        basis = xp.zeros((0, 0), z.dtype) if ending.directions is None else ending.directions.basis
+        mode = found.each._replace(rises=rises)
+        given = space, z, mode, basis, xp.diagonal(status.confounded)
+        values, errors, is_flat, laplace_errors = problem.flow.call(record_estimates, *given)
+        is_diagnosed = ending.directions is not None or not z.size
+        converged = (ending.code == Cause.NONE.value) & is_diagnosed
+        errors = {i: xp.where(converged, x, np.nan) for i, x in errors.items()}
+        is_flat = is_flat & converged
+        code = xp.where(is_flat.any(), np.int32(Cause.UNIDENTIFIED), status.code)
+        step = xp.where(code == 0, -1, fit.iterations)
+        flags = {"flat_records": is_flat} if is_diagnosed else {}
+        status = evolve(
+            status, code=code, step=step, failed_records=~(found.losses < np.inf), **flags
+        )
+        pairs = list(zip(space.pooled, space.spreads, strict=True))
+        spreads, spread_errors = ({i: x[j] for i, j in pairs} for x in (fit.params, fit.stderr))
+        population = Population(spreads, spread_errors, values, errors, laplace_errors)
+        return evolve(fit, status=status, _population=population)
+
+    def _scores(self, problem: Problem, z: Array) -> tuple[dict[str, Array], Any, Array, Array]:
+        """Return the likelihood's fields and sums, and two ways in which rounding may rule it.
+
+        The first row of the sums is that of a run that is not `lenient`.
 
         If it hangs on the readings' last digit, the noise has shrunk to rounding error, which alone
         stops it from vanishing. Or the filter may have lost its digits.
@@ -102,8 +134,8 @@ class Conclusion:
         readings = flow.numpy.asarray(xp.sum(~xp.isnan(y[..., self.burn_in :, :])))[()]
         rounding = BEYOND_ROUNDING * problem.eps * abs(given)
         is_exact = abs(change) > _HANGS_ON_A_DIGIT * readings + rounding
-        scores = {"log_likelihood": -given, "readings": readings} | checks_in(sums[0])
-        return scores, is_exact, xp.isfinite(given) & ~xp.isfinite(strict)
+        scores = {"log_likelihood": -given, "readings": readings}
+        return scores, sums, is_exact, xp.isfinite(given) & ~xp.isfinite(strict)
 
     def _judged(self, problem: Problem, ending: Ending) -> tuple[FitStatus, Array, Array]:
         """Return the status, and the standard errors and covariance of the entries."""

@@ -12,7 +12,6 @@ import optax
 
 from jaxkf.backend import (
     Host,
-    check_signature,
     chosen_form,
     current_driver,
     evolve,
@@ -46,9 +45,12 @@ from jaxkf.fitting.objectives._objective import (
 from jaxkf.fitting.objectives._sketch import Sketch, may_absorb
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.fitting.params._starts import keys_from, starting_points
+from jaxkf.fitting.population._models import fitted_model
 from jaxkf.fitting.search._host import HostProblem, Monitor
 from jaxkf.fitting.search._optimizer import Minibatches, Optimizer
 from jaxkf.fitting.search._problem import MAX_CURVED, Problem
+from jaxkf.inference.records._models import RecordModels
+from jaxkf.inference.records._rows import rows_at
 from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import AnyMethod
 from jaxkf.models._kinds import AnyModel, may_jump_at_readings
@@ -59,7 +61,7 @@ _RUNS_IN_A_SEARCH = 500  # Roughly. It only guides how the filter is compiled.
 
 
 def fit(
-    build: Callable[[PyTree], AnyModel],
+    build: Callable[..., AnyModel],
     params: PyTree,
     y: Readings | Sequences,
     u: Inputs | None = None,
@@ -87,9 +89,11 @@ def fit(
     starting values may be orders of magnitude off. It works under `jit` and `vmap`.
 
     Args:
-        build: Takes plain arrays in the structure of `params`, and returns a model.
+        build: Takes plain arrays in the structure of `params`, and returns a model. If `y` has
+            covariates, it is called as build(params, c), with one record's row of them.
         params: Any pytree of starting values. A leaf is a number or array (free), `Positive`,
             `Bounded`, `Covariance`, `Probabilities`, `Stationary`, `Invertible` or `Stable`.
+            For `Sequences`, `Pooled` or `PerRecord` around any of these gives each record its own.
         y: The readings, (T, m), as for `filter`, or `Sequences`.
         u: The inputs, (T, p), as for `filter`.
         method: As for `filter`, or a function of the parameters that returns a method.
@@ -132,13 +136,15 @@ def fit(
         2.000 ± 0.500, converged
     """
     began = time.monotonic()
-    hint = "It takes all parameters as one pytree, and returns a model."
-    check_signature("build", build, "params", hint=hint, unwrap=False)
+    covariates = y.covariates if isinstance(y, Sequences) else None
+    misuse.check_build(build, covariates is not None, "y=kf.Sequences(..., covariates=...)")
     if isinstance(y, dict) and not all(hasattr(x, "__len__") for x in y.values()):
         raise ValueError("y is a dict. The order is fit(build, params, y, u).")
     with outside_mesh() as mesh:
         space = ParameterSpace.of(params, y, u)
-        functions = UserFunctions(build, method, log_prior)
+        misuse.check_population(space, y, objective)
+        row = () if covariates is None else (to_jax(rows_at(covariates, 0)),)
+        functions = UserFunctions(build, method, log_prior, row)
         first = space.rebuild([to_jax(leaf.value) for leaf in space.leaves])
         model, method = functions.model_and_method(first)
         objective, data = checked_objective(objective, model, method, y, u, times)
@@ -147,6 +153,7 @@ def fit(
         is_exact = getattr(method, "gradient_window", None) is None
         options = optimizer, batch_size, max_steps, tolerance, stderr, lags, is_exact
         settings = Settings(*options, diagnose, max_probes, time_limit).checked(objective, data)
+        settings.check_population(space, data)
         if isinstance(data, Sequences) and not data.devices:  # The trace will hide where they lie.
             data = evolve(data, devices=usual_devices(data, mesh))
         # The trace of the loss will hide the numbers that show this.
@@ -159,7 +166,7 @@ def fit(
             result = _run(task, points, progress, began + (time_limit or math.inf))
         values, result = result.params, _in_the_users_terms(result, space)
         if is_concrete(result.status) and np.asarray(result.status.code) == Cause.INTERRUPTED:
-            raise _interruption(evolve(result, model=functions.model(result.params)))
+            raise _interruption(evolve(result, model=fitted_model(build, result, covariates)))
         if not is_concrete(result.status) or np.asarray(result.status.code):
             misuse.warn_of_plain_covariances(space, functions.model)
         if is_concrete(result.status) and (code := int(result.status.code)):
@@ -169,15 +176,15 @@ def fit(
             elif isinstance(objective, Likelihood) and log_prior is None:
                 note = misuse.note_on_a_short_record(model, data, sum(space.sizes))
             warn(result.status.message + note)
-    model = functions.model(result.params)
+    fitted = fitted_model(build, result, covariates)
     if not is_transforming():
         with outside_mesh():
-            misuse.warn_of_vague_prior(model, functions, space, values, data)
-    return evolve(result, model=model)
+            misuse.warn_of_vague_prior(fitted, functions, space, values, data)
+    return evolve(result, model=fitted)
 
 
 def score(
-    model: AnyModel,
+    model: AnyModel | RecordModels,
     y: Readings | Sequences,
     u: Inputs | None = None,
     *,
@@ -226,6 +233,7 @@ def _traced(
     optimizer, batches, sandwich = settings.optimizer, None, None
     if optimizer is None and size > MAX_CURVED:
         optimizer = optax.lbfgs()
+    optimizer = optimizer if size else None
     count, on_host = starts if isinstance(starts, int) else 2, not is_transforming()
     searches = count * (1 if on_host else current_driver().runs)
     functions = functions._replace(runs=_RUNS_IN_A_SEARCH * searches)
@@ -242,6 +250,7 @@ def _traced(
             sketch = functions.loss(space, Sketch(size), data)
     held = np.zeros(size, bool)
     problem = Problem(loss, space.chart(), held, settings.tolerance, sketch, absolute=absolute)
+    problem = evolve(problem, profiled=bool(space.per_record) and size <= MAX_CURVED)
     if settings.batch_size:
         picks = np.arange(min(settings.batch_size, len(data.y)), dtype=np.int32)
         sampled = functions.loss(space, objective, data, picks)
@@ -285,8 +294,10 @@ def _interruption(result: Fit) -> KeyboardInterrupt:
 
 
 def _in_the_users_terms(result: Fit, space: ParameterSpace) -> Fit:
-    params, errors = space.rebuild(result.params), space.rebuild(result.stderr)
-    path = result.history.params
-    steps = History(result.history.loss, path and space.rebuild(path))
+    values, errors, path = list(result.params), list(result.stderr), result.history.params
+    for i in space.per_record:
+        values[i], errors[i] = result._varied().values[i], result._varied().errors[i]
+    params, errors = space.rebuild(values), space.rebuild(errors)
+    steps = History(result.history.loss, path and space.rebuild_shared(path))
     status = evolve(result.status, names=space.names if result.covariance.size else ())
     return evolve(result, params=params, stderr=errors, history=steps, status=status, _space=space)

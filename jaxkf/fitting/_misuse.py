@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.backend import forward_mode_only, is_concrete, to_jax, where_it_lies
+from jaxkf.backend import check_signature, forward_mode_only, is_concrete, to_jax, where_it_lies
 from jaxkf.base._status import warn
 from jaxkf.data._record import Record
 from jaxkf.engine.gaussian._vague_prior import is_vague
 from jaxkf.fitting._result import Fit
 from jaxkf.fitting._user_functions import UserFunctions
-from jaxkf.fitting.objectives._objective import first_record, in_any_mode
+from jaxkf.fitting.objectives._objective import Likelihood, first_record, in_any_mode
 from jaxkf.fitting.params._constraints import Joint
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.inference._filtering import run_likelihood
@@ -24,11 +24,42 @@ from jaxkf.models._kinds import AnyModel
 _ABOVE_DIAGONAL = "[0][1]"
 
 
+def check_build(build: Any, has_covariates: bool, remedy: str) -> None:
+    """Check the signature. The `remedy` says how to pass covariates."""
+    if has_covariates:
+        hint = "There are covariates, so it also takes one record's row of them."
+        check_signature("build", build, "params", "covariates", hint=hint, unwrap=False)
+    else:
+        hint = (
+            "It takes all parameters as one pytree, and returns a model. For a second argument, "
+            f"pass {remedy}."
+        )
+        check_signature("build", build, "params", hint=hint, unwrap=False)
+
+
+def check_population(space: ParameterSpace, y: Any, objective: Any) -> None:
+    """Refuse parameters that vary between records, if the data or the objective cannot serve."""
+    for i in space.varying:
+        kind, least = ("Pooled", 2) if i in space.pooled else ("PerRecord", 1)
+        if not isinstance(y, Sequences) or len(y) < least:
+            raise ValueError(
+                f"{space.labels[i]} is {kind}, so it varies between records, but y is one record. "
+                f"Pass y=kf.Sequences([y1, y2, ...]), or leave {kind} out."
+            )
+        if not isinstance(objective, Likelihood | None):
+            raise ValueError(
+                f"{space.labels[i]} is {kind}, which needs the objective to be kf.Likelihood(). "
+                "With another, give it a row for each record, and let build pick one by a "
+                "covariate: Sequences(..., covariates=np.arange(N))."
+            )
+
+
 def warn_of_plain_covariances(space: ParameterSpace, model_of: Callable[[Any], Any]) -> None:
     """Warn of each matrix whose entries are free, but which the model needs to be symmetric."""
     values = [to_jax(leaf.value) for leaf in space.leaves]
     for i, (label, leaf) in enumerate(zip(space.labels, space.leaves, strict=True)):
-        if isinstance(leaf, Joint) or (skewed := _skewed(label, values[i])) is None:
+        is_joint = isinstance(space.per_record.get(i, leaf), Joint)
+        if is_joint or (skewed := _skewed(label, values[i])) is None:
             continue
         label = label.removesuffix(_ABOVE_DIAGONAL) if skewed.ndim == 0 else label
         try:
@@ -69,7 +100,7 @@ def note_on_a_short_record(model: AnyModel, data: Record | Sequences, parameters
 
 
 def warn_of_vague_prior(
-    model: AnyModel, functions: UserFunctions, space: ParameterSpace, values: list[Any], data: Any
+    model: Any, functions: UserFunctions, space: ParameterSpace, values: list[Any], data: Any
 ) -> None:
     """Warn if the prior of `model`, which the fitted `values` give, spoils a derivative in them.
 

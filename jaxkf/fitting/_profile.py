@@ -54,7 +54,7 @@ class Profile:
 
 
 def profile(
-    build: Callable[[PyTree], AnyModel],
+    build: Callable[..., AnyModel],
     params: PyTree,
     y: Readings | Sequences,
     u: Inputs | None = None,
@@ -72,7 +72,7 @@ def profile(
 
     Args:
         build: As for `fit`, like `params`, `y`, `u` and `times`.
-        name: One of `Fit.names`, such as "q" or "gains[1]".
+        name: One of `Fit.names`, such as "q" or "gains[1]". It must be shared by all records.
         values: Shape (N,), in natural units.
         **options: Passed to `fit`.
 
@@ -91,13 +91,18 @@ def profile(
     if values.ndim != 1:
         raise ValueError(f"values must be a vector, but has shape {values.shape}.")
     position = space.names.index(name)
+    if np.repeat(range(len(space.sizes)), space.sizes)[position] in (*space.pooled, *space.spreads):
+        raise ValueError(
+            f"{name} belongs to a Pooled parameter, and profile holds only a shared one. Use "
+            "fit.interval() and fit.spread_interval()."
+        )
 
     def fit_at(value: jax.Array) -> Profile:
         def held(params: PyTree) -> PyTree:
             return space.rebuild(space.with_entry(space.values_of(params), position, value))
 
         def on_held(function: Any) -> Any:
-            return (lambda params: function(held(params))) if callable(function) else function
+            return (lambda p, *rest: function(held(p), *rest)) if callable(function) else function
 
         tuned = {key: on_held(options[key]) for key in ("method", "log_prior") if key in options}
         found = fit(on_held(build), params, y, u, times=times, **options | tuned)

@@ -17,6 +17,11 @@ _MIN_CLUSTERS = 20  # The spread of fewer records' scores is too noisy to use.
 _MIN_STEPS = 10  # Likewise for the steps that inform one direction.
 
 
+def fewest_clusters(coordinates: int) -> int:
+    """Tell from how many records on their scores are compared whole."""
+    return max(_MIN_CLUSTERS, 2 * coordinates)
+
+
 @pytree
 class StepTerms(Objective):
     """`Likelihood`, not summed over the steps."""
@@ -51,7 +56,7 @@ class Sandwich:
         scores = jax.lax.map(lambda row: jax.jvp(self.terms, (z,), (row,))[1], basis)
         scores = jnp.moveaxis(scores, 0, -1)
         records, steps, size = scores.shape
-        if self.lags is None and records >= max(_MIN_CLUSTERS, 2 * size):
+        if self.lags is None and records >= fewest_clusters(size):
             totals = scores.sum(1) - scores.sum(1).mean(0, keepdims=True)
             return _floored(totals.T @ totals * (records / (records - 1)), scores)
         read = ~jnp.isnan(self.terms.y).all(-1).reshape(records, steps)

@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxkf.backend import is_concrete, is_transforming
 from jaxkf.base._inputs import checked_count
+from jaxkf.fitting._sandwich import fewest_clusters
 from jaxkf.fitting.objectives._objective import Likelihood, Objective
+from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.inference.records._sequences import Sequences
 
 
@@ -46,6 +48,22 @@ class Settings(NamedTuple):
         self._check_ending()
         max_steps = self.max_steps or (500 if self.optimizer is None else 2000)
         return self._replace(max_steps=int(max_steps), tolerance=self._tolerance(objective))
+
+    def check_population(self, space: ParameterSpace, data: Any) -> None:
+        """Refuse what parameters that vary between records cannot have."""
+        if not space.varying:
+            return
+        if not self.has_exact_gradient:
+            raise ValueError(
+                "a gradient_window biases the gradient, from which Pooled and PerRecord values are "
+                "found. Leave it out."
+            )
+        least = fewest_clusters(sum(space.sizes))
+        if self.stderr == "sandwich" and (self.lags is not None or len(data) < least):
+            raise ValueError(
+                'with Pooled or PerRecord parameters, stderr="sandwich" compares whole records. It '
+                f"takes no lags, and needs at least {least} records."
+            )
 
     def _check_error_bars(self, objective: Objective) -> None:
         if self.stderr not in ("hessian", "sandwich"):

@@ -44,6 +44,8 @@ class Solver:
 
     def solve(self, problem: Problem, points: Array) -> Ending:
         """Search from each row of `points`."""
+        if not points.size:
+            return self._without_search(problem, points)
         ending = (self._by_bfgs if self.optimizer is None else self._by_optimizer)(problem, points)
         best = problem.flow.numpy.argmin(ending.starts.value)
         put = functools.partial(problem.flow.put, index=best)
@@ -69,6 +71,13 @@ class Solver:
             ending = Ending(iterates._replace(kept=best), np.int32(code), starts, problem.held)
         return ending._replace(iterates=ending.iterates.trimmed())
 
+    def _without_search(self, problem: Problem, points: Array) -> Ending:
+        """Evaluate a loss that has no coordinates, as when every parameter is a record's own."""
+        xp, at = problem.flow.numpy, Trial(points[0], problem.value(points[0]))
+        iterates = Iterates.at(at.z, self.max_steps).written(at)._replace(kept=at)
+        code = xp.where(at.value < np.inf, int(Cause.NONE), int(Cause.BAD_START))
+        return Ending(iterates, code, Trial(points, xp.full(len(points), at.value)), problem.held)
+
     def _by_bfgs(self, problem: Problem, points: Array) -> Ending:
         def begun(z: Array) -> Search:
             return Search.after(problem, Iterates.at(z, self.max_steps))
@@ -87,7 +96,7 @@ class Solver:
     def _by_optimizer(self, problem: Problem, points: Array) -> Ending:
         flow, xp, optimizer = problem.flow, problem.flow.numpy, self.optimizer
         assert optimizer is not None
-        absorbed = absorbed_moves(problem, points[0]).any(1) if problem.sketch else problem.held
+        absorbed = absorbed_moves(problem, points[0]).any(1)
         advance = functools.partial(optimize, evolve(problem, held=absorbed), optimizer)
         may_pause = self.diagnoses and optimizer.batches is None
 

@@ -23,9 +23,12 @@ from jaxkf.backend import (
     stage,
 )
 from jaxkf.fitting._sandwich import StepTerms
-from jaxkf.fitting.objectives._objective import Objective, loss_and_sums
+from jaxkf.fitting.objectives._objective import Likelihood, Objective, loss_and_sums
 from jaxkf.fitting.params._space import ParameterSpace
+from jaxkf.fitting.population._coordinates import sample_values
+from jaxkf.fitting.population._loss import record_losses
 from jaxkf.fitting.search._problem import Loss
+from jaxkf.inference.records._models import RecordModels
 from jaxkf.inference.records._sequences import Sequences
 from jaxkf.models._kinds import AnyModel
 
@@ -33,15 +36,16 @@ from jaxkf.models._kinds import AnyModel
 class UserFunctions(NamedTuple):
     """The functions of a fit."""
 
-    build: Callable[[Any], AnyModel]
+    build: Callable[..., AnyModel]
     method: Any
     log_prior: Callable[[Any], Any] | None
+    covariates: tuple[Any, ...] = ()  # What else `build` takes: at first, those of record 0.
     runs: float = 1  # About how often a loss will be evaluated.
     retries: bool = False  # Only a `HostProblem` will evaluate it.
 
     def model(self, params: Any) -> AnyModel:
         with explaining("build", params):
-            model = self.build(params)
+            model = self.build(params, *self.covariates)
         if isinstance(model, (jax.Array, float)) or model is None:
             raise ValueError(
                 f"build must return a model, but returns {model!r:.60}. For a loss of your own, "
@@ -49,29 +53,56 @@ class UserFunctions(NamedTuple):
             )
         return model
 
-    def model_and_method(self, params: Any) -> tuple[AnyModel, Any]:
+    def model_and_method(self, params: Any, covariates: Any = None) -> tuple[AnyModel, Any]:
+        """Build both, for the record with these covariates if any are given."""
+        own = self if covariates is None else self._replace(covariates=(covariates,))
+        return own.model(params), self._method(params)
+
+    def _method(self, params: Any) -> Any:
         tuned = callable(self.method) and not isinstance(self.method, type)
-        return self.model(params), self.method(params) if tuned else self.method
+        return self.method(params) if tuned else self.method
+
+    def _models_and_method(self, space: ParameterSpace, z: jax.Array, data: Any) -> tuple[Any, Any]:
+        """Build the model of all records, or of each if they have covariates.
+
+        Parameters that vary take the values of a sample record, on which every coordinate acts.
+        """
+        params = space.rebuild(sample_values(space, z) if space.varying else space.decode(z))
+        if not self.covariates:
+            return self.model_and_method(params)
+        models = RecordModels(lambda row: self.model_and_method(params, row)[0], data.covariates)
+        return models, self._method(params)
 
     def loss(self, space: ParameterSpace, objective: Any, data: Any, picks: Any = None) -> Loss:
         """Trace the loss, the same without the log-prior, and the objective's sums.
 
-        With `picks`, they are estimated from the records that have those numbers.
+        With `picks`, they are estimated from the records that have those numbers. If parameters
+        vary between records, a likelihood has their `RecordSearches` in place of its sums.
         """
 
-        def parts(params: Any, objective: Any, data: Any, lenient: Any, picks: Any) -> Any:
-            model, method = self.model_and_method(params)
-            loss, sums = loss_and_sums(objective, model, method, data, picks, lenient)
-            prior = 0 if self.log_prior is None else jnp.sum(self.log_prior(params))
-            return loss - prior, loss, sums
+        def parts(space: Any, z: Any, objective: Any, data: Any, lenient: Any, picks: Any) -> Any:
+            sums: Any
+            if space.varying and isinstance(objective, Likelihood):
+                drawn = data if picks is None else data._take(picks)
+                each, sums = record_losses(
+                    self.model_and_method, space, z, objective, drawn, lenient
+                )
+                loss = each.sum() * (len(data) / len(drawn))
+            else:
+                model, method = self._models_and_method(space, z, data)
+                loss, sums = loss_and_sums(objective, model, method, data, picks, lenient)
+            return loss - self._log_prior(space, space.decode(z)), loss, sums
 
         return self._over_coordinates(parts, space, objective, data, picks)
 
     def terms(self, space: ParameterSpace, objective: Objective, data: Any) -> Loss:
-        """Trace the negative log-likelihood of each record at each step."""
+        """Trace the negative log-likelihood of each record at each step, or its marginal one."""
 
-        def terms(params: Any, objective: Any, data: Any, _: Any) -> jax.Array:
-            model, method = self.model_and_method(params)
+        def terms(space: Any, z: Any, objective: Any, data: Any, _: Any) -> jax.Array:
+            if space.varying:
+                whole = Likelihood(objective.burn_in)
+                return record_losses(self.model_and_method, space, z, whole, data)[0][:, None]
+            model, method = self._models_and_method(space, z, data)
             of_picks = partial(loss_and_sums, objective, model, method, data, lenient=True)
             if not isinstance(data, Sequences):
                 return of_picks()[0][None]
@@ -82,23 +113,34 @@ class UserFunctions(NamedTuple):
 
     def prior(self, space: ParameterSpace) -> Staged | None:
         """Trace the log-prior, as a function of the natural entries."""
-        if (log_prior := self.log_prior) is None:
+        if self.log_prior is None:
             return None
-        return stage(lambda x: jnp.sum(log_prior(space.rebuild(space.arrange(x)))), _like(space))
+        return stage(lambda x: self._log_prior(space, space.arrange(x)), _like(space))
+
+    def _log_prior(self, space: ParameterSpace, values: list[Any]) -> Any:
+        if self.log_prior is None:
+            return 0
+        try:
+            return jnp.sum(self.log_prior(space.rebuild_shared(values)))
+        except (TypeError, ValueError) as error:
+            if space.per_record:
+                error.add_note(
+                    "log_prior gets None for a PerRecord. To restrain one, make it Pooled."
+                )
+            raise
 
     def _over_coordinates(
         self, fn: Callable[..., Any], space: ParameterSpace, objective: Any, data: Any, *more: Any
     ) -> Loss:
-        """Trace fn(params, objective, data, lenient, *more), over their arrays."""
+        """Trace fn(space, z, objective, data, lenient, *more), over their arrays."""
         others, tree = jax.tree.flatten((space, objective, evolve(data, y=None), more))
         shapes = _like(space), data.y, others, np.True_
         options = Options(rewrite=SOUND_DERIVATIVES)
 
         def traced(z: jax.Array, y: jax.Array, others: list[Any], lenient: jax.Array) -> Any:
             space, objective, data, more = tree.unflatten(others)
-            params = space.rebuild(space.decode(z))
             with driving(self.runs, self.retries, searches=True) as driver:
-                result = fn(params, objective, evolve(data, y=y), lenient, *more)
+                result = fn(space, z, objective, evolve(data, y=y), lenient, *more)
             return jax.tree.map(lambda x: x.astype(z.dtype), result), driver.refusal()
 
         @cache

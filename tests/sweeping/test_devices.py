@@ -45,6 +45,10 @@ ys = [np.arange(1.0, length) for length in range(2, 9)]
 fit = kf.fit(level, 0.0, kf.Sequences(ys))
 expected = np.concatenate(ys).mean(), 28**-0.5
 np.testing.assert_allclose([fit.params, fit.stderr], expected, rtol=1e-9)
+
+# With equal lengths, the records' means have the variance spread² + 1 / 2.
+fit = kf.fit(level, kf.Pooled(0.0), kf.Sequences([[m - 1.0, m + 1] for m in range(7)]))
+np.testing.assert_allclose([fit.params, fit.spread**2], [3, 3.5], rtol=1e-6)
 """
 
 

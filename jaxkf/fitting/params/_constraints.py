@@ -24,6 +24,11 @@ class Free:
 
     def _checked(self, name: str, dtype: np.dtype) -> Any:
         """Return it with its starting value as an array, or refuse that by `name`."""
+        if isinstance(self.value, (Free, dict)):
+            raise ValueError(
+                f"{name} wraps a {type(self.value).__name__}. Give each value one constraint, "
+                "with any Pooled or PerRecord outside that, as in kf.Pooled(kf.Positive(1.0))."
+            )
         value = cast(as_floats(name, self.value, dtype), dtype)
         if is_concrete(value) and not np.all(np.isfinite(value)):
             raise ValueError(f"{name} must start at a finite value, but is {value}.")

@@ -31,7 +31,7 @@ def starting_points(
         return _scattered(space, chart, _latin_hypercube(int(starts) - 1, len(chart.low), key))
     if isinstance(starts, Grid):
         starts = starts._members(jnp.arange(math.prod(starts.shape)))
-    shapes = [leaf.value.shape for leaf in space.leaves]
+    shapes = [leaf.value.shape for leaf in space.leaves[: space.spreads.start]]
     try:
         values = space.values_of(stacked("starts", starts))
         if [x.shape[1:] for x in values] != shapes:
@@ -43,9 +43,9 @@ def starting_points(
         ) from error
     flow = Host() if is_concrete((values, space)) else Traced()
     values = [flow.numpy.asarray(x, space.dtype) for x in values]
-    rows = np.arange(len(values[0]))
+    rows, spreads = np.arange(len(values[0])), [space.leaves[i].value for i in space.spreads]
     with np.errstate(all="ignore"):
-        points = flow.each(lambda i: space.encode([x[i] for x in values]), rows)
+        points = flow.each(lambda i: space.encode([x[i] for x in values] + spreads), rows)
     if is_concrete(points) and not np.all(finite := np.isfinite(points)):
         start, entry = np.argwhere(~finite)[0]
         where = f"{space.names[entry]} in start {start}"

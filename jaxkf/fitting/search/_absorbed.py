@@ -2,13 +2,16 @@
 
 Along such a direction the loss and its derivatives hold only rounding error. A search that has no
 units would take that for a weak effect, and follow it. What gives it a scale is the state: the
-direction moves the estimate of the state, and leaves the residuals as they are.
+direction moves the estimate of the state, and leaves the residuals as they are. Coordinates that
+the loss itself minimises over absorb parameters in the same way.
 """
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxkf.backend import numpy_for
 from jaxkf.fitting.search._problem import ROUNDING, Array, Loss, Problem
 from jaxkf.linalg import _least_squares as least_squares
 from jaxkf.linalg._plain import scrambled
@@ -27,10 +30,16 @@ def absorbed_moves(problem: Problem, z: Array) -> Array:
     The loss has the last word on each, as an objective may read more than the residuals.
     """
     flow, xp = problem.flow, problem.flow.numpy
-    if problem.sketch is None:
-        return xp.zeros((len(z), len(z)), problem.dtype)
-    arrays = z.astype(problem.dtype), problem.has_ends, problem.held
-    moves = flow.call(_null_moves, problem.sketch, *arrays)
+    z, moves = z.astype(problem.dtype), xp.zeros((len(z), len(z)), problem.dtype)
+    if problem.sketch is None and not problem.profiled:
+        return moves
+    if problem.sketch is not None:
+        moves = flow.call(_null_moves, problem.sketch, z, problem.has_ends, problem.held)
+    if problem.profiled:
+        slopes = problem.parts(_nearby(z, problem.has_ends))[-1].absorbed
+        longest = xp.where(problem.has_ends, _LONGEST_LOGARITHM, np.inf)
+        lengths = xp.minimum(_TRIAL[z.dtype.itemsize] / slopes, longest).astype(z.dtype)
+        moves = xp.where(((slopes > 0) & ~problem.held)[:, None], xp.diag(lengths), moves)
     due = moves.any(1)
     order, distances = xp.argsort(~due), xp.asarray([0, -1, 1], problem.dtype)
 
@@ -43,18 +52,22 @@ def absorbed_moves(problem: Problem, z: Array) -> Array:
     return flow.fold(due.sum(), confirm, moves)
 
 
+def _nearby(z: Array, has_ends: Array) -> Array:
+    """Leave a point that may be special: a in a·exp(b·t) is a constant only while b = 0."""
+    sizes = numpy_for(z).where(has_ends | (z == 0), 1, z)
+    return z + float(np.finfo(z.dtype).eps) ** _NEARBY * scrambled(sizes)
+
+
 @jax.jit
 def _null_moves(sketch: Loss, z: jax.Array, has_ends: jax.Array, held: jax.Array) -> jax.Array:
     """Find the moves that change the residuals by no more than the state's rounding error."""
-    size, eps = len(z), float(jnp.finfo(z.dtype).eps)
+    size = len(z)
 
     def sums(z: jax.Array) -> jax.Array:
         with_prior, plain, _ = sketch(z)
         return jnp.append(plain[:-1], with_prior[-1])
 
-    # A start is often special: a in a·exp(b·t) is a constant only while b = 0.
-    nearby = z + eps**_NEARBY * scrambled(jnp.where(has_ends | (z == 0), 1, z))
-    values, pull = jax.vjp(sums, nearby)
+    values, pull = jax.vjp(sums, _nearby(z, has_ends))
     jacobian = lax.map(lambda row: pull(row)[0], jnp.eye(len(values), dtype=z.dtype))
     # A coordinate that a noise or the log-prior reads has an effect of its own.
     eligible = (jacobian[-1] == 0) & jnp.isfinite(jacobian).all(0) & ~held

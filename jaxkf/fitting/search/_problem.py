@@ -146,6 +146,9 @@ class Problem:
     sketch: Loss | None = None  # If a diffuse state may absorb a parameter: see `_absorbed`.
     budget: Array = None  # Descents end once that many evaluations are spent.
     absolute: bool = static(True)  # Whether the loss is a log-density, whose differences are nats.
+    # Whether it is a minimum over other coordinates. Its last part then has `absorbed`: for each
+    # coordinate whose whole effect those take up, its slope in their standard errors, and else 0.
+    profiled: bool = static(False)
     flow: Host = transient()
 
     def traced(self) -> "Problem":
