@@ -12,7 +12,9 @@ import numpy as np
 from jaxkf.backend import evolve, is_concrete, to_jax
 from jaxkf.base._status import PrecisionWarning, warn
 from jaxkf.base._types import PyTree
+from jaxkf.fitting._misuse import check_build
 from jaxkf.fitting._result import Fit
+from jaxkf.fitting.population._models import fitted_model
 from jaxkf.inference._state import FilterState
 from jaxkf.models._kinds import AnyModel
 from jaxkf.storage import _archive as archive
@@ -53,7 +55,11 @@ def save(path: archive.Path, result: Fit | FilterState) -> None:
 
 
 def load(
-    path: archive.Path, *, build: Callable[[PyTree], AnyModel] | None = None, like: PyTree = None
+    path: archive.Path,
+    *,
+    build: Callable[..., AnyModel] | None = None,
+    like: PyTree = None,
+    covariates: Annotated[PyTree, "N ..."] = None,
 ) -> Annotated[Any, "Fit | FilterState"]:
     """Read what `save` wrote. It runs no code from the file.
 
@@ -63,6 +69,7 @@ def load(
         like: The fit's `params`, or the state's mean, if they hold classes or functions of your
             own. Without it, such a class comes back as a dict of its fields. A function, or any
             other object that a file cannot hold, comes back as text, with a warning.
+        covariates: Those of the fit's `Sequences`, if `build` takes them. A file holds no data.
 
     Raises:
         ValueError: If the file is truncated, is of another kind, or is from a newer format.
@@ -99,7 +106,8 @@ def load(
         return result
     if not isinstance(result, Fit):
         raise ValueError(f"build is for a fit, but {path} holds a state.")
-    return evolve(result, model=build(result.params))
+    check_build(build, covariates is not None, "covariates=records.covariates")
+    return evolve(result, model=fitted_model(build, result, covariates))
 
 
 def _result_of(header: archive.Header, arrays: archive.Arrays, like: PyTree) -> Fit | FilterState:

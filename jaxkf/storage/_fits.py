@@ -12,6 +12,8 @@ from jaxkf.fitting.params._constraints import Bounded, Covariance, Free, Positiv
 from jaxkf.fitting.params._probabilities import Probabilities
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.fitting.params._stable import Invertible, Stable, Stationary
+from jaxkf.fitting.params._varying import PerRecord
+from jaxkf.fitting.population._estimates import Population
 from jaxkf.storage._archive import Arrays, Header
 from jaxkf.storage._json import decoded, encoded, outline, rebuilt
 
@@ -26,18 +28,20 @@ _CONSTRAINTS = {
     "stable": Stable,
     "probabilities": Probabilities,
 }
-_NESTED = "params", "stderr", "model", "history", "status", "_space"
+_NESTED = "params", "stderr", "model", "history", "status", "_space", "_population"
+_BY_LEAF = "spreads", "spread_errors", "values", "errors"  # The dicts of a `Population`.
 
 
 def fit_to_arrays(fit: Fit) -> tuple[Header, Arrays]:
     space, kinds = fit._space, {kind: name for name, kind in _CONSTRAINTS.items()}
-    for label, leaf in zip(space.labels, space.leaves, strict=True):
+    leaves = [space.per_record.get(i, leaf) for i, leaf in enumerate(space.leaves)]
+    for label, leaf in zip(space.labels, leaves, strict=True):
         if type(leaf) not in kinds:
             raise ValueError(
                 f"save cannot hold {label}, which is a {type(leaf).__name__}. Use pickle for it."
             )
     nodes = {"": fit, "status/": fit.status, "history/": fit.history}
-    nodes |= {f"params/{i}/": leaf for i, leaf in enumerate(space.leaves)}
+    nodes |= {f"params/{i}/": leaf for i, leaf in enumerate(leaves)}
     arrays, settings = {}, {}
     for prefix, node in nodes.items():
         for name, field in _stored_fields(type(node), prefix).items():
@@ -47,11 +51,17 @@ def fit_to_arrays(fit: Fit) -> tuple[Header, Arrays]:
                 arrays[name] = getattr(node, field.name)
     for name, column in _columns(fit).items():
         arrays |= {f"params/{i}/{name}": x for i, x in enumerate(column)}
+    if (population := fit._population) is not None:
+        arrays["laplace_errors"] = population.laplace_errors
+        for name in _BY_LEAF:
+            arrays |= {f"params/{i}/{name}": x for i, x in getattr(population, name).items()}
     header = {
         "structure": outline(space.tree.unflatten([0] * len(space.fixed))),
         "fixed": [encoded(x) for x in space.fixed],
         "labels": space.labels,
-        "constraints": [kinds[type(leaf)] for leaf in space.leaves],
+        "constraints": [kinds[type(leaf)] for leaf in leaves],
+        "pooled": space.pooled,
+        "per_record": list(space.per_record),
         "settings": settings,
     }
     return header, {name: np.asarray(x) for name, x in arrays.items() if x is not None}
@@ -76,13 +86,25 @@ def fit_from_arrays(header: Header, arrays: dict[str, Any], like: Any) -> Fit:
         pairs = zip(fixed, jax.tree.leaves(like, is_leaf=is_leaf), strict=True)
         fixed = [own if _stands_for(x, own) else x for x, own in pairs]
     leaves = [node(_CONSTRAINTS[x], f"params/{i}/") for i, x in enumerate(header["constraints"])]
-    space = ParameterSpace(tuple(leaves), tree, tuple(fixed), tuple(header["labels"]))
+    for i in header.get("per_record", ()):
+        leaves[i] = evolve(PerRecord(leaves[i].value), constraint=leaves[i])
+    labels, pooled = tuple(header["labels"]), tuple(header.get("pooled", ()))
+    space = ParameterSpace(tuple(leaves), tree, tuple(fixed), labels, pooled)
 
-    def column(name: str) -> Any:
-        return space.rebuild([arrays[f"params/{i}/{name}"] for i in range(len(leaves))])
+    def column(name: str) -> dict[int, Any]:
+        keys = {i: f"params/{i}/{name}" for i in range(len(leaves))}
+        return {i: arrays[key] for i, key in keys.items() if key in arrays}
 
-    iterates = column("history") if "params/0/history" in arrays else None
-    found = {"params": column("estimate"), "stderr": column("stderr")}
+    def whole(values: dict[int, Any]) -> Any:
+        return space.rebuild([values[i] for i in range(space.spreads.start)])
+
+    path = column("history")
+    iterates = whole(dict.fromkeys(space.per_record) | path) if path else None
+    found = {"params": whole(column("estimate")), "stderr": whole(column("stderr"))}
+    found["_population"] = None
+    if space.varying:
+        by_leaf = {name: column(name) for name in _BY_LEAF}
+        found["_population"] = Population(**by_leaf, laplace_errors=arrays["laplace_errors"])
     history, status = node(History, "history/", params=iterates), node(FitStatus, "status/")
     return node(Fit, "", **found, model=None, history=history, status=status, _space=space)
 

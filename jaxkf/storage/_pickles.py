@@ -16,6 +16,8 @@ from jaxkf.engine.laplace._forecast import Mixture
 from jaxkf.engine.switching._modes import Chances, Modes
 from jaxkf.fitting.params._constraints import Free
 from jaxkf.fitting.params._space import ParameterSpace
+from jaxkf.fitting.population._estimates import Population
+from jaxkf.fitting.population._models import RecordBuilder
 from jaxkf.inference._memory import Memory
 from jaxkf.inference._state import FilterState
 from jaxkf.inference.calls._continuation import PerStepDigest
@@ -36,27 +38,11 @@ from jaxkf.systems._orientation import _R, _f, _h
 PARTS_OF_A_STATE = (
     *(Belief, Chances, Clock, DiffusePart, Ensemble, Information, Memory, Modes, Solution, UD),
 )
-_OTHER_PARTS = (
-    *(
-        Free,
-        PerStepDigest,
-        Labels,
-        Mixture,
-        NormalMixture,
-        ParameterSpace,
-        Unsaved,
-    ),  # Of results and fits.
-    *(
-        Geometry,
-        LateOutput,
-        _Line,
-        Neighbours,
-        Part,
-        Reordering,
-        ReadingTerm,
-    ),  # Of models and methods.
-    *(RungeKutta, SampledODE, SampledOutput, _confined, _f, _h, _R),  # Their functions.
-)
+_PARTS_OF_RESULTS = PerStepDigest, Labels, Mixture, NormalMixture, Unsaved
+_PARTS_OF_FITS = Free, ParameterSpace, Population, RecordBuilder
+_PARTS_OF_MODELS = Geometry, LateOutput, _Line, Neighbours, Part, Reordering, ReadingTerm
+_FUNCTIONS_OF_MODELS = RungeKutta, SampledODE, SampledOutput, _confined, _f, _h, _R
+_OTHER_PARTS = *_PARTS_OF_RESULTS, *_PARTS_OF_FITS, *_PARTS_OF_MODELS, *_FUNCTIONS_OF_MODELS
 _RENAMED: dict[str, type] = {"Factored": UD, "Space": ParameterSpace, "Term": ReadingTerm}
 
 # The modules that the pickles of versions 1 and 2 may name, by package.
