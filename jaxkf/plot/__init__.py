@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from jaxkf.base._inputs import normal_margin
 from jaxkf.base._tables import index_of
 from jaxkf.base._types import Named, Numbers, Times
 from jaxkf.data._empty_rows import rows_of_run
@@ -23,6 +24,7 @@ from jaxkf.inference._steady_state import SteadyStateResult
 from jaxkf.models._geometry import keys_of
 from jaxkf.models._trees import is_named_record
 from jaxkf.plot._axes import edges, in_order, scale_of
+from jaxkf.plot._records import entry_by_record
 from jaxkf.series._decomposition import Decomposition
 from jaxkf.sweeping._grid import Grid
 
@@ -45,6 +47,7 @@ __all__ = [
     "fit_history",
     "gains",
     "heat_map",
+    "records",
     "sweep_curve",
 ]
 
@@ -302,6 +305,52 @@ def fit_history(fit: Fit, *, ax: Axes | None = None, **style: _Style) -> Axes:
     ax.locator_params("x", integer=True)
     if "label" in style:
         ax.legend()
+    return ax
+
+
+def records(
+    fit: Fit,
+    name: str | None = None,
+    *,
+    against: Annotated[Numbers, "N"] | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    **style: _Style,
+) -> Axes:
+    """Draw each record's estimate of a `Pooled` or `PerRecord` value, in its interval.
+
+    A pooled one also gets its typical value, in the band that holds `level` of the population.
+
+    Args:
+        fit: A fit of `Sequences`.
+        name: Which value, such as "q" or "gains[1]". By default it is the first that varies.
+        against: (N,), a covariate for the horizontal axis. By default the records go by rank.
+        level: Of the intervals and the band.
+        ax: Where to draw.
+
+    Example:
+        >>> def build(p):
+        ...     return kf.LinearModel(F=1, H=1, Q=0, R=2, prior=kf.Gaussian(p["level"], 0))
+        >>> fit = kf.fit(build, {"level": kf.Pooled(0.0)}, kf.Sequences([[1, 3], [7, 9]]))
+        >>> ax = kf.plot.records(fit)
+    """
+    if fit._population is None or fit.loss.ndim:
+        raise ValueError("fit must be one fit, with a parameter that is Pooled or PerRecord.")
+    name, (values, low, high), band = entry_by_record(fit, name, normal_margin(level))
+    if against is not None and np.shape(against) != values.shape:
+        raise ValueError(
+            f"against must have one number for each of the {len(values)} records, but has shape "
+            f"{np.shape(against)}."
+        )
+    ax, x = _axis(ax), np.argsort(np.argsort(values)) if against is None else np.asarray(against)
+    label = f"record, {100 * level:g}% interval"
+    (line,) = ax.plot(x, values, **_line(style, marker=".", linestyle="", label=label))
+    ax.vlines(x, low, high, color=line.get_color(), alpha=0.4, linewidth=1)
+    if band is not None:
+        ax.axhline(band[0], color="k", linewidth=1, label="typical")
+        ax.axhspan(*band[1:], color="0.9", zorder=0, label=f"{100 * level:g}% of the population")
+    ax.set(xlabel="rank of the record" if against is None else "", ylabel=name)
+    ax.legend()
     return ax
 
 
