@@ -127,12 +127,8 @@ def _beginning(coordinates: Coordinates, z: jax.Array) -> _Progress:
     rows = jnp.diag(jnp.where((coordinates.logarithms > 0) | (v == 0), 1, abs(v)))
     blank = jnp.full((len(v), len(z)), np.nan, z.dtype)
     unmeasured = jnp.full((2, len(v)), np.nan, z.dtype)
-    found = Marginal(
-        unknown,
-        z * np.nan,
-        z * np.nan,
-        RecordMode(v, rows, v * np.nan, v * np.nan, blank, unmeasured),
-    )
+    mode = RecordMode(v, rows, v * np.nan, v * np.nan, blank, unmeasured)
+    found = Marginal(unknown, z * np.nan, z * np.nan, mode)
     first = _NewtonStep(found, unknown, jnp.zeros_like(v), jnp.zeros_like(unknown), unknown)
     return _Progress(first, zero, unknown, zero, jnp.int32(_SEARCHING))
 
