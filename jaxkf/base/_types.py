@@ -21,7 +21,7 @@ Numbers: TypeAlias = jax.Array | npt.ArrayLike | Sequence[Any]  # Also a list, o
 Named: TypeAlias = Mapping[Any, Any] | _Dataclass  # Parts by name. A named tuple is `Numbers`.
 PyTree: TypeAlias = Annotated[Any, "pytree"]  # Of the user's own structure.
 Readings: TypeAlias = Annotated[Numbers | Named, "T m"]
-Inputs: TypeAlias = Annotated[Numbers, "T p"]
+Inputs: TypeAlias = Annotated[Numbers | Named, "T p"]
 Times: TypeAlias = Annotated[Numbers, "T"]  # Numbers, dates or durations.
 Keys: TypeAlias = int | str | Sequence[Any] | npt.NDArray[Any]  # Indices or names.
 

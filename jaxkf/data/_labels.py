@@ -14,6 +14,7 @@ from jaxkf.data._stamps import StampKind, read_stamps
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._integration import Integrator
 from jaxkf.models._kinds import TRANSITION_FIELDS, per_step_lengths
+from jaxkf.models._named_inputs import input_geometry
 from jaxkf.models._switching import modes_of
 from jaxkf.models._trees import is_named_record, named_leaves
 from jaxkf.models._values import labels_of
@@ -32,6 +33,10 @@ class Labels(NamedTuple):
     times: Any = None  # As they were passed, if concrete.
     even: bool = True  # The model takes equal steps, so the index says which row comes next.
     dropped: int = 0  # The number of empty rows that were cut from the end.
+    named_inputs: Geometry | None = None  # Of the last u that had names, which a state may hold.
+
+    def naming(self, u: Any) -> "Labels":
+        return self._replace(named_inputs=input_geometry(u) or self.named_inputs)
 
 
 def checked_labels(
@@ -46,10 +51,10 @@ def checked_labels(
     whole_index = index_of(y)
     model, y, u, times = without_empty_rows(model, y, u, times)[:4]
     is_plain = y is not None and not is_named_record(y)
-    earlier, y = earlier or Labels(), _with_index(y)
-    labels = record_labels("y", y, u, times, earlier)
+    earlier, y, indexed_u = earlier or Labels(), _with_index("y", y), _with_index("u", u)
+    labels = record_labels("y", y, indexed_u, times, earlier).naming(u)
     check_readings(model, u, (column_names(y) or ()) if is_plain else None, readings)
-    indexes = {"y": index_of(y), "u": index_of(u)}
+    indexes = {"y": index_of(y), "u": index_of(indexed_u)}
     check_against_model(model, *_leading(indexes), labels.outputs, timed=times is not None)
     name, index = _leading(indexes | _entry_indexes(model))
     even = times is None and not has_uneven_steps(model)
@@ -59,12 +64,12 @@ def checked_labels(
     return labels if whole_index is None else labels._replace(index=whole_index)
 
 
-def _with_index(y: Any) -> Any:
-    """Turn named readings into a frame of no columns, if any has an index."""
-    if not is_named_record(y):
-        return y
-    tables = {f"y[{key!r}]": x for key, x in named_leaves(y, 2)[0].items() if is_pandas(x)}
-    check_indexes({name: x.index for name, x in tables.items()})
+def _with_index(name: str, data: Any) -> Any:
+    """Turn named parts into a frame of no columns, if any has an index."""
+    if not is_named_record(data):
+        return data
+    tables = {f"{name}[{key!r}]": x for key, x in named_leaves(data, 2)[0].items() if is_pandas(x)}
+    check_indexes({label: x.index for label, x in tables.items()})
     return next((x.index.to_frame().iloc[:, :0] for x in tables.values()), np.empty(0))
 
 
@@ -88,13 +93,14 @@ def record_labels(
 ) -> Labels:
     """Check y, u and times against each other, and their columns against the earlier ones."""
     _, y, u, times = without_empty_rows(None, y, u, times)[:4]
+    u = _with_index("u", u)
     indexes = {name: index_of(y), "u": index_of(u)}
     check_indexes(indexes | {"times": index_of(times)})
     times = times if is_concrete(times) else None
     if times is not None:
         _check_against_times(*_leading(indexes), times)
     outputs = _checked_columns(name, column_names(y), earlier.outputs, strict)
-    inputs = _checked_columns("u", column_names(u), earlier.inputs, strict)
+    inputs = _checked_columns("u", column_names(u) or None, earlier.inputs, strict)
     return Labels(index_of(u if y is None else y), outputs, inputs, times=times)
 
 
@@ -115,7 +121,7 @@ def step_labels(y: Any, u: Any, earlier: Labels | None) -> Labels:
         given = None if index_of(row) is None else tuple(row.index)
         same_sensor = set(given or ()) == set(known or ())
         names.append(_checked_columns(name, given, known) if same_sensor else given or known)
-    return Labels(outputs=names[0], inputs=names[1])
+    return Labels(outputs=names[0], inputs=names[1], named_inputs=earlier.named_inputs)
 
 
 def _entry_indexes(model: Any) -> dict[str, Any]:

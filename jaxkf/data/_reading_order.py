@@ -14,6 +14,7 @@ from jaxkf.models._distributions import Distribution, is_covariance
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import dtype_for, output_count
 from jaxkf.models._named import is_named_covariance
+from jaxkf.models._named_inputs import input_geometry
 from jaxkf.models._order import BOTH, COLUMNS, Reordering
 from jaxkf.models._signatures import argument_shapes, states_of
 from jaxkf.models._switching import modes_of
@@ -61,7 +62,7 @@ def _traced(model: Any, u: Any) -> tuple[Geometry | None, Reordering | None, boo
     """Trace h for its named readings, their orders if two differ, and whether that changes R."""
     found: tuple[Geometry | None, Reordering | None, bool] = None, None, False
     dtype = dtype_for(model, u)
-    u = None if u is None else as_rows("u", u, dtype)
+    u = u if u is None or input_geometry(u) else as_rows("u", u, dtype)
     states = states_of(model, u, dtype, named=False)
 
     def trace(x: Any, u: Any, k: Any) -> None:

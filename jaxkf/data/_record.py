@@ -4,6 +4,7 @@ import functools
 import operator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -35,11 +36,14 @@ from jaxkf.models._kinds import (
     per_step_lengths,
 )
 from jaxkf.models._manifolds import is_point
+from jaxkf.models._named_inputs import NamedInputs, as_given, named_like
 from jaxkf.models._nonlinear import NonlinearModel
 from jaxkf.models._ode import ODEModel
 from jaxkf.models._signatures import readings_of
 from jaxkf.models._switching import leading_mode, modes_of, takes_inputs
-from jaxkf.models._trees import is_named_record, named_leaves, own_arrays
+from jaxkf.models._trees import is_named_record, name_of, named_leaves, own_arrays
+
+_FOR_A_SLOW_SENSOR = "Give a slower sensor rows of NaN, as kf.merge_streams does."
 
 
 @pytree
@@ -47,7 +51,7 @@ class Record:
     """Checked data. With a `length`, the rows from there on are padding."""
 
     y: Any
-    u: Any
+    u: Any  # An array (T, p), `NamedInputs` or None. `prepare` leaves only its columns.
     length: Any = None
     complete: bool = static(False)  # It is known that y has no gap, even if y is traced.
     intervals: Any = None  # For a continuous model: the time before each row. NaN if it is wrong.
@@ -98,15 +102,14 @@ def _packed(model: Any, data: Record, dtype: np.dtype) -> Record:
     return evolve(data, y=y, anchor=anchor, named=True, complete=complete)
 
 
-def step_count(name: str, tree: Any) -> int:
+def step_count(name: str, tree: Any, advice: str = _FOR_A_SLOW_SENSOR) -> int:
     """Count the rows of a record of named parts."""
     parts = named_leaves(tree, 2)[0]
     arrays = {k: own_arrays(x)[0][0] if is_point(x) else x for k, x in parts.items()}
     lengths = {key: next(iter(np.shape(x)), 0) for key, x in arrays.items()}
     if len(set(lengths.values())) > 1 or 0 in lengths.values():
         raise ValueError(
-            f"every part of {name} must have one row per step, but they have {lengths}. Give a "
-            "slower sensor rows of NaN, as kf.merge_streams does."
+            f"every part of {name} must have one row per step, but they have {lengths}. {advice}"
         )
     return next(iter(lengths.values()))
 
@@ -205,6 +208,13 @@ def inputs(model: Any, u: Any, dtype: np.dtype, steps: int | None) -> Any:
         return None
     if columns == 0:
         raise ValueError("u is given, but the model has neither B nor D. Add one, or leave u out.")
+    if isinstance(u, NamedInputs) or is_named_record(u):
+        if columns:
+            raise ValueError(
+                "u has named parts, but a linear model's B and D take columns. Pass one array or "
+                "frame of shape (T, p), or use a NonlinearModel or an ODEModel."
+            )
+        return _named_inputs(u, dtype, steps)
     u = as_rows("u", u, dtype)
     wanted = (steps or len(u), known or u.shape[1])
     if u.shape != wanted:
@@ -213,6 +223,26 @@ def inputs(model: Any, u: Any, dtype: np.dtype, steps: int | None) -> Any:
             advice = "Transpose it: time is the first axis."
         raise ValueError(f"u must have shape {wanted}, but has {u.shape}. {advice}")
     reject_non_finite_inputs(u, excused=getattr(model, "D", None) is not None)
+    return u
+
+
+def _named_inputs(u: Any, dtype: np.dtype, steps: int | None) -> NamedInputs:
+    if not isinstance(u, NamedInputs):
+        advice = "Repeat a constant, as with np.full, or put it in params."
+        u = NamedInputs.of(u, dtype, step_count("u", u, advice))
+    u = named_like(u, as_rows("u", u.columns, dtype))
+    if steps not in (None, len(u)):
+        raise ValueError(
+            f"every part of u must have {steps} rows, but they have {len(u)}. Give one row per "
+            "step, even the last."
+        )
+    if is_concrete(u) and not np.isfinite(u.columns).all():
+        for path, part in jax.tree.leaves_with_path(as_given(u)):
+            if (bad := ~np.isfinite(part)).any():
+                raise ValueError(
+                    f"u[{name_of(path)!r}] holds NaN or Inf at {first_index(bad)}. Fill or "
+                    "interpolate the inputs."
+                )
     return u
 
 

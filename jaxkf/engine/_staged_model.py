@@ -34,6 +34,7 @@ from jaxkf.models._integration import watching
 from jaxkf.models._kinds import Model, counts_no_outputs
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._named import check_names, geometry_of, plain_prior
+from jaxkf.models._named_inputs import as_given, columns_of, named_like
 from jaxkf.models._noise_functions import added_process_noise, inner_process_noise, plain_noise
 from jaxkf.models._nonlinear import as_vector, call_explained
 from jaxkf.models._signatures import argument_shapes, readings_in, states_of
@@ -162,9 +163,10 @@ class _Tracer(NamedTuple):
             merged = [b if a is None else a for a, b in zip(arrays, leaves, strict=True)]
             function, params = tree.unflatten(merged)
             state, named_w = self.states.unpack(*x), [noises.unpack(*w)] if noises else []
-            return finish(call_explained(name, function, state, u, params, k, *named_w))
+            inputs = as_given(named_like(self.data.u, u))
+            return finish(call_explained(name, function, state, inputs, params, k, *named_w))
 
-        shapes = argument_shapes(self.states, self.data.u, self.dtype)
+        shapes = argument_shapes(self.states, columns_of(self.data.u), self.dtype)
         with watching() as watch:
 
             def check(jaxpr: Any) -> None:

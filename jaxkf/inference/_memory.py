@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxkf.backend import cast, is_concrete, numpy_for, ops
 from jaxkf.base._status import Status, has_rows
+from jaxkf.models._geometry import Geometry
+from jaxkf.models._named_inputs import NamedInputs, columns_of, fingerprint, named_like
 
 # A nonlinear model does not say how many inputs it has, so every state has room for this many.
 INPUT_ROOM = 16
@@ -38,7 +40,7 @@ class Memory(NamedTuple):
 
     @property
     def input_count(self) -> Any:
-        """The length of the last input, or 0 if none is known."""
+        """The last input's length, its `fingerprint` if it had names, or 0 if none is known."""
         return cast(self.counts, np.int32)[1]
 
     @property
@@ -65,12 +67,13 @@ class Memory(NamedTuple):
         return Memory(_joined(np.int32, self.updated, self.input_count, 0), numbers)
 
     def holding(self, u: Any, grow: bool = False) -> "Memory":
-        """Hold the vector u as the last input. One too long is forgotten, unless it may `grow`."""
+        """Hold one step's u as the last input. One too long is forgotten, unless it may `grow`."""
         room = len(self.numbers) - 2
         u = np.zeros(0) if len(u) > room and not grow else u
+        padding = np.zeros(max(room - len(u), 0))
         return Memory(
-            _joined(np.int32, self.updated, len(u), self.untimed),
-            _joined(self.numbers.dtype, self._part(slice(2)), u, np.zeros(max(room - len(u), 0))),
+            _joined(np.int32, self.updated, _count_of(u), self.untimed),
+            _joined(self.numbers.dtype, self._part(slice(2)), columns_of(u), padding),
         )
 
     def holding_as(self, other: "Memory") -> "Memory":
@@ -80,19 +83,22 @@ class Memory(NamedTuple):
         )
 
     def held(self, stand_in: Any) -> tuple[Any, Any]:
-        """Return the last input and True, or `stand_in` and False if none that long is known."""
+        """Return the last input and True, or `stand_in` and False if none like it is known."""
         if stand_in is None:
             return None, np.True_
         if len(stand_in) > len(self.numbers) - 2:
             return stand_in, np.False_
-        known = self.input_count == len(stand_in)
+        known = self.input_count == _count_of(stand_in)
         last = cast(self._part(slice(2, 2 + len(stand_in))), stand_in.dtype)
-        return numpy_for((known, last, stand_in)).where(known, last, stand_in), known
+        columns = numpy_for((known, last, stand_in)).where(known, last, columns_of(stand_in))
+        return named_like(stand_in, columns), known
 
-    def concrete_input(self) -> Any:
-        """Return the last input, if there is one and its length is known now."""
+    def concrete_input(self, names: Geometry | None) -> Any:
+        """Return the last input, if its length is known now, or it has these `names`."""
         count = int(self.input_count) if is_concrete(self.counts) else 0
-        return self._part(slice(2, 2 + count)) if count else None
+        if names is not None and count == fingerprint(names):
+            return NamedInputs(self._part(slice(2, 2 + names.size + names.anchor_size)), names)
+        return self._part(slice(2, 2 + count)) if count > 0 else None
 
     def after(self, duration: Any, steps: int) -> "Memory":
         """Advance by `steps` that took `duration` in all, which is None if they have no length."""
@@ -103,6 +109,10 @@ class Memory(NamedTuple):
             elapsed, lost = elapsed + added, ((elapsed + added) - elapsed) - added
         no_input = np.zeros(len(self.numbers) - 2)
         return Memory(_joined(np.int32, 0, 0, untimed), _joined(dtype, elapsed, lost, no_input))
+
+
+def _count_of(u: Any) -> int:
+    return fingerprint(u.geometry) if isinstance(u, NamedInputs) else len(u)
 
 
 def _joined(dtype: Any, *parts: Any) -> Any:

@@ -45,9 +45,11 @@ from jaxkf.models._kinds import (
     per_step_lengths,
 )
 from jaxkf.models._linear import LinearModel
+from jaxkf.models._named_inputs import NamedInputs
 from jaxkf.models._ode import ODEModel
+from jaxkf.models._signatures import reads_fields
 from jaxkf.models._switching import SwitchingModel, is_continuous, map_modes, modes_of
-from jaxkf.models._trees import is_named_record
+from jaxkf.models._trees import is_flat_namedtuple, is_named_record
 from jaxkf.models._values import with_arrays
 
 
@@ -95,7 +97,7 @@ def update(
     model: AnyModel,
     state: FilterState,
     y: Annotated[Numbers | Named, "m"],
-    u: Annotated[Numbers | None, "p"] = None,
+    u: Annotated[Numbers | Named | None, "p"] = None,
     *,
     method: AnyMethod | None = None,
     times: Time | None = None,
@@ -106,8 +108,8 @@ def update(
         model: As it is at this step, with no `PerStep`. It may change from call to call.
         state: From `initial_state` or `predict`, or from `update` for a further reading.
         y: Shape (m,), with NaN for what was not measured. Or those named readings that were.
-        u: Shape (p,), if the output depends on it. The state holds it, for a `forecast` or for a
-            continuous model's next step.
+        u: Shape (p,), or by name, if the output depends on it. The state holds it, for a
+            `forecast` or for a continuous model's next step.
         method: As for `filter`.
         times: For a continuous model, the one time of this reading. The state first moves there,
             with its last input held. By default, the reading is at the state's own time.
@@ -131,7 +133,7 @@ def update(
         unused = {"B": None, "input_noise": None} if continuous else {"B": None}
         sensor = map_modes(lambda x: evolve(x, **unused), model)
         dtype = working_dtype(model, floats_of(state), y)
-    held = _row("u", u, dtype) if sensor is model or continuous else _row_if_any(u, dtype)
+    held = _input(model, u, dtype) if sensor is model or continuous else _row_if_any(u, dtype)
     record = Record(_reading(y, dtype), held if sensor is model else None)
     if continuous:
         state, record = _at_reading(model, method, state, record, held, times)
@@ -142,7 +144,7 @@ def update(
     memory = state._memory.as_dtype(floats_of(after).dtype).after_reading()
     memory = memory if held is None else memory.holding(held[0], grow=continuous)
     clock = state._clock and state._clock._replace(unread=np.zeros((), floats_of(after).dtype))
-    after = evolve(after, _memory=memory, _clock=clock, _labels=labels)
+    after = evolve(after, _memory=memory, _clock=clock, _labels=labels.naming(held))
     warn_if_failed(info.status)
     return after, evolve(info, state=after)
 
@@ -150,15 +152,15 @@ def update(
 def predict(
     model: AnyModel,
     state: FilterState,
-    u: Annotated[Numbers | None, "p"] = None,
+    u: Annotated[Numbers | Named | None, "p"] = None,
     *,
     method: AnyMethod | None = None,
     times: Time | None = None,
 ) -> FilterState:
-    """Move one step on with the input u[k], of shape (p,):  p(x[k] | …)  becomes  p(x[k+1] | …).
+    """Move one step on with the input u[k]:  p(x[k] | …)  becomes  p(x[k+1] | …).
 
-    The other arguments are those of `update`, which is also where a failure shows. A continuous
-    model moves to the one time in `times`, with u held, or by default its last input.
+    The arguments are those of `update`, which is also where a failure shows. A continuous model
+    moves to the one time in `times`, with u held, or by default its last input.
 
     Example:
         >>> model = kf.LinearModel(F=2, B=1, H=1, Q=1, R=1, prior=kf.Gaussian(1, 1))
@@ -168,8 +170,8 @@ def predict(
     """
     continuous = _check_model(model, times)
     check_clock(model, state)
-    labels = step_labels(None, u, state._labels)
-    row = _row("u", u, working_dtype(model, floats_of(state), u))
+    row = _input(model, u, working_dtype(model, floats_of(state), u))
+    labels = step_labels(None, u, state._labels).naming(row)
     if not continuous:
         return evolve(predicted(model, method, state, row), _labels=labels)
     if times is None:
@@ -212,6 +214,17 @@ def _reading(y: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda x: x[None], with_arrays("y", y, dtype))
 
 
+def _input(model: Any, u: Any, dtype: Any) -> Any:
+    """Make a record of one row from an input. A NamedTuple is a vector unless a field is read."""
+    if is_named_record(u, 1):
+        return NamedInputs.of(u, dtype)[None]
+    if is_flat_namedtuple(u):
+        named = NamedInputs.of(u, dtype)[None]
+        if any(reads_fields(mode, named) for mode in modes_of(model)):
+            return named
+    return _row("u", u, dtype)
+
+
 def _row_if_any(u: Any, dtype: Any) -> Any:
     """Return u as a row, or None if it is not one: an input that is not needed is not refused."""
     try:
@@ -234,7 +247,7 @@ def _at_reading(
     has_ode = any(isinstance(x, ODEModel) for x in modes_of(model))
     if held is not None:
         inputs(model, held, held.dtype, 1)
-    elif has_ode and (u := state._memory.concrete_input()) is not None:
+    elif has_ode and (u := state._last_input()) is not None:
         record = evolve(record, u=u[None])
     if times is not None:
         state = _moved_to(times, model, method, state, held)

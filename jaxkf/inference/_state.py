@@ -203,6 +203,10 @@ class FilterState:
     def _layout(self) -> Geometry:
         return self._geometry or Geometry.vector(self._states)
 
+    def _last_input(self) -> Any:
+        """Return the input that it holds, if that can be told with no other u to compare."""
+        return self._memory.concrete_input(getattr(self._labels, "named_inputs", None))
+
     def _unless(self, failed: jax.Array) -> "FilterState":
         modes = self._modes and self._modes.unless(failed)
         return evolve(self, _belief=self._belief.unless(failed), _modes=modes)

@@ -20,6 +20,7 @@ from jaxkf.models._late_noise import spliced_noise, states_in_noise
 from jaxkf.models._noise_functions import added_process_noise, plain_noise
 from jaxkf.models._nonlinear import NonlinearModel, as_vector
 from jaxkf.models._signatures import readings_of, states_of
+from jaxkf.models._trees import is_named_record
 from jaxkf.models._values import Diagonal, Gaussian, PerStep, full_covariance
 
 _LINE = "delay_line"
@@ -50,7 +51,7 @@ def with_delays(
         longest: No delay is longer than this many steps. In a fit, use `Bounded(…, 0, longest)`.
         every: Keep one past value in this many. Each late component adds about `longest` / `every`
             + 2 states, so raise it where the signal changes little over that many steps.
-        u: Inputs of the right width, (T, p), if h reads them.
+        u: Inputs of the right width, (T, p), or of the right names, if h reads them.
 
     Example:
         >>> ramp = kf.NonlinearModel(
@@ -69,7 +70,8 @@ def with_delays(
         raise ValueError(f'delays must be a dict such as {{"gps": 9.5}}, but is {delays!r:.60}.')
     longest, every = checked_count("longest", longest), checked_count("every", every)
     dtype = dtype_for(model)
-    u = None if u is None else np.zeros((1, math.prod(np.shape(u)[1:])), dtype)
+    if u is not None and not is_named_record(u):
+        u = np.zeros((1, math.prod(np.shape(u)[1:])), dtype)  # type: ignore[arg-type]
     states = states_of(model, u, dtype, named=False)
     readings = readings_of(model, u, dtype, named=False)
     readings = readings.with_angles("observation_angles", model.observation_angles)

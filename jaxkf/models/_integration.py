@@ -25,6 +25,7 @@ from jaxkf.models._checks import checked_intervals, size_of
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._manifolds import boxminus, boxplus
 from jaxkf.models._named import geometry_of
+from jaxkf.models._named_inputs import with_errors
 from jaxkf.models._noise_functions import added_process_noise, checked_root
 from jaxkf.models._nonlinear import NonlinearModel, as_vector, call_explained
 from jaxkf.models._ode import ODEModel
@@ -159,9 +160,10 @@ class SampledODE(Integrator):
     density: ModelFunction | None = None
     written_states: tuple[str, ...] | None = None
     bounds: dict[int, Any] | None = None
+    noisy_parts: Geometry | None = None  # Of an `input_noise` that has names.
 
     def __init__(self, model: ODEModel) -> None:
-        self.ode, self.substeps = model.ode, model.substeps
+        self.ode, self.substeps, self.noisy_parts = model.ode, model.substeps, model._inputs
         if callable(model.Q_density):
             self.density, self.written_states = model.Q_density, model._written_states
         self.noisy_inputs = 0 if model.input_noise is None else size_of(model.input_noise, 0)
@@ -180,7 +182,8 @@ class SampledODE(Integrator):
     def over(self, start: Any, dt: Any, x: jax.Array, u: Any, params: Any, *w: Any) -> jax.Array:
         (params, _, G), (noise,), h = params, w, dt / self.substeps
         if self.noisy_inputs:
-            noise, u = noise[: -self.noisy_inputs], u + noise[-self.noisy_inputs :]
+            u = with_errors(u, noise[-self.noisy_inputs :], self.noisy_parts)
+            noise = noise[: -self.noisy_inputs]
         states, dtype = _geometry_of(x), dtype_of(x)
         kicks = noise.reshape(self.substeps, len(noise) // self.substeps)
         if not kicks.size:

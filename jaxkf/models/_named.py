@@ -82,7 +82,7 @@ def store_model(model: Any, process: str, on_states: bool, **ranks: int) -> dict
     names: dict[str, Geometry] = {}
     prior, noise = model.prior, getattr(model, process)
     assign(model, prior=_with_plain_cov(prior, "prior.cov"))
-    for name in {process, "R"} & ranks.keys():
+    for name in {process, "R", "input_noise"} & ranks.keys():
         states = geometry_of(model.prior) if name == process and on_states else None
         cov, own = plain_covariance(name, getattr(model, name), dtype or working_dtype(), states)
         assign(model, **{name: cov})

@@ -14,7 +14,7 @@ from jaxkf.models import _checks as checks
 from jaxkf.models._distributions import Distribution, is_covariance
 from jaxkf.models._geometry import keys_of
 from jaxkf.models._named import checked_bounds, geometry_of, store_model
-from jaxkf.models._trees import is_tree
+from jaxkf.models._trees import is_tree, named_leaves
 from jaxkf.models._values import CovarianceEntry, Gaussian, MatrixEntry, ModelFunction
 
 _ARGUMENTS = ("x", "u", "params", "k", "w")
@@ -32,8 +32,9 @@ class NonlinearModel:
         y[k]   = h(x[k], u[k], params, k) + v[k],      v ~ N(0, R)
 
     Args:
-        f: Returns shape (n,), or a pytree like the prior's mean. `u[k]` has shape (p,), or is None
-            without inputs. `f` and `h` are pure JAX functions, and may close over traced values.
+        f: Returns shape (n,), or a pytree like the prior's mean. `u[k]` has shape (p,), or the
+            named parts of u, or is None without inputs. `f` and `h` are pure JAX functions, and
+            may close over traced values.
         h: Returns shape (m,), or a pytree of named readings.
         Q: Shape (q, q). Like R, it may be singular, a `Diagonal` or a `PerStep`, or be given by
             name. With `additive=False`, w then has those names. Or it is a function
@@ -122,7 +123,8 @@ def store_nonlinear(model: Any, process: str, on_states: bool, **ranks: int) -> 
     if callable(model.R):
         check_signature("R", model.R, *_ARGUMENTS[:4])
     names = store_model(model, process, on_states, R=2, **ranks)
-    for field, name in (("_noises", process), ("_readings", "R")):
+    fields = {process: "_noises", "R": "_readings"}
+    for name, field in (fields | {x: "_inputs" for x in ranks if x == "input_noise"}).items():
         own = names.get(name, getattr(model, field, None))  # `dataclasses.replace` passes it on.
         fits = own and own.size == checks.size_of(getattr(model, name), 0)
         assign(model, **{field: own if fits else None})
@@ -140,12 +142,22 @@ def call_explained(name: str, function: Callable[..., Any], *args: Any) -> Any:
         absent = [text for text, x in zip(_ABSENT, args[1:3], strict=True) if x is None]
         if absent and "NoneType" in str(error):
             raise ValueError(f"{name} seems to use {', or '.join(absent)}.") from error
-        vectors = "x and u are vectors" if hasattr(args[0], "dtype") else "u is a vector"
-        error.add_note(f"This is in {name}. There, {vectors}: one input is u[0].")
+        error.add_note(f"This is in {name}. There, {_how_passed(*args[:2])}.")
+        raise
+    except KeyError as error:
+        if is_tree(args[1]):
+            error.add_note(f"In {name}, {_how_passed(*args[:2])}.")
         raise
     if result is None:
         raise ValueError(f"{name} returned None. Return an array, or a pytree of them.")
     return result
+
+
+def _how_passed(x: Any, u: Any) -> str:
+    if u is not None and not hasattr(u, "dtype"):
+        return f"u has the parts {list(named_leaves(u)[0])}"
+    vectors = "x and u are vectors" if hasattr(x, "dtype") else "u is a vector"
+    return f"{vectors}: one input is u[0]. To read inputs by name, pass u as a dict, or dict(frame)"
 
 
 def as_vector(name: str, result: Any, size: int, dtype: Any) -> jax.Array:

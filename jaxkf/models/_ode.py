@@ -32,7 +32,8 @@ class ODEModel:
         G: Shape (n, q), or None for the identity.
         substeps: Enough to resolve the longest interval. If they are too few, a run's status
             says so.
-        input_noise: (p, p), the covariance of e, which is held with each sample of u.
+        input_noise: (p, p), the covariance of e, which is held with each sample of u. If u has
+            names, give it by name, for those inputs that have an error.
 
     Example:
         >>> decay = kf.ODEModel(
@@ -56,6 +57,7 @@ class ODEModel:
     input_noise: Given[Annotated[CovarianceEntry | None, "p p"]] = None
     state_bounds: Given[Mapping[Any, Sequence[Scalar | None]] | None] = None
     _readings: Any = private()
+    _inputs: Any = private()  # The `Geometry` of an `input_noise` that has names.
     _by_name: Any = transient()  # The fields that were given by name, and now hold positions.
     _written_states: Any = private()
 

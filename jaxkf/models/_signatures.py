@@ -1,14 +1,17 @@
 """What only a call of f or h can tell: the names of the readings, and how a state is passed."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxkf.linalg._belief import Point
 from jaxkf.models._checks import size_of
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._named import check_names, geometry_of
+from jaxkf.models._named_inputs import NamedInputs, input_geometry
 from jaxkf.models._noise_functions import inner_process_noise
 from jaxkf.models._nonlinear import call_explained
 from jaxkf.models._trees import is_flat_namedtuple, is_tree
@@ -43,21 +46,35 @@ def states_of(model: Any, u: Any, dtype: Any, named: bool) -> Geometry:
     if not getattr(model.prior, "_record", None) or named:
         return states
     vector = Geometry.vector(states.size)
+    reads_field = any(isinstance(x, AttributeError) for x in _errors(model, vector, u, dtype))
+    return states if reads_field else vector
+
+
+def reads_fields(model: Any, u: NamedInputs) -> bool:
+    """Tell whether the model needs the fields of a NamedTuple of numbers, or takes its vector."""
+    if not hasattr(model, "h"):
+        return False
+    states, names = states_of(model, u, u.dtype, named=False), u.geometry.names
+    if any(getattr(x, "name", None) in names for x in _errors(model, states, u.columns, u.dtype)):
+        return True
+    is_hidden = any(hasattr(jax.Array, name) for name in names)  # A vector has a u.T too.
+    return is_hidden and not list(_errors(model, states, u, u.dtype))
+
+
+def _errors(model: Any, states: Geometry, u: Any, dtype: Any) -> Iterator[Exception]:
+    """Try each function of the model on such arguments. A call that needs it explains an error."""
     functions: dict[str, Any] = {name: getattr(model, name, None) for name in _FUNCTIONS}
     for name in filter(lambda name: callable(functions[name]), _FUNCTIONS):
 
         def trace(x: Any, u: Any, k: Any, name: str = name) -> None:
-            arguments = x.values, u, model.params, k
+            arguments = states.unpack(*x), u, model.params, k
             w = [_calm(model, arguments, dtype)] if name == "f" and not model.additive else []
             functions[name](*arguments, *w)
 
         try:
-            jax.eval_shape(trace, *argument_shapes(vector, u, dtype))
-        except AttributeError:
-            return states
-        except (TypeError, ValueError, IndexError):  # A call that needs it will say what is wrong.
-            continue
-    return vector
+            jax.eval_shape(trace, *argument_shapes(states, u, dtype))
+        except (AttributeError, TypeError, ValueError, LookupError) as error:
+            yield error
 
 
 def _calm(model: Any, arguments: tuple[Any, ...], dtype: Any) -> Any:
@@ -77,4 +94,7 @@ def argument_shapes(states: Geometry, u: Any, dtype: Any) -> tuple[Point, Any, A
 
     x = Point(like(states.size), like(states.anchor_size) if states.curved else None)
     k = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
+    if (inputs := input_geometry(u)) is not None:
+        blank = inputs.unpack(np.zeros(inputs.size), np.zeros(inputs.anchor_size))
+        return x, jax.tree.map(lambda part: like(*part.shape), blank), k
     return x, None if u is None else like(*u.shape[1:]), k

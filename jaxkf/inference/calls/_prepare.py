@@ -27,6 +27,7 @@ from jaxkf.models._delays import LateOutput
 from jaxkf.models._distributions import Distribution
 from jaxkf.models._integration import recut, watching
 from jaxkf.models._kinds import AnyModel, Model
+from jaxkf.models._named_inputs import columns_of
 from jaxkf.models._switching import SwitchingModel, leading_mode, takes_inputs
 
 
@@ -79,7 +80,7 @@ def _of_mode(
     if watch.tables and len(data.y) > 1:
         steps_before = int(first_step) if is_concrete(first_step) else 0
         warn_of_few_intervals(min(watch.tables), steps_before + len(data.y) - 1)
-    data = with_anchor(data, charts.readings.geometry)
+    data = evolve(with_anchor(data, charts.readings.geometry), u=columns_of(data.u))
     if isinstance(h, LateOutput):
         faults.append((Cause.BAD_DELAY, h.has_bad_delay))
         if "h" in needed:

@@ -112,8 +112,9 @@ def moved(
     u, known = _held_input(leading_mode(model), state, next_u)
     if is_concrete((known, gap)) and not known and gap > 0:
         raise ValueError(
-            "the input since the state's time is not known. Give u to the update before, or move "
-            "the state here first, with kf.predict(model, state, u, times=...)."
+            "the input since the state's time is not known, or not by these names and shapes. Give "
+            "such a u to the update before, or move the state here first, with "
+            "kf.predict(model, state, u, times=...)."
         )
     xp = numpy_for((known, gap))
     wrong = xp.isnan(gap) | (xp.logical_not(known) & (gap > 0))
@@ -136,8 +137,8 @@ def _held_input(model: Continuous, state: FilterState, next_u: Any) -> tuple[Any
         return u, known | (model.B is None)
     if next_u is not None:
         return memory.held(next_u)
-    u = memory.concrete_input()
-    return u, memory.input_count == (0 if u is None else len(u))
+    u = state._last_input()
+    return u, u is not None or memory.input_count == 0
 
 
 def at_last_row(state: FilterState, clock: Clock, u: Any) -> FilterState:
