@@ -107,6 +107,11 @@ def test_traced_inputs_can_be_mapped_and_differentiated():
     assert_same(found, {"wind": expected[..., :2], "dose": expected[..., 2]})
 
 
+def test_an_objective_is_given_the_whole_tree():
+    found = kf.score(stepped(), Y, U, objective=lambda model, y, u: u["dose"] @ u["wind"][:, 1])
+    assert_allclose(found, COLUMNS[:, 2] @ COLUMNS[:, 1])
+
+
 def direct(f, params=None):
     """A model whose state after a step is just what f makes of u."""
     return kf.NonlinearModel(

@@ -25,6 +25,7 @@ from jaxkf.inference.records._rows import rows_at
 from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import AnyMethod
 from jaxkf.models._kinds import AnyModel, Model
+from jaxkf.models._named_inputs import as_given
 from jaxkf.models._signatures import readings_of
 from jaxkf.models._switching import leading_mode, map_modes, modes_of
 
@@ -124,7 +125,7 @@ class _UserObjective(Objective):
         y = data.y
         if data.named:
             y = readings_of(leading_mode(model), data.u, y.dtype, named=True).unpack(y, data.anchor)
-        loss = jnp.asarray(self.function(model, y, data.u))
+        loss = jnp.asarray(self.function(model, y, as_given(data.u)))
         if loss.size != 1:
             raise ValueError(
                 f"objective must return one number, but returns shape {loss.shape}. Sum it."
