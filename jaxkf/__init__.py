@@ -53,6 +53,7 @@ from jaxkf.inference._smoothing import SmoothResult, sample_paths, smooth
 from jaxkf.inference._state import FilterState
 from jaxkf.inference._steady_state import SteadyStateResult, steady_state
 from jaxkf.inference.records._models import RecordModels
+from jaxkf.inference.records._results import RecordResults
 from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._ekf import EKF
 from jaxkf.methods._enkf import EnKF
@@ -143,6 +144,7 @@ __all__ = [
     "Profile",
     "RankTest",
     "RecordModels",
+    "RecordResults",
     "Regulator",
     "Sequences",
     "Simulation",

@@ -1,11 +1,14 @@
 """How a computation ended, as a value that passes through `jit` and `vmap`."""
 
+import contextlib
+import contextvars
 import enum
 import functools
 import operator
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -251,12 +254,28 @@ def first_fault(faults: list[Fault], code: Any = 0, step: Any = 0) -> Status:
     return Status(code, jnp.where(code == 0, -1, step))
 
 
+_subject = contextvars.ContextVar("subject", default="")
+
+
+@contextlib.contextmanager
+def in_record(number: int) -> Iterator[None]:
+    """Name one of many records in the warnings and the errors of value that arise meanwhile."""
+    token = _subject.set(f"record {number}: ")
+    try:
+        yield
+    except (ValueError, IndexError) as error:
+        error.args = (f"{_subject.get()}{error}",)
+        raise
+    finally:
+        _subject.reset(token)
+
+
 def warn(message: str, category: type[Warning] = StatusWarning) -> None:
     """Warn at the first caller outside this package."""
     package, frame, level = str(Path(__file__).parents[1]) + os.sep, sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_subject.get() + message, category, stacklevel=level)
 
 
 def codes_of(status: Status) -> np.ndarray:

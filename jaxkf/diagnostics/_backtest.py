@@ -1,7 +1,7 @@
 """How well would the model have forecast its own record?"""
 
 import functools
-from typing import Annotated, Any
+from typing import Annotated, Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 from jaxkf.backend import compiled, ops, pytree
 from jaxkf.base._inputs import checked_count, checked_level
 from jaxkf.base._status import Status, warn_if_failed
-from jaxkf.base._types import Inputs, Readings, Times
+from jaxkf.base._types import Inputs, Numbers, Readings, Times
 from jaxkf.diagnostics._consistency import check_burn_in
 from jaxkf.engine import _loop as loop
 from jaxkf.engine._family import Arguments
@@ -18,6 +18,10 @@ from jaxkf.engine._filter import filter_of
 from jaxkf.engine.gaussian._update import GaussianUpdate
 from jaxkf.inference.calls._record import checked_call
 from jaxkf.inference.calls._schedule import with_time_fault
+from jaxkf.inference.records._call import RecordsCall
+from jaxkf.inference.records._models import Models, one_model
+from jaxkf.inference.records._results import RecordResults
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.linalg._belief import Point
 from jaxkf.methods._method import AnyMethod
 from jaxkf.models._kinds import AnyModel, has_distribution
@@ -51,6 +55,32 @@ class Backtest:
     status: Status
 
 
+# To a type checker `Sequences` are also a dataclass of `Readings`, so those come last.
+@overload
+def backtest(
+    model: AnyModel,
+    y: Numbers,
+    u: Inputs | None = None,
+    *,
+    horizon: int,
+    burn_in: int = 0,
+    level: float = 0.95,
+    method: AnyMethod | None = None,
+    times: Times | None = None,
+) -> Backtest: ...
+@overload
+def backtest(  # type: ignore[overload-overlap]
+    model: Models,
+    y: Sequences,
+    u: Inputs | None = None,
+    *,
+    horizon: int,
+    burn_in: int = 0,
+    level: float = 0.95,
+    method: AnyMethod | None = None,
+    times: Times | None = None,
+) -> RecordResults[Backtest]: ...
+@overload
 def backtest(
     model: AnyModel,
     y: Readings,
@@ -61,13 +91,24 @@ def backtest(
     level: float = 0.95,
     method: AnyMethod | None = None,
     times: Times | None = None,
-) -> Backtest:
+) -> Backtest: ...
+def backtest(
+    model: Models,
+    y: Readings | Sequences,
+    u: Inputs | None = None,
+    *,
+    horizon: int,
+    burn_in: int = 0,
+    level: float = 0.95,
+    method: AnyMethod | None = None,
+    times: Times | None = None,
+) -> Backtest | RecordResults[Backtest]:
     """Forecast from every origin of a record, from one pass of the filter, and score the forecasts.
 
     The model is not fitted again, so fit it to the rows before `burn_in` for an honest score. Gaps,
     and forecasts that a `Diffuse` prior leaves open, are not scored. The CRPS, the log score and
     the coverage take each forecast for the Gaussian of its mean and variance, or with a
-    `SwitchingModel` for the mixture over its modes.
+    `SwitchingModel` for the mixture over its modes. `Sequences` give a `RecordResults`.
 
     Args:
         model: As for `filter`, like y, u, `method` and `times`. Its readings must be Gaussian.
@@ -80,14 +121,23 @@ def backtest(
         >>> kf.backtest(walk, [0, 1, 2, 3], horizon=2).rmse.round(6).tolist()
         [[1.0], [2.0]]
     """
-    if has_distribution(model):
-        raise ValueError("backtest needs Gaussian readings. Call kf.forecast from each origin.")
+    horizon, tail = checked_count("horizon", horizon), (1 - checked_level(level)) / 2
+    if isinstance(y, Sequences):
+        call = RecordsCall.of(model, method, y, u=u, times=times)
+        _require_gaussian(call.models.first)
+        check_burn_in(burn_in, y.y.shape[1])
+        return call.map(lambda _, x: _backtest(x, burn_in, tail, horizon=horizon))
+    _require_gaussian(model := one_model(model))
     arguments, _ = checked_call(model, method, y, u, times)
     check_burn_in(burn_in, len(arguments.data.y))
-    horizon = checked_count("horizon", horizon)
-    result = _backtest(arguments, burn_in, (1 - checked_level(level)) / 2, horizon=horizon)
+    result = _backtest(arguments, burn_in, tail, horizon=horizon)
     warn_if_failed(result.status)
     return result
+
+
+def _require_gaussian(model: AnyModel) -> None:
+    if has_distribution(model):
+        raise ValueError("backtest needs Gaussian readings. Call kf.forecast from each origin.")
 
 
 def _predicted(update: Any) -> Any:
@@ -99,13 +149,14 @@ def _predicted(update: Any) -> Any:
 def _backtest(arguments: Arguments, burn_in: Any, tail: Any, *, horizon: int) -> Backtest:
     estimator, steps = filter_of(arguments, may_unroll=False), len(arguments.data.y)
     outcome = loop.run(estimator, _predicted)
+    length = steps if estimator.length is None else estimator.length
 
     def advance(belief: Any, k: jax.Array) -> tuple[Any, Any]:
         row = estimator.row_at(jnp.minimum(k, steps - 1))
         step, (forecast, variances) = estimator.step(row), estimator.expected(row, belief)
         reading, std = Point(step.y, step.y_anchor), jnp.sqrt(variances)
         error = step.observation.chart.difference(reading, forecast, step.observed)
-        scored = step.observed & (k < steps) & (std < jnp.inf)
+        scored = step.observed & (k < length) & (std < jnp.inf)
         expected = estimator.mixture(row, belief, variances)
         return estimator.predicted(row, belief), (error, std, expected, scored)
 

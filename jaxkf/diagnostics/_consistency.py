@@ -2,7 +2,8 @@
 
 import functools
 import statistics
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import Annotated, Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,16 @@ import scipy.special
 from jax import lax
 
 from jaxkf.backend import evolve, matmul, numpy_for, outer, pytree
-from jaxkf.base._inputs import checked_count, checked_level, normal_margin
+from jaxkf.base._inputs import checked_count, checked_level, normal_margin, working_dtype
+from jaxkf.base._status import in_record
+from jaxkf.base._tables import index_of
 from jaxkf.base._types import PyTree
+from jaxkf.data._empty_rows import rows_of_run
+from jaxkf.data._labels import check_indexes
 from jaxkf.inference._estimates import Estimates, require_field
 from jaxkf.inference._filtering import FilterResult
+from jaxkf.inference.records._results import RecordResults
+from jaxkf.inference.records._sequences import Sequences, padded_parts, require_lengths
 
 # Above this many degrees of freedom, Wilson and Hilferty's cube root is exact to 1e-5.
 _TABULATED = 2000
@@ -56,32 +63,89 @@ class Consistency:
         return (self.mean_low <= self.mean) & (self.mean <= self.mean_high)
 
 
-def nis(run: FilterResult, *, level: float = 0.95, burn_in: int = 0) -> Consistency:
+@overload
+def nis(run: FilterResult, *, level: float = 0.95, burn_in: int = 0) -> Consistency: ...
+@overload
+def nis(
+    run: RecordResults[Any], *, level: float = 0.95, burn_in: int = 0
+) -> RecordResults[Consistency]: ...
+def nis(
+    run: FilterResult | RecordResults[FilterResult], *, level: float = 0.95, burn_in: int = 0
+) -> Consistency | RecordResults[Consistency]:
     """Test the normalised innovation squared,  eᵀ S⁻¹ e,  over the measured components.
 
-    It needs no truth. Too large a mean says that Q or R is too small.
+    It needs no truth. Too large a mean says that Q or R is too small. The runs of many records give
+    a `RecordResults`, with a test of each.
 
     Example:
         >>> run = kf.filter(kf.systems.random_walk(1, 2, prior=kf.Gaussian(0, 2)), [4, jnp.nan])
         >>> kf.nis(run).values.tolist(), kf.nis(run).dof.tolist()
         ([4.0, nan], [1, 0])
     """
-    return _judged(run, *innovation_squares(single(run, "standardized_innovation")), level, burn_in)
+
+    def test(run: Any, counted: Any, _: None) -> Consistency:
+        return _judged(run, *innovation_squares(run), counted, level)
+
+    return _tested(test, run, "standardized_innovation", burn_in)
 
 
-def nees(run: Estimates, x: PyTree, *, level: float = 0.95, burn_in: int = 0) -> Consistency:
+@overload
+def nees(run: Estimates, x: PyTree, *, level: float = 0.95, burn_in: int = 0) -> Consistency: ...
+@overload
+def nees(
+    run: RecordResults[Any], x: PyTree, *, level: float = 0.95, burn_in: int = 0
+) -> RecordResults[Consistency]: ...
+def nees(
+    run: Estimates | RecordResults[Estimates], x: PyTree, *, level: float = 0.95, burn_in: int = 0
+) -> Consistency | RecordResults[Consistency]:
     """Test the normalised estimation error squared,  (x − mean)ᵀ P⁻¹ (x − mean).
 
     `x` is the true state, of shape (T, n) or by name, with NaN where it is not known. Angles are
     wrapped, and a rotation's error is taken in the body frame.
     Where P is singular, directions of no variance are left out, and are no degrees of freedom.
+    For the runs of many records, x is a list with the truth of each.
 
     Example:
         >>> run = kf.filter(kf.systems.random_walk(1, 2, prior=kf.Gaussian(0, 2)), [4])
         >>> kf.nees(run, [5]).values.tolist()
         [9.0]
     """
-    return _judged(run, *error_squares(single(run), x), level, burn_in)
+
+    def test(run: Any, counted: Any, x: Any) -> Consistency:
+        return _judged(run, *error_squares(run, x), counted, level)
+
+    truth = _padded_truths(run, x) if isinstance(run, RecordResults) else x
+    return _tested(test, run, None, burn_in, truth)
+
+
+def _tested(
+    test: Callable[..., Any], run: Any, field: str | None, burn_in: int, truth: Any = None
+) -> Any:
+    """Call test(run, flags of the rows that count, truth) on a run that has `field`, or on each."""
+    if isinstance(run, Sequences):
+        raise ValueError("run is Sequences, not their runs. Pass kf.filter(model, records).")
+    if not isinstance(run, RecordResults):
+        check_burn_in(burn_in, steps := single(run, field)._lead[0])
+        return test(run, np.arange(steps) >= burn_in, truth)
+
+    def of_record(run: Any, is_real: jax.Array, truth: Any) -> Any:
+        return test(single(run, field), is_real & (np.arange(len(is_real)) >= burn_in), truth)
+
+    check_burn_in(burn_in, max(steps for steps, _ in run._groups))
+    return run._mapped(of_record, truth)
+
+
+def _padded_truths(runs: RecordResults[Any], x: Any) -> Any:
+    if isinstance(x, (list, tuple)) and len(x) == len(runs._labels):
+        x = list(x)
+        for i, labels in enumerate(runs._labels):
+            if labels.dropped:
+                x[i] = rows_of_run(x[i], runs._length_of(i), labels.dropped)
+            with in_record(i):
+                check_indexes({"y": labels.index, "the truth x": index_of(x[i])})
+    truths, lengths = padded_parts("x", x, working_dtype(runs._stacks))
+    require_lengths("x", lengths, runs._known_lengths or runs._lengths)
+    return truths
 
 
 def single(run: Any, field: str | None = None) -> Any:
@@ -131,8 +195,7 @@ def _mahalanobis(error: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array
     return matmul(solved, 2 * error - matmul(correlation, solved)), kept.sum()
 
 
-def _judged(run: Any, values: jax.Array, dof: jax.Array, level: float, burn_in: int) -> Consistency:
-    counted = _after_burn_in(burn_in, len(dof))
+def _judged(run: Any, values: jax.Array, dof: jax.Array, counted: Any, level: float) -> Consistency:
     result = _consistency(values, dof, counted, run.status.ok, float(checked_level(level)))
     return evolve(result, _dropped=run._dropped)
 
@@ -151,11 +214,6 @@ def _consistency(
     totals = jnp.where(tested, values, 0).sum(), dof.sum(), sum_low, sum_high, inside
     means = (x.astype(values.dtype) / count for x in totals)
     return Consistency(jnp.where(tested, values, jnp.nan), dof, low, high, *means)
-
-
-def _after_burn_in(burn_in: int, steps: int) -> np.ndarray:
-    check_burn_in(burn_in, steps)
-    return np.arange(steps) >= burn_in
 
 
 def check_burn_in(burn_in: Any, steps: int) -> None:
@@ -193,16 +251,29 @@ class Whiteness:
     ok: jax.Array
 
 
+@overload
 def whiteness(
     run: FilterResult, *, lags: int = 20, level: float = 0.95, burn_in: int = 0
-) -> Whiteness:
+) -> Whiteness: ...
+@overload
+def whiteness(
+    run: RecordResults[Any], *, lags: int = 20, level: float = 0.95, burn_in: int = 0
+) -> RecordResults[Whiteness]: ...
+def whiteness(
+    run: FilterResult | RecordResults[FilterResult],
+    *,
+    lags: int = 20,
+    level: float = 0.95,
+    burn_in: int = 0,
+) -> Whiteness | RecordResults[Whiteness]:
     """Run the Ljung–Box test on the standardised innovations z of each output's N readings.
 
         r[l] = Σ z[k] z[k+l] / Σ z[k]²,    statistic = N (N + 2) Σ r[l]² / (N − l)
 
     Gaps are closed up, so k and the lag l count readings, and a slow sensor is tested like a
     fast one. The mean is not removed, so a bias fails the test too. Correlated innovations mean
-    that the dynamics, or the ratio of Q to R, are wrong.
+    that the dynamics, or the ratio of Q to R, are wrong. The runs of many records give a
+    `RecordResults`, with a test of each.
 
     Example:
         >>> model = kf.systems.random_walk(0.1, 1)
@@ -210,9 +281,13 @@ def whiteness(
         >>> bool(kf.whiteness(kf.filter(kf.systems.random_walk(1e-4, 1), y)).ok)
         False
     """
-    z = single(run, "standardized_innovation")._by_column("standardized_innovation")
     settings = checked_count("lags", lags), float(checked_level(level))
-    return _ljung_box(z, _after_burn_in(burn_in, len(z)), run.status.ok, *settings)
+
+    def test(run: Any, counted: Any, _: None) -> Whiteness:
+        z = run._by_column("standardized_innovation")
+        return _ljung_box(z, counted, run.status.ok, *settings)
+
+    return _tested(test, run, "standardized_innovation", burn_in)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -192,9 +192,16 @@ def warn_of_failure(status: Status, rounded: bool) -> None:
         warn_if_failed(status)
 
 
-def finished(result: Any, labels: Labels, rounded: bool = False) -> Any:
+def finished(result: Any, labels: Labels, rounded: bool = False, digests: Any = None) -> Any:
     """Warn of a failure, and keep the labels of the data."""
     warn_of_failure(result.status, rounded)
+    return labelled(result, labels, digests)
+
+
+def labelled(result: Any, labels: Labels, digests: Any = None) -> Any:
+    """Give a result its labels, and any state what it remembers of them and of each `PerStep`."""
     assign(result, _index=labels.index, _times=labels.times, _outputs=labels.outputs)
     assign(result, _dropped=labels.dropped)
+    if hasattr(result, "state"):
+        assign(result.state, _labels=labels._replace(index=None, times=None), _digests=digests)
     return result

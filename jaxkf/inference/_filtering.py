@@ -2,15 +2,24 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import Annotated, Any
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
 
-from jaxkf.backend import compiled, evolve, in_any_member, is_batched, pytree, static
-from jaxkf.base._status import Status, blank_failed
-from jaxkf.base._types import Inputs, PyTree, Readings, Times
+from jaxkf.backend import (
+    assign,
+    compiled,
+    evolve,
+    in_any_member,
+    is_batched,
+    is_concrete,
+    pytree,
+    static,
+)
+from jaxkf.base._status import Status, blank_failed, in_record
+from jaxkf.base._types import Inputs, Numbers, PyTree, Readings, Times
 from jaxkf.data._record import Record, checked_record
 from jaxkf.engine import _loop as loop
 from jaxkf.engine._family import Arguments, Family
@@ -26,6 +35,10 @@ from jaxkf.inference.calls._prepare import prepare
 from jaxkf.inference.calls._record import checked_call
 from jaxkf.inference.calls._schedule import with_time_fault
 from jaxkf.inference.calls._timing import at_last_row
+from jaxkf.inference.records._call import RecordsCall
+from jaxkf.inference.records._models import Models, one_model
+from jaxkf.inference.records._results import RecordResults
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import AnyMethod
 from jaxkf.models._kinds import AnyModel, per_step_lengths
 from jaxkf.models._linear import LinearModel
@@ -84,6 +97,30 @@ class FilterResult(Estimates):
     mode_probabilities: Annotated[jax.Array | None, "T M"] = None
 
 
+# To a type checker `Sequences` are also a dataclass of `Readings`, so those come last.
+@overload
+def filter(
+    model: AnyModel,
+    y: Numbers,
+    u: Inputs | None = None,
+    *,
+    method: AnyMethod | None = None,
+    start: FilterState | None = None,
+    times: Times | None = None,
+    fields: Iterable[str] | None = None,
+) -> FilterResult: ...
+@overload
+def filter(  # type: ignore[overload-overlap]
+    model: Models,
+    y: Sequences,
+    u: Inputs | None = None,
+    *,
+    method: AnyMethod | None = None,
+    start: FilterState | None = None,
+    times: Times | None = None,
+    fields: Iterable[str] | None = None,
+) -> RecordResults[FilterResult]: ...
+@overload
 def filter(
     model: AnyModel,
     y: Readings,
@@ -93,16 +130,28 @@ def filter(
     start: FilterState | None = None,
     times: Times | None = None,
     fields: Iterable[str] | None = None,
-) -> FilterResult:
+) -> FilterResult: ...
+def filter(
+    model: Models,
+    y: Readings | Sequences,
+    u: Inputs | None = None,
+    *,
+    method: AnyMethod | None = None,
+    start: FilterState | None = None,
+    times: Times | None = None,
+    fields: Iterable[str] | None = None,
+) -> FilterResult | RecordResults[FilterResult]:
     """Estimate each state from the readings so far:  p(x[k] | y[0] … y[k]).
 
     The prior describes the state at y[0]. Each step updates on y[k], then predicts with u[k].
 
     Args:
         model: A `LinearModel` or a `NonlinearModel`. With `times`, a `ContinuousModel` or an
-            `ODEModel`. Or a `SwitchingModel` of any of these.
+            `ODEModel`. Or a `SwitchingModel` of any of these. For `Sequences` it may also be a
+            `RecordModels`, or a function from one record's covariates to its model.
         y: Shape (T, m), or (T,) for one output. NaN or a mask marks a component not measured.
-            If h returns named parts, y has the same, each with T rows.
+            If h returns named parts, y has the same, each with T rows. For many records, pass
+            `Sequences`, which hold their own u and times, and get a `RecordResults`.
         u: Shape (T, p), or (T,) for one input.
         method: `KF()`, the default for a linear model, `EKF()`, the default for a nonlinear one,
             `UKF()`, `CKF()`, `GaussHermite()`, `SteadyState()`, `ParallelKF()`, `Laplace()`, the
@@ -126,18 +175,37 @@ def filter(
         >>> run.mean.ravel().tolist(), run.cov.ravel().tolist()
         ([2.0, 4.0, 4.0], [1.0, 1.0, 2.0])
     """
-    arguments, labels = checked_call(model, method, y, u, times, start)
+    if isinstance(y, Sequences):
+        return _filter_each(RecordsCall.of(model, method, y, u=u, times=times, start=start), fields)
+    arguments, labels = checked_call(model := one_model(model), method, y, u, times, start)
     run = run_filter(arguments, fields=checked_fields(fields, arguments.family.fields))
-    kept = labels._replace(index=None, times=None)
-    if isinstance(getattr(method, "outliers", None), Gate):
+    if _is_gated(method):
         warn_of_lockout(jax.block_until_ready(run.rejected), arguments.data.y)
-    state = evolve(run.state, _labels=kept, _digests=digests_of(model))
-    return finished(evolve(run, state=state), labels, arguments.data.rounded)
+    return finished(run, labels, arguments.data.rounded, digests_of(model))
+
+
+def _filter_each(call: RecordsCall, fields: Any) -> RecordResults[FilterResult]:
+    fields = list(fields) if isinstance(fields, Iterator) else fields  # Each group reads them.
+    runs = call.map(lambda _, x: run_filter(x, fields=checked_fields(fields, x.family.fields)))
+    for i, y in call.readings() if _is_gated(call.method) and is_concrete(runs) else ():
+        with in_record(i):
+            warn_of_lockout(runs[i].rejected, y)
+    assign(runs, _digests=digests_of(call.models.first) if call.models.rows is None else None)
+    return runs
+
+
+def _is_gated(method: AnyMethod | None) -> bool:
+    return isinstance(getattr(method, "outliers", None), Gate)
+
+
+class _Score(NamedTuple):
+    log_likelihood: jax.Array
+    status: Status
 
 
 def log_likelihood(
-    model: AnyModel,
-    y: Readings,
+    model: Models,
+    y: Readings | Sequences,
     u: Inputs | None = None,
     *,
     method: AnyMethod | None = None,
@@ -147,6 +215,7 @@ def log_likelihood(
     """Return log p(y) = Σ log N(y[k]; ŷ[k], S[k]) over the measured components, with no history.
 
     It takes y (T, m) and the other arguments of `filter`. The scalar is −inf if the run fails.
+    For `Sequences`, it is the sum over the records.
 
     Example:
         >>> def score(q):
@@ -155,7 +224,10 @@ def log_likelihood(
         >>> jax.grad(score)(1.0).item()
         0.25
     """
-    arguments, _ = checked_call(model, method, y, u, times, start)
+    if isinstance(y, Sequences):
+        call = RecordsCall.of(model, method, y, u=u, times=times, start=start)
+        return call.map(lambda _, x: _Score(*run_likelihood(x))).log_likelihood
+    arguments, _ = checked_call(model := one_model(model), method, y, u, times, start)
     data = arguments.data
     if not isinstance(model, LinearModel) or not is_batched(data.y) or is_batched((model, start)):
         value, status = run_likelihood(arguments)
@@ -178,10 +250,13 @@ def run_filter(arguments: Arguments, *, fields: tuple[str, ...] | None = None) -
     status, last_status = (with_time_fault(x, data) for x in (status, last_status))
 
     models = [x.model for x in recursion.modes] if isinstance(recursion, Chain) else [model]
-    cut_short = any(n < len(data.y) for x in models for n in per_step_lengths(x).values())
+    steps, length = len(data.y), len(data.y) if data.length is None else data.length
+    entries = min((n for x in models for n in per_step_lengths(x).values()), default=steps)
     state = state_of(estimator, last, estimator.rows.k[-1] + 1)._ending(data, start)
+    if data.length is not None and data.duration is None:  # Take back the padding's steps.
+        state = evolve(state, _memory=state._memory.after(None, length - steps))
     state = state._judged(last_status, start)
-    state = state._unless(jnp.array(True)) if cut_short else state
+    state = state._unless(jnp.asarray(entries < length)) if entries < steps else state
     total, status = resumed(start, total, status)
     rows = blank_failed(blank_undefined(history, data), status)
     state = state if data.ending is None else at_last_row(state, *data.ending)

@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,34 @@ from jaxkf.base._inputs import checked_level
 from jaxkf.base._status import Status, warn
 from jaxkf.base._types import Inputs, Numbers, PyTree, Times
 from jaxkf.data._labels import checked_labels, forecast_index, has_uneven_steps
+from jaxkf.data._record import check_steps
 from jaxkf.data._stamps import several
+from jaxkf.engine._family import Arguments
 from jaxkf.engine.laplace._forecast import Mixture
 from jaxkf.engine.switching._filter import mixtures_ahead
 from jaxkf.inference._ensemble_result import EnsembleResult, FromAnomalies
 from jaxkf.inference._estimates import Estimates, as_columns, column_labels, finished
-from jaxkf.inference._filtering import FilterResult, run_filter
+from jaxkf.inference._filtering import FilterResult, filter, run_filter
 from jaxkf.inference._state import FilterState
 from jaxkf.inference.calls._continuation import check_continuation
 from jaxkf.inference.calls._prediction import predicted, without_outputs
 from jaxkf.inference.calls._prepare import prepare
 from jaxkf.inference.calls._record import unread_record
 from jaxkf.inference.calls._timing import check_clock, timed_record
+from jaxkf.inference.records._call import collected
+from jaxkf.inference.records._future import (
+    arguments_ahead,
+    first_moves,
+    future_labels,
+    unread_records,
+)
+from jaxkf.inference.records._groups import grouped
+from jaxkf.inference.records._models import ModelOfEach, Models, as_run_on, one_model
+from jaxkf.inference.records._results import RecordResults
+from jaxkf.inference.records._rows import rows_at
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import AnyMethod
+from jaxkf.methods._steady_state import SteadyState
 from jaxkf.models._distributions import Distribution
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._kinds import AnyModel, check_model, has_distribution
@@ -131,10 +146,11 @@ class Forecast(_ForecastBase):
     _angles: tuple[int, ...] = static(())
     _states: Geometry | None = static(None)
     _readings: Geometry | None = static(None)
-    _mixture: Mixture | None = None  # Of readings that are not Gaussian.
+    _mixture: Annotated[Mixture | None, "steps"] = None  # Of readings that are not Gaussian.
     mode_probabilities: Annotated[jax.Array | None, "steps M"] = None
-    _state_modes: NormalMixture | None = None  # Of a switching model, about `mean`,
-    _output_modes: NormalMixture | None = None  # and about `output_mean`.
+    # Of a switching model, about `mean` and about `output_mean`.
+    _state_modes: Annotated[NormalMixture | None, "steps"] = None
+    _output_modes: Annotated[NormalMixture | None, "steps"] = None
 
     @property
     def _output_variances(self) -> jax.Array:
@@ -189,6 +205,7 @@ def _interval(
     return mean + jnp.where(known, low, -variances), mean + jnp.where(known, high, variances)
 
 
+@overload
 def forecast(
     model: AnyModel,
     run: FilterResult | EnsembleResult | FilterState,
@@ -197,8 +214,31 @@ def forecast(
     steps: int | None = None,
     method: AnyMethod | None = None,
     times: Times | None = None,
-) -> Forecast:
+) -> Forecast: ...
+@overload
+def forecast(
+    model: Models,
+    run: RecordResults[FilterResult] | Sequences,
+    u: Inputs | None = None,
+    *,
+    steps: int | Sequence[int] | None = None,
+    method: AnyMethod | None = None,
+    times: Times | None = None,
+) -> RecordResults[Forecast]: ...
+def forecast(
+    model: Models,
+    run: FilterResult | EnsembleResult | FilterState | RecordResults[FilterResult] | Sequences,
+    u: Inputs | None = None,
+    *,
+    steps: int | Sequence[int] | None = None,
+    method: AnyMethod | None = None,
+    times: Times | None = None,
+) -> Forecast | RecordResults[Forecast]:
     """Predict beyond the end of a run:  p(x[T + j], y[T + j] | y[0] … y[T−1]).
+
+    From the runs of many records, or from their `Sequences`, it forecasts each from its own end,
+    and returns a `RecordResults`. Then u and `times` are lists with an entry for each record, as
+    `steps` may be, and the model may be any that `filter` takes for `Sequences`.
 
     Args:
         model: The model over the future steps. A `PerStep` in it covers those alone.
@@ -216,7 +256,49 @@ def forecast(
         >>> ahead.mean.ravel().tolist(), ahead.output_cov.ravel().tolist()
         ([2.0, 2.0], [4.0, 5.0])
     """
+    if isinstance(run, Sequences):
+        run = filter(model, run, method=method, fields=())
+    if isinstance(run, RecordResults):
+        return _forecast_each(model, run, u, steps, method, times)
     start = run.state if isinstance(run, (FilterResult, EnsembleResult)) else run
+    _check_start(model := one_model(model), start, times)
+    earlier, times = start._labels, None if times is None else several(times)
+    data = unread_record(model, u, steps, times, start)
+    check_continuation(model, start)
+    data, start = timed_record(model, method, data, times, start)
+    if times is None and (isinstance(run, FilterState) or not run._lead):
+        start = _after_its_reading(model, method, start, data.u)  # It may come from an update.
+    ahead = _ahead(model, prepare(model, method, data, start))
+    labels = checked_labels(model, None, u, times, earlier)
+    return finished(ahead, labels._replace(index=forecast_index(labels, earlier, len(data.y))))
+
+
+def _forecast_each(
+    model: Any, runs: RecordResults[Any], u: Any, steps: Any, method: Any, times: Any
+) -> RecordResults[Forecast]:
+    if not runs._has("state"):
+        raise ValueError("run must be what kf.filter returned, as no other results have states.")
+    runs._require_unbatched()
+    models, states = ModelOfEach.of(model, runs._covariates, len(runs)), runs._joined("state")
+    first, start = models.first, evolve(rows_at(states, 0), _digests=runs._digests)
+    _check_start(first, start, times)
+    check_continuation(first, start)
+    future = unread_records(first, states, u, steps, times)
+    check_steps(first, future.y.shape[1])
+    if isinstance(method, SteadyState):  # Its warning of a long gap needs known readings.
+        method._watched(first, np.full(future.y.shape[1:], np.nan), None)
+    rows = models.rows, states, first_moves(states, times)
+    labels = future_labels(first, future, u, [runs._labels_of(i) for i in range(len(runs))])
+
+    def one(member: Sequences, row: Any) -> Forecast:
+        own = as_run_on(models.build(row[0]), member)
+        return _ahead(own, arguments_ahead(own, method, member, *row[1:]))
+
+    # To a shorter group, a table of intervals for the future would seem to be for the past too.
+    return collected(one, future if has_uneven_steps(first) else grouped(future), rows, labels)
+
+
+def _check_start(model: AnyModel, start: Any, times: Any) -> None:
     check_model(model, timed=times is not None)
     check_clock(model, start)
     if isinstance(model, SwitchingModel) and has_distribution(model):
@@ -224,27 +306,22 @@ def forecast(
             "forecast cannot mix the distributions of several modes. Use kf.filter on rows of NaN, "
             "with start=run.state, for the states and the modes' probabilities."
         )
-    earlier, times = start._labels, None if times is None else several(times)
-    data = unread_record(model, u, steps, times, start)
-    check_continuation(model, start)
-    data, start = timed_record(model, method, data, times, start)
-    if times is None and (isinstance(run, FilterState) or not run._lead):
-        start = _after_its_reading(model, method, start, data.u)  # It may come from an update.
-    arguments = prepare(model, method, data, start)
+
+
+def _ahead(model: AnyModel, arguments: Arguments) -> Any:
+    """Filter a record of gaps, and make that run a forecast."""
     kept = tuple(x for x in arguments.family.fields if x in _FIELDS + _ENSEMBLE_FIELDS)
     result = run_filter(arguments, fields=kept)
-    labels = checked_labels(model, None, u, times, earlier)
-    labels = labels._replace(index=forecast_index(labels, earlier, len(data.y)))
     names = result._angles, result._states, result._readings
     if isinstance(result, EnsembleResult):
         rows = [getattr(result, x) for x in (*_ENSEMBLE_FIELDS, "status")]
-        return finished(EnsembleForecast(*rows + list(names)), labels)
+        return EnsembleForecast(*rows + list(names))
     parts = result.mean, result.cov, result.predicted_output, result.innovation_cov, result.status
     ahead = Forecast(*parts, *names, mode_probabilities=result.mode_probabilities)
     if isinstance(model, SwitchingModel):
         states, outputs = mixtures_ahead(arguments)
         ahead = evolve(ahead, _state_modes=states, _output_modes=outputs)
-    return finished(_with_distribution(ahead, leading_mode(model).R), labels)
+    return _with_distribution(ahead, leading_mode(model).R)
 
 
 def _with_distribution(ahead: Forecast, R: Any) -> Forecast:

@@ -1,7 +1,7 @@
 """`smooth` and `sample_paths`."""
 
 import functools
-from typing import Annotated, Any
+from typing import Annotated, Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,16 @@ import jax.numpy as jnp
 from jaxkf.backend import compiled, pytree, static
 from jaxkf.base._inputs import check_key, checked_count
 from jaxkf.base._status import Status, has_rows, warn_if_failed
-from jaxkf.base._types import Inputs, PyTree, Readings, Times
+from jaxkf.base._types import Inputs, Numbers, PyTree, Readings, Times
 from jaxkf.engine._family import Arguments, Smoothed
 from jaxkf.engine.gaussian._disturbances import disturbances
 from jaxkf.inference._estimates import Estimates, finished, names_for
 from jaxkf.inference.calls._record import checked_call
 from jaxkf.inference.calls._schedule import with_time_fault
+from jaxkf.inference.records._call import RecordsCall
+from jaxkf.inference.records._models import Models, one_model
+from jaxkf.inference.records._results import RecordResults
+from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import Method
 from jaxkf.models._kinds import AnyModel
 from jaxkf.models._switching import SwitchingModel
@@ -56,6 +60,28 @@ class SmoothResult(Estimates):
     mode_probabilities: Annotated[jax.Array | Any, "T M"] = None
 
 
+# To a type checker `Sequences` are also a dataclass of `Readings`, so those come last.
+@overload
+def smooth(
+    model: AnyModel,
+    y: Numbers,
+    u: Inputs | None = None,
+    *,
+    method: Method | None = None,
+    times: Times | None = None,
+    details: bool = False,
+) -> SmoothResult: ...
+@overload
+def smooth(  # type: ignore[overload-overlap]
+    model: Models,
+    y: Sequences,
+    u: Inputs | None = None,
+    *,
+    method: Method | None = None,
+    times: Times | None = None,
+    details: bool = False,
+) -> RecordResults[SmoothResult]: ...
+@overload
 def smooth(
     model: AnyModel,
     y: Readings,
@@ -64,7 +90,16 @@ def smooth(
     method: Method | None = None,
     times: Times | None = None,
     details: bool = False,
-) -> SmoothResult:
+) -> SmoothResult: ...
+def smooth(
+    model: Models,
+    y: Readings | Sequences,
+    u: Inputs | None = None,
+    *,
+    method: Method | None = None,
+    times: Times | None = None,
+    details: bool = False,
+) -> SmoothResult | RecordResults[SmoothResult]:
     """Estimate each state from the whole record:  p(x[k] | y[0] … y[T−1]).
 
     This is the Rauch–Tung–Striebel smoother, with J[k] the gain of x[k] on x[k+1]:
@@ -73,14 +108,21 @@ def smooth(
 
     Both terms are factors, and predicted covariances may be singular. It takes the arguments
     of `filter`: y has shape (T, m), and u (T, p). With `details`, the result also has lag-one
-    covariances, smoothed readings and disturbances.
+    covariances, smoothed readings and disturbances. `Sequences` give a `RecordResults`.
 
     Example:
         >>> model = kf.LinearModel(F=1, H=1, Q=1, R=0, prior=kf.Diffuse(1))
         >>> kf.smooth(model, [0, jnp.nan, 4]).mean.ravel().tolist()
         [0.0, 2.0, 4.0]
     """
-    arguments, labels = checked_call(model, method, y, u, times)
+    if isinstance(y, Sequences):
+        call = RecordsCall.of(model, method, y, u=u, times=times)
+        return call.map(functools.partial(_result, method, details))
+    arguments, labels = checked_call(one_model(model), method, y, u, times)
+    return finished(_result(method, details, model, arguments), labels, arguments.data.rounded)
+
+
+def _result(method: object, details: bool, model: object, arguments: Arguments) -> SmoothResult:
     _require_smoother(arguments, method)
     states, readings, _ = arguments.charts
     if details and not (states.is_free and readings.is_free):
@@ -91,8 +133,7 @@ def smooth(
     more = disturbances(arguments, states.geometry.columns(mean), cov, lag_cov) if details else {}
     status = with_time_fault(status, arguments.data)
     optional = {"lag_cov": lag_cov, "mode_probabilities": modes, **more}
-    result = SmoothResult(mean, cov, total, status, **names_for(states.geometry), **optional)
-    return finished(result, labels, arguments.data.rounded)
+    return SmoothResult(mean, cov, total, status, **names_for(states.geometry), **optional)
 
 
 def sample_paths(
@@ -117,9 +158,14 @@ def sample_paths(
         ((5, 3, 1), [4.0, 4.0, 4.0, 4.0, 4.0])
     """
     check_key(key)
+    if isinstance(y, Sequences):
+        raise ValueError(
+            "sample_paths takes one record, not Sequences. Call it for each, with keys from "
+            "jax.random.split."
+        )
     if isinstance(model, SwitchingModel):
         raise ValueError("sample_paths takes no SwitchingModel. Use kf.smooth for its moments.")
-    arguments, _ = checked_call(model, method, y, u, times)
+    arguments, _ = checked_call(one_model(model), method, y, u, times)
     _require_smoother(arguments, method)
     paths, status = _sampled(key, arguments, count=checked_count("count", count))
     warn_if_failed(with_time_fault(status, arguments.data))

@@ -18,6 +18,7 @@ from jaxkf.inference._forecast import EnsembleForecast, Forecast
 from jaxkf.inference._simulation import Simulation
 from jaxkf.inference._smoothing import SmoothResult
 from jaxkf.inference._state import FilterState
+from jaxkf.inference.records._results import RecordResults
 from jaxkf.models._continuous import ContinuousModel
 from jaxkf.models._linear import LinearModel
 from jaxkf.models._switching import SwitchingModel
@@ -26,7 +27,7 @@ from jaxkf.storage._pickles import PARTS_OF_A_STATE
 from jaxkf.sweeping._sweep import Best
 
 _ESTIMATES = EnsembleForecast, EnsembleResult, FilterResult, Forecast, SmoothResult
-_OTHER_RESULTS = Best, FilterState, Simulation, Status
+_OTHER_RESULTS = Best, FilterState, RecordResults, Simulation, Status
 _MODELS = ContinuousModel, Diagonal, Diffuse, Gaussian, LinearModel, PerStep, SwitchingModel
 
 

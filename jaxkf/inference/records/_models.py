@@ -1,12 +1,16 @@
 """The model of each record."""
 
+import contextlib
 import operator
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jaxkf.backend import assign, check_signature, evolve, is_concrete, pytree, to_jax
+from jaxkf.backend import assign, check_signature, evolve, explaining, is_concrete, pytree, to_jax
+from jaxkf.base._status import in_record
 from jaxkf.base._types import PyTree
 from jaxkf.inference.records._rows import checked_rows, rows_at
 from jaxkf.inference.records._sequences import Sequences
@@ -53,6 +57,65 @@ class RecordModels:
         return (self[i] for i in range(len(self)))
 
 
+Models: TypeAlias = AnyModel | RecordModels | Callable[[PyTree], AnyModel]  # For many records.
+
+
+class ModelOfEach(NamedTuple):
+    """Any of `Models`, as a function of a record's row."""
+
+    build: Callable[[Any], AnyModel]
+    rows: Any  # None if the records share one model.
+    first: Any  # The model of record 0, against which what they all share is checked.
+
+    @classmethod
+    def of(cls, model: Any, covariates: Any, count: int) -> "ModelOfEach":
+        if not isinstance(model, RecordModels):
+            if not callable(model):
+                return cls(lambda _: model, None, model)
+            if not jax.tree.leaves(covariates):
+                raise ValueError(
+                    "model is a function, but the records have no covariates to call it on. Give "
+                    "them some, as in Sequences(y, covariates=...), or pass the model itself."
+                )
+            check_signature("model", model, "covariates", unwrap=False)
+            model = RecordModels(model, covariates)
+        if len(model) != count:
+            raise ValueError(
+                f"model has {len(model)} models, but there are {count} records. Give one for each, "
+                "or pass one of them, as model[i], for all."
+            )
+
+        def build(row: Any) -> AnyModel:
+            with explaining("model", row):
+                return model.build(row)
+
+        # A traced index beyond a table's end is clamped, where a known one raises.
+        for i in _with_extreme_integers(model.rows):
+            with in_record(i), contextlib.suppress(AttributeError, TypeError, ValueError):
+                build(rows_at(model.rows, i))
+        with in_record(0):
+            return cls(build, model.rows, build(jax.tree.map(to_jax, rows_at(model.rows, 0))))
+
+
+def _with_extreme_integers(rows: Any) -> set[int]:
+    """Find the records that hold the least and the greatest of each array of integers."""
+    arrays = [x for x in jax.tree.leaves(rows) if is_concrete(x) and x.size]
+    flat = [
+        np.asarray(x).reshape(len(x), -1) for x in arrays if jnp.issubdtype(x.dtype, jnp.integer)
+    ]
+    return {int(i) for x in flat for i in (x.min(1).argmin(), x.max(1).argmax())}
+
+
+def one_model(model: Any) -> AnyModel:
+    """Return the model of a lone record. Its other checks come later."""
+    if isinstance(model, RecordModels):
+        raise ValueError(
+            f"model holds the models of {len(model)} records, but there is one record here. Pick "
+            "its model, as model[i], or pass them all as Sequences."
+        )
+    return model
+
+
 def checked_index(index: Any, count: int) -> int:
     """Return the number of a record, which may be given from the end."""
     if not -count <= (index := operator.index(index)) < count:
@@ -64,12 +127,12 @@ def as_run_on(model: Any, member: Sequences) -> Any:
     """Give the model a member's prior, and cut each `PerStep` to the steps of its group."""
     if member.priors is not None:
         model = map_modes(lambda x: evolve(x, prior=member.priors), model)
-    return map_modes(lambda x: _cut(x, len(member.y)), model) if member._is_cut else model
+    return map_modes(lambda x: first_steps(x, len(member.y)), model) if member._is_cut else model
 
 
-def _cut(node: Any, steps: int) -> Any:
+def first_steps(node: Any, steps: int) -> Any:
     """Cut a mode or its distribution. `jax.tree.map` would forget which numbers have no dtype."""
     if varies(node):
         return evolve(node, values=rows_at(node.values, slice(steps)))
     inner = {key: x for key, x in vars(node).items() if varies(x) or isinstance(x, Distribution)}
-    return evolve(node, **{key: _cut(x, steps) for key, x in inner.items()})
+    return evolve(node, **{key: first_steps(x, steps) for key, x in inner.items()})

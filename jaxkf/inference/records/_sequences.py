@@ -2,17 +2,30 @@
 
 # mypy: disable-error-code="assignment"
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.backend import assign, cast, evolve, is_concrete, numpy_for, pytree, static, to_jax
+from jaxkf.backend import (
+    assign,
+    cast,
+    evolve,
+    is_concrete,
+    numpy_for,
+    pytree,
+    static,
+    to_jax,
+    where_it_lies,
+)
 from jaxkf.base._inputs import checked_budget, checked_devices, common_dtype, working_dtype
+from jaxkf.base._status import in_record
 from jaxkf.base._types import Given, Inputs, Numbers, PyTree, Readings, Times
-from jaxkf.data._labels import Labels, check_against_model, record_labels
+from jaxkf.data._clock import Clock
+from jaxkf.data._empty_rows import without_empty_rows
+from jaxkf.data._labels import Labels, _with_index, check_against_model, record_labels
 from jaxkf.data._record import (
     Record,
     as_rows,
@@ -28,20 +41,21 @@ from jaxkf.inference.calls._timing import checked_gaps
 from jaxkf.inference.records._rows import checked_rows, reject_missing, rows_at
 from jaxkf.models._geometry import Geometry
 from jaxkf.models._named import with_plain_cov
-from jaxkf.models._trees import is_named_record
+from jaxkf.models._trees import is_named_record, named_leaves
 from jaxkf.models._values import Gaussian, with_arrays
 
 
 @pytree
 class Sequences:
-    """Independent records of any lengths, to pass as `y` to `fit`, `score` or `profile`.
+    """Independent records of any lengths, to pass as `y` to `filter`, `fit` and their kin.
 
     Their log-likelihoods add. They are stored padded to the longest, and the padding is skipped.
+    `len` counts them.
 
     Args:
         y: A list of records, each of shape (Tᵢ, m) or (Tᵢ,), or one array with a leading axis.
             A record may be a pytree of named readings.
-        u: Their inputs, likewise.
+        u: Their inputs, likewise, which may also have names.
         priors: A `Gaussian` for each, in place of the model's prior.
         times: For a continuous model, the times of each record, as for `filter`.
         covariates: What is known of each record, such as a patient's weight: a frame, or any
@@ -56,7 +70,7 @@ class Sequences:
     """
 
     y: Given[Sequence[Readings] | Annotated[Readings, "N T m"]]
-    u: Given[Sequence[Inputs] | Annotated[Numbers, "N T p"] | None] = None
+    u: Given[Sequence[Inputs] | Annotated[Inputs, "N T p"] | None] = None
     priors: Given[Sequence[Gaussian] | None] = None
     lengths: Annotated[jax.Array, "N"] = dataclasses.field(init=False, default=None)
     _complete: bool = dataclasses.field(init=False, default=False, metadata={"static": True})
@@ -70,6 +84,7 @@ class Sequences:
     covariates: Given[Annotated[PyTree, "N ..."] | None] = None
     _groups: Any = dataclasses.field(init=False, default=None, metadata={"static": True})
     _is_cut: bool = dataclasses.field(init=False, default=False, metadata={"static": True})
+    _clocks: Any = dataclasses.field(init=False, default=None)  # The `Clock` of each last row.
     _labels = tuple[Labels, ...]()  # Of each record. They are not part of the pytree.
 
     def __post_init__(self, times: Any) -> None:
@@ -83,22 +98,25 @@ class Sequences:
             assign(self, _readings=readings, _anchor=anchor)
         u, priors = None, self.priors
         if self.u is not None:
-            u, input_lengths = padded("u", self.u, y.dtype, "edge")
+            u, input_lengths = padded_parts("u", self.u, y.dtype, "edge")
             require_lengths("u", input_lengths, lengths)
-            has_gaps = may_hold_nan(u) and numpy_for(y).isnan(y).any(2, keepdims=True)
-            reject_non_finite_inputs(u, excused=has_gaps)
-        reject_infinite_readings(y)
+            for part in filter(is_concrete, jax.tree.leaves(u)):
+                rows = where_it_lies(lambda x: x.reshape(*x.shape[:2], -1), part)
+                has_gaps = may_hold_nan(rows) and numpy_for(y).isnan(y).any(2, keepdims=True)
+                _check_each(reject_non_finite_inputs, rows, has_gaps)
+        _check_each(reject_infinite_readings, y)
         if priors is not None:
             n = len(y)
             if not isinstance(priors, Sequence) or [type(p) for p in priors] != [Gaussian] * n:
                 raise ValueError(f"priors must be a list of {n} Gaussians, one for each record.")
             priors = jax.tree.map(lambda *parts: jnp.stack(parts), *map(with_plain_cov, priors))
         if times is not None:
-            assign(self, _intervals=_padded_intervals(times, lengths, y.dtype))
+            intervals, clocks = _padded_times(times, lengths, y.dtype)
+            assign(self, _intervals=intervals, _clocks=clocks)
         if self.covariates is not None:
             assign(self, covariates=checked_rows("covariates", self.covariates, len(y), y.dtype))
             reject_missing("covariates", self.covariates)
-        assign(self, _labels=_labels_of_each(self.y, self.u, times))
+        assign(self, _labels=_labels_of_each(self.y, self.u, times, len(y)))
         assign(self, _complete=not may_hold_nan(y))
         assign(self, y=y, u=u, priors=priors, lengths=to_jax(np.array(lengths)), _own_dtype=dtype)
 
@@ -135,50 +153,88 @@ class Sequences:
             warn_of_instant_readings(model, self.y, self._intervals)
 
 
-def _labels_of_each(y: Any, u: Any, times: Any) -> tuple[Labels, ...]:
+def _check_each(check: Callable[..., None], *stacks: Any) -> None:
+    """Check all records at once. If that fails, name the first record at fault."""
+    try:
+        return check(*stacks)
+    except ValueError as error:
+        found = error
+    for i in range(len(stacks[0])):
+        with in_record(i):
+            check(*(rows_at(x, i) if np.ndim(x) else x for x in stacks))
+    raise found
+
+
+def _labels_of_each(y: Any, u: Any, times: Any, count: int) -> tuple[Labels, ...]:
     """Return each record's labels, which must agree, as must its columns with the others'."""
+    each_times = [None] * count if times is None or not is_concrete(times) else times
+    each_times = each_times if isinstance(each_times, Sequence) else np.asarray(each_times)
     if not isinstance(y, Sequence):
-        return ()
+        return () if times is None else tuple(Labels(times=x) for x in each_times)
     found = [Labels()]
-    for i, record in enumerate(y):
-        inputs, stamps = (x[i] if isinstance(x, Sequence) else None for x in (u, times))
-        found.append(record_labels(f"y[{i}]", record, inputs, stamps, found[-1], strict=False))
-    return tuple(Labels(labels.index, labels.outputs) for labels in found[1:])
+    for i, (record, stamps) in enumerate(zip(y, each_times, strict=True)):
+        inputs = u[i] if isinstance(u, Sequence) else None
+        _, record, inputs, stamps, dropped = without_empty_rows(None, record, inputs, stamps)
+        own = record_labels(f"y[{i}]", _with_index(record), inputs, stamps, found[-1], strict=False)
+        found.append(own._replace(dropped=dropped))
+    return tuple(found[1:])
 
 
-def _padded_intervals(times: Any, lengths: list[int], dtype: np.dtype) -> jax.Array:
-    def gaps(stamps: Any, name: str = "times") -> Any:
-        return cast(checked_gaps(name, checked_stamps(name, stamps)), dtype)
+def _padded_times(times: Any, lengths: list[int], dtype: np.dtype) -> tuple[jax.Array, Clock]:
+    """Return the time before each row, padded with zeros, and each record's last time."""
+
+    def read(given: Any, name: str = "times") -> tuple[Any, Clock]:
+        stamps = checked_stamps(name, given)
+        if not len(stamps.values):
+            raise ValueError(f"{name} is empty. Give the time of each row.")
+        return cast(checked_gaps(name, stamps), dtype), Clock.at(stamps, -1, dtype)
 
     if getattr(times, "ndim", 0) == 2 and not is_concrete(times):
         require_lengths("times", [times.shape[1]] * len(times), lengths)
-        return jax.vmap(gaps)(times)
-    if not isinstance(times, Sequence) and getattr(times, "ndim", 0) != 2:
+        return jax.vmap(read)(times)
+    if (not isinstance(times, Sequence) and getattr(times, "ndim", 0) != 2) or not len(times):
         raise ValueError(
             f"times must be a list with the times of each record, but is {times!r:.60}."
         )
     each = times if isinstance(times, Sequence) else np.asarray(times)
-    rows = [gaps(stamps, f"times[{i}]") for i, stamps in enumerate(each)]
+    rows, clocks = zip(*(read(x, f"times[{i}]") for i, x in enumerate(each)), strict=True)
     require_lengths("times", [len(row) for row in rows], lengths)
-    numpy = numpy_for(rows)
-    return to_jax(numpy.stack([numpy.pad(row, (0, max(lengths) - len(row))) for row in rows]))
+    numpy = numpy_for((rows, clocks))
+    filled = (numpy.pad(row, (0, max(lengths) - len(row))) for row in rows)
+    return to_jax(jax.tree.map(lambda *xs: numpy.stack(xs), *zip(filled, clocks, strict=True)))
 
 
-def padded_parts(name: str, records: Any, dtype: np.dtype) -> tuple[Any, list[int]]:
-    """Pad the records with NaN, as `padded` does, also those of named parts, which stay apart."""
+def padded_parts(
+    name: str, records: Any, dtype: np.dtype, mode: str = "constant"
+) -> tuple[Any, list[int]]:
+    """Pad the records as `padded` does, also those of named parts, which stay apart."""
     if is_named_record(records, 3) and not isinstance(records, tuple):  # They are stacked already.
         stacked = with_arrays(name, records, dtype, 3)
-        count, steps = jax.tree.leaves(stacked)[0].shape[:2]
+        shapes = [x.shape for x in jax.tree.leaves(stacked)]
+        if len({x[:2] for x in shapes}) != 1 or len(shapes[0]) < 2:
+            raise ValueError(
+                f"every part of {name} must have the leading axes (records, steps), but they have "
+                f"the shapes {shapes}. For records of several lengths, pass a list of them."
+            )
+        count, steps = shapes[0][:2]
         return stacked, [steps] * count
     if not isinstance(records, Sequence) or not any(map(is_named_record, records)):
-        return padded(name, records, dtype, "constant")
+        return padded(name, records, dtype, mode)
     lengths = [step_count(f"{name}[{i}]", record) for i, record in enumerate(records)]
 
     def stack(*arrays: Any) -> jax.Array:
-        rows = padded(name, [x.reshape(len(x), -1) for x in arrays], dtype, "constant")[0]
+        rows = padded(name, [x.reshape(len(x), -1) for x in arrays], dtype, mode)[0]
         return rows.reshape(*rows.shape[:2], *arrays[0].shape[1:])
 
-    return jax.tree.map(stack, *(with_arrays(name, x, dtype, 2) for x in records)), lengths
+    trees = [with_arrays(f"{name}[{i}]", x, dtype, 2) for i, x in enumerate(records)]
+    for i, tree in enumerate(trees):
+        if jax.tree.structure(tree) != jax.tree.structure(trees[0]):
+            found, wanted = (list(named_leaves(x, 2)[0]) for x in (tree, trees[0]))
+            raise ValueError(
+                f"{name}[{i}] has the parts {found}, but {name}[0] has {wanted}. Give every record "
+                "the same."
+            )
+    return jax.tree.map(stack, *trees), lengths
 
 
 def padded(name: str, records: Any, dtype: np.dtype, mode: str) -> tuple[jax.Array, list[int]]:
@@ -191,9 +247,10 @@ def padded(name: str, records: Any, dtype: np.dtype, mode: str) -> tuple[jax.Arr
         raise ValueError(f"{name} must be a list of one or more records, but is {records!r:.60}.")
     arrays = [as_rows(f"{name}[{i}]", record, dtype) for i, record in enumerate(records)]
     if len(widths := {array.shape[1] for array in arrays}) > 1:
+        odd = next(i for i, x in enumerate(arrays) if x.shape[1] != arrays[0].shape[1])
         raise ValueError(
-            f"{name} has records of {sorted(widths)} columns. Give them all the same columns, "
-            "with time as the first axis."
+            f"{name} has records of {sorted(widths)} columns: record {odd} differs from record 0. "
+            "Give them all the same columns, with time as the first axis."
         )
     numpy = numpy_for(arrays)
     lengths = [len(array) for array in arrays]
@@ -205,7 +262,9 @@ def padded(name: str, records: Any, dtype: np.dtype, mode: str) -> tuple[jax.Arr
 
 def require_lengths(name: str, found: list[int], wanted: Any) -> None:
     if is_concrete(wanted) and found != (wanted := np.asarray(wanted).tolist()):
+        odd = [i for i, pair in enumerate(zip(found, wanted, strict=False)) if len(set(pair)) > 1]
+        where = f"record {odd[0]} differs" if odd else f"{len(found)} records for {len(wanted)}"
         raise ValueError(
-            f"{name} has records of lengths {found!r:.80}, but y has {wanted!r:.80}. "
+            f"{name} has records of lengths {found!r:.80}, but y has {wanted!r:.80}: {where}. "
             "Give one row for each row of y."
         )
