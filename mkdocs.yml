@@ -77,6 +77,7 @@ nav:
       - Writing your own filter: extending.md
       - Time stamps: clocks.md
       - Frames and labels: labels.md
+      - Many records: records.md
       - Diffuse priors: diffuse.md
       - Time series: series.md
       - Readings that are not Gaussian: distributions.md
