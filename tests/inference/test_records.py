@@ -358,6 +358,19 @@ def test_each_record_is_diagnosed_as_alone():
     assert np.isnan([x.mean for x in kf.nis(runs, burn_in=4)]).tolist() == [True, False, True]
 
 
+@thorough
+def test_named_inputs_reach_the_model_and_are_held_by_each_state():
+    model = dataclasses.replace(ODE, ode=lambda x, u, p, t: u["dose"] - u["rates"][1] * x)
+    us = [{"dose": u, "rates": np.outer(abs(x), [0.1, 0.2])} for u, x in zip(US, XS, strict=True)]
+    case = Case(model, u=us, times=TIMES)
+    runs, alone = case.together(kf.filter), next(case.alone(kf.filter, [2]))
+    assert_same([runs[2]], [alone])
+    later, u = [x[-1:] + 0.2 for x in TIMES], {"dose": [1.0], "rates": [[1.0, 2.0]]}
+    ahead = kf.forecast(model, runs, [u] * 3, times=later)[2]
+    assert_same([ahead], [kf.forecast(model, alone, u, times=later[2])])
+    assert_allclose(kf.predict(model, runs[2].state, times=later[2]).mean, ahead.mean[0])
+
+
 def test_named_inputs_are_stored_by_name():
     u = kf.Sequences(
         [[1, 2], [3]], [{"a": [1, 2], "b": np.ones((2, 3))}, {"a": [5], "b": [[0] * 3]}]

@@ -23,6 +23,7 @@ from jaxkf.methods._parallel import ParallelKF
 from jaxkf.methods._steady_state import SteadyState
 from jaxkf.models._integration import Integrator
 from jaxkf.models._kinds import check_model
+from jaxkf.models._named_inputs import input_geometry
 from jaxkf.models._switching import modes_of
 
 _MOST_NAMED = 10  # Of the failed records, in a warning.
@@ -47,13 +48,14 @@ class RecordsCall(NamedTuple):
         if timed and records._clocks is None:
             raise ValueError("these Sequences do not hold their last times. Make them again.")
         records._check_against(first)
-        named = records._readings is not None
-        for columns in dict.fromkeys(x.outputs or () for x in records._labels or [Labels()]):
-            check_readings(first, rows_at(records.u, 0), None if named else columns)
-        even = not timed and not has_uneven_steps(first)
-        labels = tuple(
-            x._replace(recent=_recent(None, x.index), even=even) for x in records._labels
-        )
+        labels, u = records._labels or (Labels(),) * len(records), rows_at(records.u, 0)
+        for columns in dict.fromkeys(x.outputs or () for x in labels):
+            check_readings(first, u, columns if records._readings is None else None)
+        shared: Any = {
+            "even": not (timed or has_uneven_steps(first)),
+            "named_inputs": input_geometry(u),
+        }
+        labels = tuple(x._replace(recent=_recent(None, x.index), **shared) for x in labels)
         if any(dropped := [x.dropped for x in labels]):
             records = evolve(records, lengths=to_jax(np.asarray(records.lengths) - dropped))
         if isinstance(method, ParallelKF) and not records._complete:

@@ -89,7 +89,8 @@ class ModelOfEach(NamedTuple):
             with explaining("model", row):
                 return model.build(row)
 
-        # A traced index beyond a table's end is clamped, where a known one raises.
+        # A traced index beyond a table's end is clamped, where a NumPy one raises. Any other error
+        # here may come from NumPy's numbers, and is for the run to judge.
         for i in _with_extreme_integers(model.rows):
             with in_record(i), contextlib.suppress(AttributeError, TypeError, ValueError):
                 build(rows_at(model.rows, i))

@@ -175,7 +175,8 @@ def _labels_of_each(y: Any, u: Any, times: Any, count: int) -> tuple[Labels, ...
     for i, (record, stamps) in enumerate(zip(y, each_times, strict=True)):
         inputs = u[i] if isinstance(u, Sequence) else None
         _, record, inputs, stamps, dropped = without_empty_rows(None, record, inputs, stamps)
-        own = record_labels(f"y[{i}]", _with_index(record), inputs, stamps, found[-1], strict=False)
+        record = _with_index(name := f"y[{i}]", record)
+        own = record_labels(name, record, inputs, stamps, found[-1], strict=False)
         found.append(own._replace(dropped=dropped))
     return tuple(found[1:])
 
