@@ -51,7 +51,7 @@ def checked_labels(
     whole_index = index_of(y)
     model, y, u, times = without_empty_rows(model, y, u, times)[:4]
     is_plain = y is not None and not is_named_record(y)
-    earlier, y, indexed_u = earlier or Labels(), _with_index("y", y), _with_index("u", u)
+    earlier, y, indexed_u = earlier or Labels(), with_index("y", y), with_index("u", u)
     labels = record_labels("y", y, indexed_u, times, earlier).naming(u)
     check_readings(model, u, (column_names(y) or ()) if is_plain else None, readings)
     indexes = {"y": index_of(y), "u": index_of(indexed_u)}
@@ -60,11 +60,11 @@ def checked_labels(
     even = times is None and not has_uneven_steps(model)
     if times is None:
         _check_sequel(name, index, earlier, even)
-    labels = labels._replace(recent=_recent(earlier.recent, labels.index), even=even)
+    labels = labels._replace(recent=recent_rows(earlier.recent, labels.index), even=even)
     return labels if whole_index is None else labels._replace(index=whole_index)
 
 
-def _with_index(name: str, data: Any) -> Any:
+def with_index(name: str, data: Any) -> Any:
     """Turn named parts into a frame of no columns, if any has an index."""
     if not is_named_record(data):
         return data
@@ -93,7 +93,7 @@ def record_labels(
 ) -> Labels:
     """Check y, u and times against each other, and their columns against the earlier ones."""
     _, y, u, times = without_empty_rows(None, y, u, times)[:4]
-    u = _with_index("u", u)
+    u = with_index("u", u)
     indexes = {name: index_of(y), "u": index_of(u)}
     check_indexes(indexes | {"times": index_of(times)})
     times = times if is_concrete(times) else None
@@ -301,7 +301,7 @@ def _joined(before: Any, after: Any) -> Any:
     return None if joined.dtype == object else joined
 
 
-def _recent(before: Any, index: Any) -> Any:
+def recent_rows(before: Any, index: Any) -> Any:
     if index is None:
         return None
     times, before = calendar.as_times(index), calendar.as_times(before)

@@ -86,7 +86,8 @@ class ParallelFilter(GaussianFilter):
         step = functools.partial(loop.checked_step, self, keep, with_gain)
         following, terms, history = jax.vmap(step)(beliefs, self.rows)
         terms = terms.blamed_on(Cause.PLAIN_COVARIANCES, _lost_digits(steps, joined, following))
-        last = jax.tree.map(lambda x: x[-1], following)
+        end = -1 if self.length is None else self.length - 1
+        last = jax.tree.map(lambda x: x[end], following)
         return loop.Steps(last, LikelihoodSum.of_all(terms, self.length), history)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxkf.backend import assign, cast, evolve, is_concrete, to_jax
 from jaxkf.base._status import Status, codes_of, in_record, warn
-from jaxkf.data._labels import Labels, _recent, check_readings, has_uneven_steps
+from jaxkf.data._labels import Labels, check_readings, has_uneven_steps, recent_rows
 from jaxkf.data._record import Record, check_steps
 from jaxkf.engine._family import Arguments
 from jaxkf.inference.calls._prepare import prepare
@@ -18,8 +18,6 @@ from jaxkf.inference.records._models import ModelOfEach, as_run_on
 from jaxkf.inference.records._results import RecordResults
 from jaxkf.inference.records._rows import rows_at
 from jaxkf.inference.records._sequences import Sequences
-from jaxkf.methods._kf import KF
-from jaxkf.methods._parallel import ParallelKF
 from jaxkf.methods._steady_state import SteadyState
 from jaxkf.models._integration import Integrator
 from jaxkf.models._kinds import check_model
@@ -55,11 +53,9 @@ class RecordsCall(NamedTuple):
             "even": not (timed or has_uneven_steps(first)),
             "named_inputs": input_geometry(u),
         }
-        labels = tuple(x._replace(recent=_recent(None, x.index), **shared) for x in labels)
+        labels = tuple(x._replace(recent=recent_rows(None, x.index), **shared) for x in labels)
         if any(dropped := [x.dropped for x in labels]):
             records = evolve(records, lengths=to_jax(np.asarray(records.lengths) - dropped))
-        if isinstance(method, ParallelKF) and not records._complete:
-            method = KF(outliers=method.outliers)  # Its own last belief is that after the padding.
         call = cls(models, method, grouped(records), labels)
         if isinstance(method, SteadyState):
             for i, y in call.readings():

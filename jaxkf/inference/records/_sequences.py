@@ -25,7 +25,7 @@ from jaxkf.base._status import in_record
 from jaxkf.base._types import Given, Inputs, Numbers, PyTree, Readings, Times
 from jaxkf.data._clock import Clock
 from jaxkf.data._empty_rows import without_empty_rows
-from jaxkf.data._labels import Labels, _with_index, check_against_model, record_labels
+from jaxkf.data._labels import Labels, check_against_model, record_labels, with_index
 from jaxkf.data._record import (
     Record,
     as_rows,
@@ -175,7 +175,7 @@ def _labels_of_each(y: Any, u: Any, times: Any, count: int) -> tuple[Labels, ...
     for i, (record, stamps) in enumerate(zip(y, each_times, strict=True)):
         inputs = u[i] if isinstance(u, Sequence) else None
         _, record, inputs, stamps, dropped = without_empty_rows(None, record, inputs, stamps)
-        record = _with_index(name := f"y[{i}]", record)
+        record = with_index(name := f"y[{i}]", record)
         own = record_labels(name, record, inputs, stamps, found[-1], strict=False)
         found.append(own._replace(dropped=dropped))
     return tuple(found[1:])
