@@ -49,7 +49,7 @@ from jaxkf.fitting.population._models import fitted_model
 from jaxkf.fitting.search._host import HostProblem, Monitor
 from jaxkf.fitting.search._optimizer import Minibatches, Optimizer
 from jaxkf.fitting.search._problem import MAX_CURVED, Problem
-from jaxkf.inference.records._models import RecordModels
+from jaxkf.inference.records._models import Models
 from jaxkf.inference.records._rows import rows_at
 from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import AnyMethod
@@ -146,8 +146,9 @@ def fit(
         row = () if covariates is None else (to_jax(rows_at(covariates, 0)),)
         functions = UserFunctions(build, method, log_prior, row)
         first = space.rebuild([to_jax(leaf.value) for leaf in space.leaves])
-        model, method = functions.model_and_method(first)
-        objective, data = checked_objective(objective, model, method, y, u, times)
+        models, method = functions.for_all_records(first)
+        objective, data = checked_objective(objective, models, method, y, u, times)
+        model = functions.model(first) if row else models
         if is_concrete(data.y) and where_it_lies(lambda y: (y != y).all(), data.y):
             raise ValueError("y holds no reading: it is all NaN. There is nothing to fit to.")
         is_exact = getattr(method, "gradient_window", None) is None
@@ -172,7 +173,7 @@ def fit(
         if is_concrete(result.status) and (code := int(result.status.code)):
             note = ""
             if code == Cause.BAD_START:
-                note = misuse.note_on_a_bad_start(model, method, data)
+                note = misuse.note_on_a_bad_start(models, method, data)
             elif isinstance(objective, Likelihood) and log_prior is None:
                 note = misuse.note_on_a_short_record(model, data, sum(space.sizes))
             warn(result.status.message + note)
@@ -184,7 +185,7 @@ def fit(
 
 
 def score(
-    model: AnyModel | RecordModels,
+    model: Models,
     y: Readings | Sequences,
     u: Inputs | None = None,
     *,

@@ -8,16 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.backend import check_signature, forward_mode_only, is_concrete, to_jax, where_it_lies
-from jaxkf.base._status import warn
+from jaxkf.base._status import Status, codes_of, warn
 from jaxkf.data._record import Record
 from jaxkf.engine.gaussian._vague_prior import is_vague
 from jaxkf.fitting._result import Fit
 from jaxkf.fitting._user_functions import UserFunctions
-from jaxkf.fitting.objectives._objective import Likelihood, first_record, in_any_mode
+from jaxkf.fitting.objectives._objective import FilterCall, Likelihood, first_record, in_any_mode
 from jaxkf.fitting.params._constraints import Joint
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.inference._filtering import run_likelihood
 from jaxkf.inference.calls._prepare import prepare
+from jaxkf.inference.records._groups import map_records
+from jaxkf.inference.records._models import ModelOfEach
+from jaxkf.inference.records._rows import rows_at
 from jaxkf.inference.records._sequences import Sequences
 from jaxkf.models._kinds import AnyModel
 
@@ -117,12 +120,20 @@ def warn_of_vague_prior(
     jax.jvp(prepared, (values,), (values,))
 
 
-def note_on_a_bad_start(model: AnyModel, method: Any, data: Record | Sequences) -> str:
+def note_on_a_bad_start(model: Any, method: Any, data: Record | Sequences) -> str:
     """Return a sentence with the filter's own verdict on a record, if it fails, else ""."""
-    if isinstance(data, Sequences):
-        return ""
-    status = run_likelihood(prepare(model, method, data))[1]
-    return "" if status else f" It says: {status.message}"
+    if isinstance(data, Record):
+        status = run_likelihood(prepare(model, method, data))[1]
+        return "" if status else f" It says: {status.message}"
+    models = ModelOfEach.of(model, data.covariates, len(data))
+
+    def of_record(member: Sequences, row: Any) -> Status:
+        call = FilterCall.on(member, models.build(row), method, False)
+        return run_likelihood(call.arguments())[1]
+
+    status = map_records(of_record, data, models.rows)
+    failed = np.flatnonzero(codes_of(status))
+    return "".join(f" Of record {i} it says: {rows_at(status, i).message}" for i in failed[:1])
 
 
 def without_reverse_mode(result: Fit) -> Fit:

@@ -28,7 +28,6 @@ from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.fitting.population._coordinates import sample_values
 from jaxkf.fitting.population._loss import record_losses
 from jaxkf.fitting.search._problem import Loss
-from jaxkf.inference.records._models import RecordModels
 from jaxkf.inference.records._sequences import Sequences
 from jaxkf.models._kinds import AnyModel
 
@@ -62,16 +61,16 @@ class UserFunctions(NamedTuple):
         tuned = callable(self.method) and not isinstance(self.method, type)
         return self.method(params) if tuned else self.method
 
-    def _models_and_method(self, space: ParameterSpace, z: jax.Array, data: Any) -> tuple[Any, Any]:
-        """Build the model of all records, or of each if they have covariates.
-
-        Parameters that vary take the values of a sample record, on which every coordinate acts.
-        """
-        params = space.rebuild(sample_values(space, z) if space.varying else space.decode(z))
+    def for_all_records(self, params: Any) -> tuple[Any, Any]:
+        """Build the model, or a function of a record's covariates, and the method."""
         if not self.covariates:
             return self.model_and_method(params)
-        models = RecordModels(lambda row: self.model_and_method(params, row)[0], data.covariates)
-        return models, self._method(params)
+        return (lambda row: self.model_and_method(params, row)[0]), self._method(params)
+
+    def _at(self, space: ParameterSpace, z: jax.Array) -> tuple[Any, Any]:
+        """Build both. What varies is that of a sample record, on which every coordinate acts."""
+        params = space.rebuild(sample_values(space, z) if space.varying else space.decode(z))
+        return self.for_all_records(params)
 
     def loss(self, space: ParameterSpace, objective: Any, data: Any, picks: Any = None) -> Loss:
         """Trace the loss, the same without the log-prior, and the objective's sums.
@@ -89,7 +88,7 @@ class UserFunctions(NamedTuple):
                 )
                 loss = each.sum() * (len(data) / len(drawn))
             else:
-                model, method = self._models_and_method(space, z, data)
+                model, method = self._at(space, z)
                 loss, sums = loss_and_sums(objective, model, method, data, picks, lenient)
             return loss - self._log_prior(space, space.decode(z)), loss, sums
 
@@ -102,7 +101,7 @@ class UserFunctions(NamedTuple):
             if space.varying:
                 whole = Likelihood(objective.burn_in)
                 return record_losses(self.model_and_method, space, z, whole, data)[0][:, None]
-            model, method = self._models_and_method(space, z, data)
+            model, method = self._at(space, z)
             of_picks = partial(loss_and_sums, objective, model, method, data, lenient=True)
             if not isinstance(data, Sequences):
                 return of_picks()[0][None]

@@ -355,6 +355,16 @@ def test_groups_of_records_score_as_one_group_does(objective):
     np.testing.assert_allclose(kf.score(model, records, objective=chosen), whole, rtol=1e-12)
 
 
+@pytest.mark.thorough
+def test_a_fit_names_the_record_that_it_cannot_filter():
+    def build(q, noise):
+        return kf.LinearModel(F=1, H=1, Q=q * noise, R=noise, prior=kf.Gaussian(0, 1))
+
+    records = kf.Sequences([[1.0, 2.0]] * 3, covariates=[1.0, 0.0, 1.0])
+    with pytest.warns(kf.StatusWarning, match="Of record 1 it says: singular"):
+        kf.fit(build, kf.Positive(1.0), records)
+
+
 RECORDS = kf.Sequences([[1.0, 2.0], [3.0, 5.0]], [[0.0, 1.0], [1.0, 0.0]])
 WITH_COVARIATES = kf.Sequences(RECORDS.y, RECORDS.u, covariates=[1.0, 2.0])
 
@@ -382,3 +392,9 @@ def test_misuse_is_told_what_to_write(changes, match):
 def test_profile_refuses_a_pooled_name():
     with pytest.raises(ValueError, match="profile holds only a shared one"):
         kf.profile(line, BOTH_POOLED, RECORDS, name="spread(level)", values=[1.0])
+
+
+def test_a_covariate_may_not_index_past_a_table():
+    records = kf.Sequences(RECORDS.y, covariates=[0, 2])
+    with pytest.raises(IndexError, match="out of bounds"):
+        kf.fit(lambda r, site: level_of({"q": 1, "r": r[site]}), kf.Positive([1, 1]), records)

@@ -20,7 +20,7 @@ from jaxkf.inference.calls._prepare import as_read_by, in_steps, prepare
 from jaxkf.inference.calls._schedule import sampled
 from jaxkf.inference.calls._timing import timed_record
 from jaxkf.inference.records._groups import grouped, map_records
-from jaxkf.inference.records._models import RecordModels, as_run_on
+from jaxkf.inference.records._models import ModelOfEach, as_run_on
 from jaxkf.inference.records._rows import rows_at
 from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import AnyMethod
@@ -170,7 +170,7 @@ def first_record(model: Any, data: Record | Sequences) -> tuple[Any, Record]:
     """Return the model with the first record's prior, and that record, checked."""
     if isinstance(data, Record):
         return model, data
-    own = model[0] if isinstance(model, RecordModels) else model
+    own = ModelOfEach.of(model, data.covariates, len(data)).first
     call = FilterCall.on(data._member(0), own, None, False)
     return call.model, call.data
 
@@ -200,15 +200,13 @@ def loss_and_sums(
     if isinstance(data, Record):
         sums = objective._sums(FilterCall(model, method, data, lenient))
     else:
-        has_rows = isinstance(model, RecordModels)
+        models = ModelOfEach.of(model, data.covariates, len(data))
 
         def one(member: Sequences, row: tuple[Objective, Any]) -> jax.Array:
-            call = FilterCall.on(
-                member, model.build(row[1]) if has_rows else model, method, lenient
-            )
+            call = FilterCall.on(member, models.build(row[1]), method, lenient)
             return rows_at(row[0], slice(len(member.y)))._sums(call)
 
-        records, rows = data, (objective, model.rows if has_rows else None)
+        records, rows = data, (objective, models.rows)
         if picks is not None:
             records, rows = data._take(picks), rows_at(rows, picks)
         sums = map_records(one, records, rows).mean(0) * len(data)
