@@ -345,7 +345,8 @@ def _after_its_reading(model: Any, method: Any, state: FilterState, rows: Any) -
     has_cross_cov = leading_mode(model).cross_cov is not None
     defined = not has_uneven_steps(model) and correlated == has_cross_cov
     if is_concrete((updated, known)) and not (defined and known):
-        lacking = "that update was given no u" if defined else "the model does not cover that step"
+        lacking = "that update was given no u, or one with other names"
+        lacking = lacking if defined else "the model does not cover that step"
         warn(
             f"the forecast starts a step after an update, but {lacking}. Make the step with "
             "kf.predict, and forecast from its state.",
