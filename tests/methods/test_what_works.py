@@ -226,6 +226,33 @@ def resuming(case):
     assert_right(case, run, entries, y, u, slice(2, None))
 
 
+@feature("Many records")
+def many_records(case):
+    entries, y, u = problem()
+    runs = kf.filter(case.of(entries), kf.Sequences([y, y[:3]], [u, u[:3]]), method=case.method())
+    for run, n in zip(runs, (5, 3), strict=True):
+        exact = assert_right(case, run, entries, y[:n], u[:n])
+        assert_allclose(run.log_likelihood, exact, rtol=case.error)
+
+
+@feature("Pooled")
+def pooled(case):
+    """A random effect on the first state's mean is a wider prior. The fit stops at its start."""
+    entries, y, u = problem()
+    records, first = kf.Sequences([y, -y], [u, u]), np.array([1.0, 0])
+    if case.kind is kf.EnKF:  # A likelihood needs far fewer members than a covariance does.
+        case = case._replace(settings=case.settings | {"members": 1000})
+
+    def build(shift):
+        return case.of(entries | {"mean": entries["mean"] + shift * first})
+
+    with pytest.warns(kf.StatusWarning, match="time_limit after 0"):
+        fit = kf.fit(build, kf.Pooled(0.0, 0.5), records, method=case.method(), time_limit=1e-9)
+    wider = entries | {"cov": entries["cov"] + 0.25 * np.diag(first)}
+    exact = sum(oracles.JointGaussian(wider, x, u).log_likelihood() for x in (y, -y))
+    assert_allclose(fit.log_likelihood, exact, rtol=case.error)
+
+
 @feature("Gradients")
 def gradients(case):
     entries, y, u = problem()
