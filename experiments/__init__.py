@@ -22,6 +22,7 @@ NAMES = (
     "polio",
     "volatility",
     "lorenz",
+    "pheno",
 )
 # Each takes over a minute, and runs only when it is named.
 ON_REQUEST = ("attitude", "attitude_tuning", "navigation", "flight", "lorenz_tuning")

@@ -67,6 +67,12 @@ RETURNS = Hosted(
     _ADMB + "stochastic-volatility-models-for-financial-time-series/sdv.dat",
     "7ca62a7d9a0e14d08ada13600151d81e1411628aa44883b6bd0930d1e658ca13",
 )
+PHENO = Hosted(
+    "pheno",
+    "https://raw.githubusercontent.com/pharmpy/pharmpy/435dd66ecfc0532db4b8f5de2cea0afb1ecb4d84/"
+    "tests/testdata/nonmem/pheno.dta",
+    "a6d327880806c79304fb93b58ab4f6399c92f55d973413db74fb0457ac96b620",
+)
 FLIGHT = Hosted(
     "flight",
     "https://raw.githubusercontent.com/xoolive/traffic/8286f88e6fd319f0062ef768231fb731d935d6f9/"
