@@ -26,6 +26,8 @@ MAX_LIFTED_ENTRIES, MAX_LIFTED_LENGTH = 32, 12
 LOOPED_STAGES = 6
 # A sweep returns to the host, to share out its chunks and to show progress, at most this often.
 MAX_PIECES = 1000
+# A search evaluates its loss about this often.
+RUNS_IN_A_SEARCH = 500
 
 
 class _Limits(NamedTuple):
@@ -46,7 +48,6 @@ class _Limits(NamedTuple):
     cpu_chunk_bytes: int = 2**29
     cpu_piece: int = 64  # In chunks,
     cpu_piece_work: int = 2**32  # unless they have more work than this, which takes about a second.
-    runs_in_a_search: int = 500
     accelerator_chunk: int = 2**16
     accelerator_chunk_bytes: int = 2**31
     accelerator_stored_bytes: int = 2**12
@@ -172,7 +173,7 @@ def chunks_in_a_piece(platform: str, work: int, uneven: bool) -> int:
     """Choose how many chunks of that `work` run between returns to the host, which hears Ctrl-C."""
     if platform != "cpu":
         return 1
-    work *= LIMITS.runs_in_a_search if uneven else 1
+    work *= RUNS_IN_A_SEARCH if uneven else 1
     return max(min(LIMITS.cpu_piece_work // max(work, 1), LIMITS.cpu_piece), 1)
 
 

@@ -1,63 +1,47 @@
 """`fit` and `score`."""
 
-import contextlib
 import math
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 import optax
 
 from jaxkf.backend import (
+    RUNS_IN_A_SEARCH,
     Host,
-    chosen_form,
     current_driver,
     evolve,
     is_concrete,
     is_staging,
     is_transforming,
-    on_factors,
-    pytree,
     to_jax,
-    where_it_lies,
 )
 from jaxkf.base._progress import progress_bar
 from jaxkf.base._status import Cause, warn
 from jaxkf.base._types import Inputs, PyTree, Readings, Scalar, Times
-from jaxkf.engine.gaussian._vague_prior import needs_factors
 from jaxkf.fitting import _misuse as misuse
-from jaxkf.fitting._conclusion import Conclusion
 from jaxkf.fitting._result import Fit, History
-from jaxkf.fitting._sandwich import Sandwich
 from jaxkf.fitting._settings import Settings
-from jaxkf.fitting._solve import Solver
+from jaxkf.fitting._task import FitInputs, Task
 from jaxkf.fitting._user_functions import UserFunctions
-from jaxkf.fitting.objectives._innovations import CheckedLikelihood
 from jaxkf.fitting.objectives._objective import (
     Likelihood,
     Objective,
     checked_objective,
-    in_any_mode,
     loss_and_sums,
 )
-from jaxkf.fitting.objectives._sketch import Sketch, may_absorb
 from jaxkf.fitting.params._space import ParameterSpace
-from jaxkf.fitting.params._starts import keys_from, starting_points
+from jaxkf.fitting.params._starts import starting_points
 from jaxkf.fitting.population._models import fitted_model
 from jaxkf.fitting.search._host import HostProblem, Monitor
-from jaxkf.fitting.search._optimizer import Minibatches, Optimizer
-from jaxkf.fitting.search._problem import MAX_CURVED, Problem
 from jaxkf.inference.records._models import Models
-from jaxkf.inference.records._rows import rows_at
 from jaxkf.inference.records._sequences import Sequences
 from jaxkf.methods._method import AnyMethod
-from jaxkf.models._kinds import AnyModel, may_jump_at_readings
+from jaxkf.models._kinds import AnyModel
 from jaxkf.sweeping._memory import takes_uneven_time
 from jaxkf.sweeping._placement import outside_mesh, usual_devices
-
-_RUNS_IN_A_SEARCH = 500  # Roughly. It only guides how the filter is compiled.
 
 
 def fit(
@@ -136,31 +120,21 @@ def fit(
         2.000 ± 0.500, converged
     """
     began = time.monotonic()
-    covariates = y.covariates if isinstance(y, Sequences) else None
-    misuse.check_build(build, covariates is not None, "y=kf.Sequences(..., covariates=...)")
-    if isinstance(y, dict) and not all(hasattr(x, "__len__") for x in y.values()):
-        raise ValueError("y is a dict. The order is fit(build, params, y, u).")
     with outside_mesh() as mesh:
-        space = ParameterSpace.of(params, y, u)
-        misuse.check_population(space, y, objective)
-        row = () if covariates is None else (to_jax(rows_at(covariates, 0)),)
-        functions = UserFunctions(build, method, log_prior, row)
-        first = space.rebuild([to_jax(leaf.value) for leaf in space.leaves])
-        models, method = functions.for_all_records(first)
-        objective, data = checked_objective(objective, models, method, y, u, times)
-        model = functions.model(first) if row else models
-        if is_concrete(data.y) and where_it_lies(lambda y: (y != y).all(), data.y):
-            raise ValueError("y holds no reading: it is all NaN. There is nothing to fit to.")
+        inputs = FitInputs.of(
+            UserFunctions(build, method, log_prior), params, y, u, objective, times
+        )
+        functions, space, objective, data, model, models, method = inputs
+        covariates = data.covariates if isinstance(data, Sequences) else None
         is_exact = getattr(method, "gradient_window", None) is None
         options = optimizer, batch_size, max_steps, tolerance, stderr, lags, is_exact
         settings = Settings(*options, diagnose, max_probes, time_limit).checked(objective, data)
         settings.check_population(space, data)
         if isinstance(data, Sequences) and not data.devices:  # The trace will hide where they lie.
             data = evolve(data, devices=usual_devices(data, mesh))
-        # The trace of the loss will hide the numbers that show this.
-        is_too_vague = chosen_form.value == "auto" and in_any_mode(needs_factors, model, data)
-        with on_factors() if is_too_vague else contextlib.nullcontext():
-            task = _traced(functions, space, objective, data, settings, key, model, starts)
+        searches: float = starts if isinstance(starts, int) else 2
+        searches *= current_driver().runs if is_transforming() else 1
+        task = Task.of(inputs._replace(data=data), settings, key, RUNS_IN_A_SEARCH * searches)
         points = starting_points(space, task.problem.chart, starts, key)
         # A search tries points where the model fails, and marks a missing error bar with NaN.
         with jax.debug_nans(False), jax.debug_infs(False):
@@ -210,65 +184,7 @@ def score(
     return loss
 
 
-@pytree
-class _Task:
-    """A fit with no Python function left in it."""
-
-    problem: Problem
-    solver: Solver
-    conclusion: Conclusion
-
-
-def _traced(
-    functions: UserFunctions,
-    space: ParameterSpace,
-    objective: Objective,
-    data: Any,
-    settings: Settings,
-    key: jax.Array | None,
-    model: AnyModel,
-    starts: Any,
-) -> _Task:
-    """Trace the loss, and all else that the search and its conclusion need."""
-    absolute, size = isinstance(objective, Likelihood), sum(space.sizes)
-    optimizer, batches, sandwich = settings.optimizer, None, None
-    if optimizer is None and size > MAX_CURVED:
-        optimizer = optax.lbfgs()
-    optimizer = optimizer if size else None
-    count, on_host = starts if isinstance(starts, int) else 2, not is_transforming()
-    searches = count * (1 if on_host else current_driver().runs)
-    functions = functions._replace(runs=_RUNS_IN_A_SEARCH * searches)
-    # An optimizer evaluates the loss inside a loop of its own.
-    searched = functions._replace(retries=on_host and optimizer is None)
-    checked = CheckedLikelihood(objective.burn_in) if type(objective) is Likelihood else objective
-    loss, sketch = searched.loss(space, checked, data), None
-
-    def model_at(z: jax.Array) -> AnyModel:
-        return functions.model(space.rebuild(space.decode(z)))
-
-    if size <= MAX_CURVED and may_absorb(model, data, model_at, np.zeros(size, space.dtype)):
-        with on_factors():
-            sketch = functions.loss(space, Sketch(size), data)
-    held = np.zeros(size, bool)
-    problem = Problem(loss, space.chart(), held, settings.tolerance, sketch, absolute=absolute)
-    problem = evolve(problem, profiled=bool(space.per_record) and size <= MAX_CURVED)
-    if settings.batch_size:
-        picks = np.arange(min(settings.batch_size, len(data.y)), dtype=np.int32)
-        sampled = functions.loss(space, objective, data, picks)
-        batches = Minibatches(sampled, keys_from(key)[1], len(data.y))
-    if settings.stderr == "sandwich":
-        terms = functions.terms(space, objective, data)
-        sandwich = Sandwich(terms, functions.prior(space), settings.lags, objective.burn_in)
-    if optimizer is not None:
-        optimizer = Optimizer.of(optimizer, space.nested, space.flat, problem, batches)
-    diagnoses = bool(settings.diagnose) and settings.has_exact_gradient and size <= MAX_CURVED
-    likelihood = None if absolute else functions._replace(runs=1).loss(space, Likelihood(), data)
-    scoring = objective.burn_in if absolute else 0, may_jump_at_readings(model)
-    solver = Solver(optimizer, settings.max_probes, settings.max_steps, diagnoses)
-    return _Task(problem, solver, Conclusion(space.bare(), likelihood, sandwich, *scoring))
-
-
-def _run(task: _Task, points: jax.Array, progress: bool | None, deadline: float) -> Fit:
+def _run(task: Task, points: jax.Array, progress: bool | None, deadline: float) -> Fit:
     """Search and conclude: on the host, or under a trace as one program."""
     if is_staging() or not is_concrete((task, points)):
         return misuse.without_reverse_mode(_run_compiled(task, points))
@@ -280,7 +196,7 @@ def _run(task: _Task, points: jax.Array, progress: bool | None, deadline: float)
 
 
 @jax.jit
-def _run_compiled(task: _Task, points: jax.Array) -> Fit:
+def _run_compiled(task: Task, points: jax.Array) -> Fit:
     with jax.default_matmul_precision("highest"):
         problem = task.problem.traced()
         return task.conclusion.of(problem, task.solver.solve(problem, takes_uneven_time(points)))

@@ -14,16 +14,16 @@ from jaxkf.inference.records._sequences import Sequences
 
 
 class Settings(NamedTuple):
-    optimizer: Any
-    batch_size: int | None
-    max_steps: Any
-    tolerance: Any
-    stderr: str
-    lags: Any
-    has_exact_gradient: bool
-    diagnose: bool
-    max_probes: int | None
-    time_limit: float | None
+    optimizer: Any = None
+    batch_size: int | None = None
+    max_steps: Any = None
+    tolerance: Any = None
+    stderr: str = "hessian"
+    lags: Any = None
+    has_exact_gradient: bool = True
+    diagnose: bool = True
+    max_probes: int | None = None
+    time_limit: float | None = None
 
     def checked(self, objective: Objective, data: Any) -> "Settings":
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
