@@ -43,6 +43,9 @@ from jaxkf.fitting.params._constraints import Bounded, Covariance, Positive
 from jaxkf.fitting.params._probabilities import Probabilities
 from jaxkf.fitting.params._stable import Invertible, Stable, Stationary
 from jaxkf.fitting.params._varying import PerRecord, Pooled
+from jaxkf.fitting.posterior._averaging import posterior_forecast, posterior_smooth
+from jaxkf.fitting.posterior._posterior import posterior
+from jaxkf.fitting.posterior._result import Posterior, PosteriorStatus
 from jaxkf.inference._ensemble_result import EnsembleResult
 from jaxkf.inference._filtering import FilterResult, filter, log_likelihood
 from jaxkf.inference._forecast import EnsembleForecast, Forecast, forecast
@@ -138,6 +141,8 @@ __all__ = [
     "Poisson",
     "Pooled",
     "Positive",
+    "Posterior",
+    "PosteriorStatus",
     "PrecisionWarning",
     "PredictionError",
     "Probabilities",
@@ -185,6 +190,9 @@ __all__ = [
     "nees",
     "nis",
     "observability",
+    "posterior",
+    "posterior_forecast",
+    "posterior_smooth",
     "predict",
     "profile",
     "register_manifold",

@@ -173,6 +173,23 @@ class Cause(enum.IntEnum):
         "interrupted after {step} iterations. The estimate is the best point so far, and has not "
         "been diagnosed. Restart here to go on."
     )
+    UNBOUNDED = (
+        "the posterior seems improper: its density grows without limit, as when the model can "
+        "reproduce the data exactly. Pass a log_prior, or give a variance a floor with Bounded."
+    )
+    IMPROPER = (
+        "the posterior seems improper: its density does not fall away along {names}. Pass a "
+        "log_prior that does, or declare limits with Bounded."
+    )
+    DIVERGENT = (
+        "{count} draws diverged, so the chains may have missed part of the posterior. Raise "
+        "target_acceptance, declare any limits of the prior with Bounded, and see that the filter "
+        "does not fail at plausible values."
+    )
+    UNMIXED = (
+        "the chains have not mixed in {names}: R-hat is too high, or too few draws are effective. "
+        "Raise draws and warmup, and plot the chains, which may lie at different modes."
+    )
 
 
 # After these a run goes on, and keeps its numbers.

@@ -17,7 +17,7 @@ from jaxkf.fitting.population._estimates import Population
 from jaxkf.inference.records._models import RecordModels
 from jaxkf.models._kinds import AnyModel
 
-_MAX_SUMMARY_ROWS = 64
+MAX_SUMMARY_ROWS = 64
 _MAX_NAMED_RECORDS = 8
 _ROUGH_LAPLACE = 0.1  # In nats for each record.
 
@@ -57,13 +57,13 @@ class FitStatus(Status):
         notes = []
         for group in dict.fromkeys(map(self._named, np.asarray(self.confounded))):
             if len(group) > 1:
-                notes.append(f"{_listed(group)} cannot be told apart")
+                notes.append(f"{listed(group)} cannot be told apart")
             elif group:
                 notes.append(f"{group[0]} has no effect on the objective")
         flagged = {"on a bound": self.on_bound, "held by the optimizer": self.held}
         for words, flags in (flagged | {"undecided": self.undecided}).items():
             if group := self._named(flags):
-                notes.append(f"{_listed(group)} {'is' if len(group) == 1 else 'are'} {words}")
+                notes.append(f"{listed(group)} {'is' if len(group) == 1 else 'are'} {words}")
         if records := _records(self.flat_records):
             notes.append(f"a value of their own is not determined in {records}")
         if self.code == Cause.NONE.value and not self.names and self.flat_records is None:
@@ -83,8 +83,8 @@ class FitStatus(Status):
         return () if flags is None else tuple(self.names[i] for i in np.flatnonzero(flags))
 
 
-def _listed(names: tuple[str, ...]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+def listed(names: tuple[str, ...]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _records(flags: jax.Array | np.ndarray | None) -> str:
@@ -92,7 +92,7 @@ def _records(flags: jax.Array | np.ndarray | None) -> str:
     found = () if flags is None else tuple(map(str, np.flatnonzero(flags)))
     if (more := len(found) - _MAX_NAMED_RECORDS) > 0:
         found = *found[:_MAX_NAMED_RECORDS], f"{more} more"
-    return f"record{'s' * (len(found) > 1)} {_listed(found)}" if found else ""
+    return f"record{'s' * (len(found) > 1)} {listed(found)}" if found else ""
 
 
 @pytree
@@ -285,12 +285,12 @@ class Fit:
         width = max(map(len, ("parameter", *names, *own)))
         header = f"{'parameter':{width}} {'estimate':>13} {'stderr':>11}  {100 * level:g}% interval"
         lines = [header]
-        for name, value, error, low, high in zip(names[:_MAX_SUMMARY_ROWS], *columns, strict=False):
+        for name, value, error, low, high in zip(names[:MAX_SUMMARY_ROWS], *columns, strict=False):
             bars = f"{error:11.4g}  [{low:.5g}, {high:.5g}]"
             bars = bars if np.isfinite(error) else f"{'-':>11}  {notes.get(name, '-')}"
             lines.append(f"{name:{width}} {value:13.7g} {bars}")
-        if len(names) > _MAX_SUMMARY_ROWS:
-            lines.append(f"... and {len(names) - _MAX_SUMMARY_ROWS} more")
+        if len(names) > MAX_SUMMARY_ROWS:
+            lines.append(f"... and {len(names) - MAX_SUMMARY_ROWS} more")
         lines += [f"{label:{width}} {note}" for label, note in own.items()]
         scores = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         counts = f"{self.readings} readings, {self.iterations} iterations"

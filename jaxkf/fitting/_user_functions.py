@@ -39,6 +39,7 @@ class UserFunctions(NamedTuple):
     method: Any
     log_prior: Callable[[Any], Any] | None
     covariates: tuple[Any, ...] = ()  # What else `build` takes: at first, those of record 0.
+    adds_jacobian: bool = False  # The loss is then that of a density over the coordinates.
     runs: float = 1  # About how often a loss will be evaluated.
     retries: bool = False  # Only a `HostProblem` will evaluate it.
 
@@ -90,7 +91,8 @@ class UserFunctions(NamedTuple):
             else:
                 model, method = self._at(space, z)
                 loss, sums = loss_and_sums(objective, model, method, data, picks, lenient)
-            return loss - self._log_prior(space, space.decode(z)), loss, sums
+            jacobian = space.log_jacobian(z) if self.adds_jacobian else 0
+            return loss - self._log_prior(space, space.decode(z)) - jacobian, loss, sums
 
         return self._over_coordinates(parts, space, objective, data, picks)
 

@@ -16,6 +16,7 @@ from jaxkf.data._empty_rows import rows_of_run
 from jaxkf.data._labels import check_indexes
 from jaxkf.diagnostics._consistency import Consistency, nees, nis, single, whiteness
 from jaxkf.fitting._result import Fit
+from jaxkf.fitting.posterior._result import Posterior
 from jaxkf.inference._estimates import Estimates
 from jaxkf.inference._filtering import FilterResult
 from jaxkf.inference._forecast import Forecast
@@ -47,12 +48,14 @@ __all__ = [
     "fit_history",
     "gains",
     "heat_map",
+    "posterior",
     "records",
     "sweep_curve",
 ]
 
 _Style = Annotated[Any, "a keyword argument of matplotlib's"]
 _Panels = Annotated[Sequence[Any] | np.ndarray, "of Axes"]
+_MOST_ROWS = 8  # Of a figure that has one for each parameter.
 
 
 def _axis(ax: Axes | None) -> Axes:
@@ -352,6 +355,39 @@ def records(
     ax.set(xlabel="rank of the record" if against is None else "", ylabel=name)
     ax.legend()
     return ax
+
+
+def posterior(
+    result: Posterior,
+    names: Sequence[str] | str | None = None,
+    *,
+    axes: _Panels | None = None,
+    **style: _Style,
+) -> np.ndarray:
+    """Draw each entry's histogram and its chains, on a row of two `axes`, which it returns.
+
+    `names` picks among `result.names`, and is by default the first eight. Crosses mark the draws
+    that diverged.
+    """
+    names = result.names[:_MOST_ROWS] if names is None else keys_of(names)
+    if unknown := [name for name in names if name not in result.names]:
+        raise ValueError(
+            f"names must be among {list(result.names)!r:.300}, but has {unknown[0]!r}."
+        )
+    if np.isnan(entries := np.asarray(result._entries)).all():
+        raise ValueError(f"the posterior has no draws: {result.status.message}")
+    if axes is None:
+        size = 9, 0.5 + 1.8 * len(names)
+        axes = plt.subplots(len(names), 2, figsize=size, layout="constrained")[1]
+    axes, diverged = np.reshape(axes, (-1, 2)), np.nonzero(np.asarray(result.diverged))
+    for (density, chains), name in zip(axes, names, strict=True):
+        draws = entries[..., result.names.index(name)]
+        density.hist(draws.ravel(), bins=50, density=True)
+        density.set(xlabel=name, ylabel="density")
+        chains.plot(draws.T, **_line(style, linewidth=0.4, alpha=0.7))
+        chains.plot(diverged[1], draws[diverged], "kx")
+        chains.set(xlabel="draw", ylabel=name)
+    return axes
 
 
 def consistency(

@@ -12,7 +12,7 @@ from jaxkf.data._clock import Clock
 from jaxkf.data._labels import Labels
 from jaxkf.engine.ensemble._localization import Neighbours
 from jaxkf.engine.ensemble._members import Ensemble
-from jaxkf.engine.laplace._forecast import Mixture
+from jaxkf.engine.laplace._forecast import Mixture, MixtureOfDraws
 from jaxkf.engine.switching._modes import Chances, Modes
 from jaxkf.fitting.params._constraints import Free
 from jaxkf.fitting.params._space import ParameterSpace
@@ -38,7 +38,7 @@ from jaxkf.systems._orientation import _R, _f, _h
 PARTS_OF_A_STATE = (
     *(Belief, Chances, Clock, DiffusePart, Ensemble, Information, Memory, Modes, Solution, UD),
 )
-_PARTS_OF_RESULTS = PerStepDigest, Labels, Mixture, NormalMixture, Unsaved
+_PARTS_OF_RESULTS = PerStepDigest, Labels, Mixture, MixtureOfDraws, NormalMixture, Unsaved
 _PARTS_OF_FITS = Free, ParameterSpace, Population, RecordBuilder
 _PARTS_OF_MODELS = Geometry, LateOutput, _Line, Neighbours, Part, Reordering, ReadingTerm
 _FUNCTIONS_OF_MODELS = RungeKutta, SampledODE, SampledOutput, _confined, _f, _h, _R

@@ -137,6 +137,19 @@ class ParameterSpace:
     def decode(self, z: jax.Array) -> list[jax.Array]:
         return [leaf._decode(part) for leaf, part in self.split(z)]
 
+    def log_jacobian(self, z: jax.Array) -> Any:
+        """Return log |det| of the derivative of the `entries`, which turns a density into z's."""
+
+        def of_leaf(leaf: Free, z: jax.Array) -> jax.Array:
+            def entries(z: jax.Array) -> jax.Array:
+                return leaf._entries(leaf._decode(z))
+
+            if isinstance(leaf, (Joint, Probabilities)):
+                return jnp.linalg.slogdet(jax.jacfwd(entries)(z))[1]
+            return jnp.log(abs(jax.jvp(entries, (z,), (jnp.ones_like(z),))[1])).sum()
+
+        return sum(of_leaf(leaf, part) for leaf, part in self.split(z) if type(leaf) is not Free)
+
     def arrange(self, entries: jax.Array) -> list[jax.Array]:
         """Undo `entries`."""
         return [leaf._arrange(part) for leaf, part in self.split(entries)]
