@@ -9,6 +9,7 @@ NAMES = (
     "trackers",
     "double_integrator",
     "drift",
+    "drift_posterior",
     "kalman_bucy",
     "lqg",
     "sinusoid",

@@ -24,9 +24,10 @@ REFERENCES = {
     "nile": 3, "motor": 19, "motor_tuning": 11, "tank": 2, "trackers": 9, "drift": 10, "co2": 1,
     "kalman_bucy": 2, "lqg": 3, "sinusoid": 1, "coverage": 4, "robot": 5, "pendulum": 4,
     "attitude": 2, "navigation": 2, "polio": 4, "volatility": 4, "lorenz": 3, "pheno": 6,
+    "drift_posterior": 2,
 }  # fmt: skip
 HOSTED = "robot", "pendulum", "attitude", "navigation", "polio", "volatility", "pheno"
-LONG = "robot", "coverage", "neural", "co2", "attitude", "navigation", "lorenz"
+LONG = "robot", "coverage", "neural", "co2", "attitude", "navigation", "lorenz", "drift_posterior"
 LONG_RUNS = dict.fromkeys(LONG, pytest.mark.optimized)
 TESTED = *NAMES, "attitude", "navigation"
 
