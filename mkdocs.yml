@@ -82,6 +82,7 @@ nav:
       - Time series: series.md
       - Readings that are not Gaussian: distributions.md
       - Tuning: tuning.md
+      - Posteriors: posterior.md
       - Training a network: networks.md
       - Saving: saving.md
       - Sweeps: sweeps.md
