@@ -17,6 +17,7 @@ from scipy import stats
 
 import jaxkf as kf
 from jaxkf.fitting.params._space import ParameterSpace
+from jaxkf.fitting.posterior._chains import Sampler
 from tests.fitting.test_population import level_likelihood, walks
 
 KEY, SLOW = jax.random.key(0), pytest.mark.thorough
@@ -120,6 +121,27 @@ def test_it_equals_a_grid_integral_over_several_records_in_float32():
         cdf = density.sum(1 - i).cumsum() / density.sum()
         law = lambda shares, cdf=cdf, grid=grid: np.interp(shares, cdf, grid + grid[0])  # noqa: E731
         assert_follows(found.draws[name], law, found.status.effective_size[i].item())
+
+
+@SLOW
+def test_where_the_covariance_form_refuses_the_chains_run_on_factors(monkeypatch):
+    """Six constants are read almost exactly, so r is inverse gamma."""
+    y, fallbacks = np.arange(6) + 1e-7 * np.random.default_rng(0).normal(size=(10, 6)), []
+    mixing, advance = np.linalg.qr(np.vander(np.arange(6.0)))[0], Sampler._advance
+
+    def build(r):
+        prior = kf.Gaussian(np.zeros(6), np.diag(np.arange(1.0, 7) * 10))
+        return kf.LinearModel(np.eye(6), mixing, kf.Diagonal([0] * 6), kf.Diagonal([r] * 6), prior)
+
+    def watched(sampler, *args, **kwargs):
+        fallbacks.append(sampler._may_refuse)
+        return advance(sampler, *args, **kwargs)
+
+    monkeypatch.setattr(Sampler, "_advance", watched)
+    found = kf.posterior(KEY, build, kf.Positive(1.0), y, chains=2)
+    assert fallbacks == [True, False, False, False]
+    law = stats.invgamma(54 / 2 - 1, scale=10 * y.var(0).sum() / 2)
+    assert_follows(found.draws, law.ppf, found.status.effective_size.item())
 
 
 @pytest.mark.parametrize(

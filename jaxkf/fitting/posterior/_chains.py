@@ -25,6 +25,7 @@ _WINDOWS = 0.2, 0.75, 1.0  # Where each part of the warm-up ends. The last tunes
 _FIRST_STEP = 0.5  # In standard deviations.
 _SCATTER = 1.5  # The chains start this many standard errors apart, so that R̂ can tell them.
 _TRUST = 10  # The old basis counts as this many draws for each coordinate.
+_TUNING_DIVERGENCES = 0.25  # Up to this share comes of trying long steps.
 _LONGEST_PIECE = 250  # Iterations between returns to the host, which hears Ctrl-C,
 _PIECE_SECONDS = 1.0  # unless they would take longer than this.
 
@@ -101,7 +102,7 @@ class Sampler:
         while self.done < end:
             length, began = min(self.piece, end - self.done), time.monotonic()
             later, found = self._in_parallel(state, length, tunes)
-            if not tunes and found.diverged.any() and self._may_refuse:
+            if found.diverged.mean() > tunes * _TUNING_DIVERGENCES and self._may_refuse:
                 # A run that the covariance form refuses looks like that, so take the piece again.
                 self.problem = evolve(self.problem, loss=self.problem.loss.fallback())
                 continue
