@@ -39,6 +39,8 @@ from jaxkf.fitting.objectives._errors import (
     TruthError,
 )
 from jaxkf.fitting.objectives._objective import Likelihood
+from jaxkf.fitting.online._adapt import adapt, adapt_step
+from jaxkf.fitting.online._results import AdaptResult, AdaptState
 from jaxkf.fitting.params._constraints import Bounded, Covariance, Positive
 from jaxkf.fitting.params._probabilities import Probabilities
 from jaxkf.fitting.params._stable import Invertible, Stable, Stationary
@@ -96,6 +98,8 @@ __all__ = [
     "EKF",
     "KF",
     "UKF",
+    "AdaptResult",
+    "AdaptState",
     "Backtest",
     "Best",
     "Binomial",
@@ -165,6 +169,8 @@ __all__ = [
     "SwitchingModel",
     "TruthError",
     "Whiteness",
+    "adapt",
+    "adapt_step",
     "backtest",
     "boxminus",
     "boxplus",

@@ -190,6 +190,11 @@ class Cause(enum.IntEnum):
         "the chains have not mixed in {names}: R-hat is too high, or too few draws are effective. "
         "Raise draws and warmup, and plot the chains, which may lie at different modes."
     )
+    BAD_MEMORY = "memory is not a number of steps from 1 to inf."
+    NO_SLOPE = (
+        "the derivative in the parameters is not finite at step {step}. Look for a value at which "
+        "build, f or h has none (as sqrt at 0), and keep clear of it with Positive or Bounded."
+    )
 
 
 # After these a run goes on, and keeps its numbers.

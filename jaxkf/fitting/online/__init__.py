@@ -1,0 +1,1 @@
+"""`adapt`: parameters that are learned reading by reading, by recursive maximum likelihood."""
