@@ -14,21 +14,30 @@ from jaxkf.base._status import PrecisionWarning, warn
 from jaxkf.base._types import PyTree
 from jaxkf.fitting._misuse import check_build
 from jaxkf.fitting._result import Fit
+from jaxkf.fitting.online._results import AdaptState
 from jaxkf.fitting.population._models import fitted_model
 from jaxkf.inference._state import FilterState
 from jaxkf.models._kinds import AnyModel
 from jaxkf.storage import _archive as archive
+from jaxkf.storage._adaptations import adapted_from_arrays, adapted_to_arrays, kept_of_adapted
 from jaxkf.storage._fits import fit_from_arrays, fit_to_arrays, kept_of_fit
 from jaxkf.storage._json import unsaved_in
 from jaxkf.storage._migrations import upgraded
 from jaxkf.storage._states import kept_of_state, state_from_arrays, state_to_arrays
 
+# For each kind of file: how to read it, and what must come back from it.
+_KINDS: dict[str, tuple[Callable[..., Fit | FilterState], Callable[[Any], Any]]] = {
+    "fit": (fit_from_arrays, kept_of_fit),
+    "state": (state_from_arrays, kept_of_state),
+    "adaptation": (adapted_from_arrays, kept_of_adapted),
+}
+
 
 def save(path: archive.Path, result: Fit | FilterState) -> None:
     """Write a `Fit` or a `FilterState` to a file that needs no pickle. The write is atomic.
 
-    A fit keeps its estimates, error bars, history and status, but not its model. A file that is
-    already there keeps its permissions.
+    A fit keeps its estimates, error bars, history and status, but not its model. An
+    `AdaptState` keeps all that it has learned. A file that is already there keeps its permissions.
 
     Raises:
         ValueError: Before anything is written, if the file would not give the result back.
@@ -68,7 +77,8 @@ def load(
         build: For a fit, the function that gives its `model` from its `params`. Else that is None.
         like: The fit's `params`, or the state's mean, if they hold classes or functions of your
             own. Without it, such a class comes back as a dict of its fields. A function, or any
-            other object that a file cannot hold, comes back as text, with a warning.
+            other object that a file cannot hold, comes back as text, with a warning. For an
+            `AdaptState`, it is the run's `start`, or any state of such a run.
         covariates: Those of the fit's `Sequences`, if `build` takes them. A file holds no data.
 
     Raises:
@@ -111,14 +121,15 @@ def load(
 
 
 def _result_of(header: archive.Header, arrays: archive.Arrays, like: PyTree) -> Fit | FilterState:
-    read = {"fit": fit_from_arrays, "state": state_from_arrays}[header["kind"]]
-    return read(header, to_jax(arrays), like)  # type: ignore[return-value]
+    return _KINDS[header["kind"]][0](header, to_jax(arrays), like)
 
 
 def _checked_bytes(result: Fit | FilterState) -> bytes:
     """Make a file's content, and read it back to see that it gives the result."""
     if isinstance(result, Fit):
         kind, like, (header, arrays) = "fit", result.params, fit_to_arrays(result)
+    elif isinstance(result, AdaptState):
+        kind, like, (header, arrays) = "adaptation", result, adapted_to_arrays(result)
     else:
         kind, like, (header, arrays) = "state", result.mean, state_to_arrays(result)
     content = archive.to_bytes({"kind": kind} | header, arrays)
@@ -127,7 +138,7 @@ def _checked_bytes(result: Fit | FilterState) -> bytes:
         again = _result_of(*archive.read(io.BytesIO(content), "the file"), like)
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{refusal} ({error}). Use pickle for it.") from error
-    kept: Callable[[Any], Any] = kept_of_fit if kind == "fit" else kept_of_state
+    kept = _KINDS[kind][1]
     (given, wanted), (found, structure) = (jax.tree.flatten(kept(x)) for x in (result, again))
     pairs = zip(given, found, strict=True)
     if structure != wanted or not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):

@@ -1,6 +1,7 @@
-"""A `Fit` as arrays."""
+"""A `Fit` as arrays, and its `ParameterSpace`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -32,17 +33,52 @@ _NESTED = "params", "stderr", "model", "history", "status", "_space", "_populati
 _BY_LEAF = "spreads", "spread_errors", "values", "errors"  # The dicts of a `Population`.
 
 
-def fit_to_arrays(fit: Fit) -> tuple[Header, Arrays]:
-    space, kinds = fit._space, {kind: name for name, kind in _CONSTRAINTS.items()}
+def space_to_arrays(space: ParameterSpace) -> tuple[Header, Arrays]:
+    kinds = {kind: name for name, kind in _CONSTRAINTS.items()}
     leaves = [space.per_record.get(i, leaf) for i, leaf in enumerate(space.leaves)]
     for label, leaf in zip(space.labels, leaves, strict=True):
         if type(leaf) not in kinds:
             raise ValueError(
                 f"save cannot hold {label}, which is a {type(leaf).__name__}. Use pickle for it."
             )
+    arrays = {
+        name: np.asarray(getattr(leaf, field.name))
+        for i, leaf in enumerate(leaves)
+        for name, field in _stored_fields(type(leaf), f"params/{i}/").items()
+    }
+    header = {
+        "structure": outline(space.tree.unflatten([0] * len(space.fixed))),
+        "fixed": [encoded(x) for x in space.fixed],
+        "labels": space.labels,
+        "constraints": [kinds[type(leaf)] for leaf in leaves],
+        "pooled": space.pooled,
+        "per_record": list(space.per_record),
+    }
+    return header, arrays
+
+
+def space_from_arrays(header: Header, arrays: dict[str, Any], like: Any) -> ParameterSpace:
+    def is_leaf(x: Any) -> bool:
+        return isinstance(x, Free)
+
+    fixed = [decoded(x) for x in header["fixed"]]
+    tree = jax.tree.structure(rebuilt(header["structure"], [0] * len(fixed), like, is_leaf))
+    if like is not None:
+        pairs = zip(fixed, jax.tree.leaves(like, is_leaf=is_leaf), strict=True)
+        fixed = [own if _stands_for(x, own) else x for x, own in pairs]
+    kinds = [_CONSTRAINTS[x] for x in header["constraints"]]
+    leaves = [_node(arrays, kind, f"params/{i}/") for i, kind in enumerate(kinds)]
+    for i in header.get("per_record", ()):
+        leaves[i] = evolve(PerRecord(leaves[i].value), constraint=leaves[i])
+    labels, pooled = tuple(header["labels"]), tuple(header.get("pooled", ()))
+    return ParameterSpace(tuple(leaves), tree, tuple(fixed), labels, pooled)
+
+
+def fit_to_arrays(fit: Fit) -> tuple[Header, Arrays]:
     nodes = {"": fit, "status/": fit.status, "history/": fit.history}
-    nodes |= {f"params/{i}/": leaf for i, leaf in enumerate(leaves)}
-    arrays, settings = {}, {}
+    header, of_space = space_to_arrays(fit._space)
+    arrays: dict[str, Any] = dict(of_space)
+    settings = {}
     for prefix, node in nodes.items():
         for name, field in _stored_fields(type(node), prefix).items():
             if "static" in field.metadata:
@@ -55,44 +91,17 @@ def fit_to_arrays(fit: Fit) -> tuple[Header, Arrays]:
         arrays["laplace_errors"] = population.laplace_errors
         for name in _BY_LEAF:
             arrays |= {f"params/{i}/{name}": x for i, x in getattr(population, name).items()}
-    header = {
-        "structure": outline(space.tree.unflatten([0] * len(space.fixed))),
-        "fixed": [encoded(x) for x in space.fixed],
-        "labels": space.labels,
-        "constraints": [kinds[type(leaf)] for leaf in leaves],
-        "pooled": space.pooled,
-        "per_record": list(space.per_record),
-        "settings": settings,
-    }
+    header |= {"settings": settings}
     return header, {name: np.asarray(x) for name, x in arrays.items() if x is not None}
 
 
 def fit_from_arrays(header: Header, arrays: dict[str, Any], like: Any) -> Fit:
-    def is_leaf(x: Any) -> bool:
-        return isinstance(x, Free)
-
     stored = arrays | {name: decoded(x) for name, x in header["settings"].items()}
 
-    def node(kind: Any, prefix: str, **nested: Any) -> Any:
-        assign(made := object.__new__(kind), **nested)
-        for name, field in _stored_fields(kind, prefix).items():
-            is_left_out = name not in stored and field.default is not dataclasses.MISSING
-            assign(made, **{field.name: field.default if is_left_out else stored[name]})
-        return made
-
-    fixed = [decoded(x) for x in header["fixed"]]
-    tree = jax.tree.structure(rebuilt(header["structure"], [0] * len(fixed), like, is_leaf))
-    if like is not None:
-        pairs = zip(fixed, jax.tree.leaves(like, is_leaf=is_leaf), strict=True)
-        fixed = [own if _stands_for(x, own) else x for x, own in pairs]
-    leaves = [node(_CONSTRAINTS[x], f"params/{i}/") for i, x in enumerate(header["constraints"])]
-    for i in header.get("per_record", ()):
-        leaves[i] = evolve(PerRecord(leaves[i].value), constraint=leaves[i])
-    labels, pooled = tuple(header["labels"]), tuple(header.get("pooled", ()))
-    space = ParameterSpace(tuple(leaves), tree, tuple(fixed), labels, pooled)
+    space, node = space_from_arrays(header, arrays, like), functools.partial(_node, stored)
 
     def column(name: str) -> dict[int, Any]:
-        keys = {i: f"params/{i}/{name}" for i in range(len(leaves))}
+        keys = {i: f"params/{i}/{name}" for i in range(len(space.leaves))}
         return {i: arrays[key] for i, key in keys.items() if key in arrays}
 
     def whole(values: dict[int, Any]) -> Any:
@@ -109,12 +118,24 @@ def fit_from_arrays(header: Header, arrays: dict[str, Any], like: Any) -> Fit:
     return node(Fit, "", **found, model=None, history=history, status=status, _space=space)
 
 
+def kept_of_space(space: ParameterSpace) -> ParameterSpace:
+    return evolve(space, fixed=repr([encoded(x) for x in space.fixed]))
+
+
 def kept_of_fit(fit: Fit) -> Any:
     """Pick all that must come back from a file, as a pytree of arrays."""
-    space = evolve(fit._space, fixed=repr([encoded(x) for x in fit._space.fixed]))
+    space = kept_of_space(fit._space)
     history = evolve(fit.history, params=None)
     rest = evolve(fit, params=None, stderr=None, model=None, history=history, _space=space)
     return _columns(fit), rest
+
+
+def _node(stored: dict[str, Any], kind: Any, prefix: str, **nested: Any) -> Any:
+    assign(made := object.__new__(kind), **nested)
+    for name, field in _stored_fields(kind, prefix).items():
+        is_left_out = name not in stored and field.default is not dataclasses.MISSING
+        assign(made, **{field.name: field.default if is_left_out else stored[name]})
+    return made
 
 
 def _columns(fit: Fit) -> dict[str, list[jax.Array]]:

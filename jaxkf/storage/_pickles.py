@@ -14,6 +14,8 @@ from jaxkf.engine.ensemble._localization import Neighbours
 from jaxkf.engine.ensemble._members import Ensemble
 from jaxkf.engine.laplace._forecast import Mixture, MixtureOfDraws
 from jaxkf.engine.switching._modes import Chances, Modes
+from jaxkf.fitting.online._learner import Learner
+from jaxkf.fitting.online._results import Adaptation
 from jaxkf.fitting.params._constraints import Free
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.fitting.population._estimates import Population
@@ -39,7 +41,7 @@ PARTS_OF_A_STATE = (
     *(Belief, Chances, Clock, DiffusePart, Ensemble, Information, Memory, Modes, Solution, UD),
 )
 _PARTS_OF_RESULTS = PerStepDigest, Labels, Mixture, MixtureOfDraws, NormalMixture, Unsaved
-_PARTS_OF_FITS = Free, ParameterSpace, Population, RecordBuilder
+_PARTS_OF_FITS = Adaptation, Free, Learner, ParameterSpace, Population, RecordBuilder
 _PARTS_OF_MODELS = Geometry, LateOutput, _Line, Neighbours, Part, Reordering, ReadingTerm
 _FUNCTIONS_OF_MODELS = RungeKutta, SampledODE, SampledOutput, _confined, _f, _h, _R
 _OTHER_PARTS = *_PARTS_OF_RESULTS, *_PARTS_OF_FITS, *_PARTS_OF_MODELS, *_FUNCTIONS_OF_MODELS
