@@ -24,6 +24,7 @@ NAMES = (
     "volatility",
     "lorenz",
     "pheno",
+    "online",
 )
 # Each takes over a minute, and runs only when it is named.
 ON_REQUEST = ("attitude", "attitude_tuning", "navigation", "flight", "lorenz_tuning")

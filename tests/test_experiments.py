@@ -26,8 +26,8 @@ REFERENCES = {
     "attitude": 2, "navigation": 2, "polio": 4, "volatility": 4, "lorenz": 3, "pheno": 6,
     "drift_posterior": 2,
 }  # fmt: skip
-HOSTED = "robot", "pendulum", "attitude", "navigation", "polio", "volatility", "pheno"
 LONG = "robot", "coverage", "neural", "co2", "attitude", "navigation", "lorenz", "drift_posterior"
+HOSTED = "robot", "pendulum", "attitude", "navigation", "polio", "volatility", "pheno", "online"
 LONG_RUNS = dict.fromkeys(LONG, pytest.mark.optimized)
 TESTED = *NAMES, "attitude", "navigation"
 
