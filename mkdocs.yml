@@ -83,6 +83,7 @@ nav:
       - Readings that are not Gaussian: distributions.md
       - Tuning: tuning.md
       - Posteriors: posterior.md
+      - Learning online: adapting.md
       - Training a network: networks.md
       - Saving: saving.md
       - Sweeps: sweeps.md
