@@ -14,7 +14,6 @@ import numpy as np
 from jaxkf.backend import matmul, ops, outer
 from jaxkf.fitting.online._evidence import Evidence
 from jaxkf.fitting.online._inverse import inverse
-from jaxkf.fitting.params._constraints import Covariance, Joint
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.fitting.search._problem import DECADE, SearchChart
 
@@ -152,12 +151,7 @@ def _forgotten(information: jax.Array, excited: jax.Array, rate: jax.Array) -> j
 
 def _limits(space: ParameterSpace) -> tuple[jax.Array, jax.Array]:
     """Return a fit's range, narrowed so that no correlation or root is rounded to 1."""
-    chart = space.chart()
-    slants = [
-        index[0] != index[1] if isinstance(leaf, Covariance) else isinstance(leaf, Joint)
-        for leaf in space.leaves
-        for index in leaf._indices()
-    ]
-    reach = np.where(slants, -math.log(np.finfo(space.dtype).eps) / 3, np.inf).astype(space.dtype)
+    chart, slant = space.chart(), -math.log(np.finfo(space.dtype).eps) / 3
+    reach = np.where(space.slants, slant, np.inf).astype(space.dtype)
     widest = jnp.maximum(reach, abs(chart.origin))
     return jnp.maximum(chart.low, -widest), jnp.minimum(chart.high, widest)

@@ -170,15 +170,19 @@ class ParameterSpace:
         """Tell which coordinates can lose their effect, once another has reached its bound."""
         return np.repeat([isinstance(x, (Joint, Probabilities)) for x in self.leaves], self.sizes)
 
-    def chart(self) -> SearchChart:
-        """Return the coordinates' start and range, which keeps a value or its square finite."""
-        xp = numpy_for((self.leaves, start := self.start()))
-        slants = [  # Correlations and the like, whose decoding squares them.
+    @property
+    def slants(self) -> list[bool]:
+        """Flag the coordinates of correlations and the like, whose decoding squares them."""
+        return [
             index[0] != index[1] if isinstance(leaf, Covariance) else isinstance(leaf, Joint)
             for leaf in self.leaves
             for index in leaf._indices()
         ]
-        finite = np.where(slants, _RANGE / 2, _RANGE) * math.log(np.finfo(start.dtype).max)
+
+    def chart(self) -> SearchChart:
+        """Return the coordinates' start and range, which keeps a value or its square finite."""
+        xp = numpy_for((self.leaves, start := self.start()))
+        finite = np.where(self.slants, _RANGE / 2, _RANGE) * math.log(np.finfo(start.dtype).max)
         low, high = (
             xp.clip(finite.astype(start.dtype) - side * start, DECADE, _DECADES * DECADE)
             for side in (-1, 1)
