@@ -146,7 +146,7 @@ class Posterior:
         space = self._space
         spreads = [space.values_of(self.spread)[i] for i in space.pooled]
         draws = map(np.asarray, space.values_of(self.draws) + spreads)
-        groups = {
+        groups: dict[str, Any] = {
             "posterior": dict(zip(space.labels, draws, strict=True)),
             "sample_stats": {
                 "diverging": np.asarray(self.diverged),
