@@ -10,7 +10,7 @@ from jaxkf.backend import pytree
 from jaxkf.fitting.params._constraints import Joint
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.fitting.population._coordinates import parts_of, record_coordinates, record_values
-from jaxkf.fitting.population._marginal import WEAK, WIDE, Coordinates, RecordMode
+from jaxkf.fitting.population._marginal import WEAK, WIDE, Coordinates, RecordMode, posterior_rows
 
 _UNSETTLED = 2  # A row whose length still changes by this factor has no curvature of its own,
 _STEEP = 10  # nor has one whose two sides both rise this many times more than it says.
@@ -48,7 +48,8 @@ def record_estimates(
     is_firm, is_flat, on_bound = _kinds(coordinates, mode)
     with jax.default_matmul_precision("highest"):
         in_z, in_v = jax.jacfwd(entries, (0, 1))(z, mode.v)
-        given = jnp.where(is_firm[:, None], mode.rows / jnp.sqrt(mode.curvatures)[:, None], 0)
+        lengths = jnp.where(coordinates.is_effect, 1, jax.lax.rsqrt(mode.curvatures))[:, None]
+        given = jnp.where(is_firm[:, None], posterior_rows(coordinates, mode.rows) * lengths, 0)
         slopes = (in_z[:, : len(flat)] + in_v @ mode.sensitivity[:, : len(flat)]).T
         deviations = jnp.concatenate([given @ in_v.T, basis @ slopes])
         covariance = deviations.T @ deviations

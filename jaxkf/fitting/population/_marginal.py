@@ -9,6 +9,9 @@ Only first derivatives of the cost are taken, so one copy of it is compiled, and
 serves. Its gradient is sampled at v ± h·lⱼ, along rows lⱼ in which the Hessian is I. The first
 differences give H, and so Newton's step. The second give the gradient of ½ log det H, which is
 that of ½ Σ lⱼᵀ H lⱼ.
+
+Where g has a flat bottom, log det H tends to −inf, and would draw the search there. So the pivots
+of H level off below 1, the prior's own curvature, which those of a linear effect never go under.
 """
 
 from collections.abc import Callable
@@ -26,6 +29,7 @@ WIDE = 3**0.5  # In standard deviations: the outer nodes of three-point Gauss–
 WEAK = 1e-2  # A row that is as long as it may be, and has less curvature, determines nothing.
 
 _SPACING = 1 / 7  # A power of eps: h, between the rounding of a second difference and its bias.
+_LEVELLING = 0.5  # How far below 1 the logarithm of a pivot becomes level.
 _TOLERANCE = 0.5  # A power of eps, in standard deviations.
 _NEAR = 0.03  # Within this many standard deviations, only rounding error stops the progress,
 _PATIENCE = 3  # after this many steps with none.
@@ -58,7 +62,7 @@ class RecordMode(NamedTuple):
     curvatures: jax.Array  # Along each: ±1, unless the row is as long as it may be.
     stretches: jax.Array  # How many times longer each is than the row that it was measured along.
     sensitivity: jax.Array  # (v, z): how the mode moves with z.
-    rises: jax.Array  # (2, v): of g, at ± `WIDE` times each row. NaN if they were not asked for.
+    rises: jax.Array  # (2, v): of g, at ± `WIDE` posterior rows. NaN if they were not asked for.
 
 
 class Marginal(NamedTuple):
@@ -105,7 +109,8 @@ def marginal(
         last, is_checking = old.accepted, old.phase == _CHECKING
         mode = last.marginal.mode
         v = mode.v + jnp.where(is_checking, 0, last.step)
-        offsets = jnp.where(is_checking, WIDE, spacing).astype(z.dtype) * mode.rows
+        wide = WIDE * posterior_rows(coordinates, mode.rows)
+        offsets = jnp.where(is_checking, wide, spacing * mode.rows)
         points = jnp.concatenate([v[None], v[None] + offsets, v[None] - offsets])
         values, gradients = jax.vmap(jax.value_and_grad(g))(
             jnp.concatenate([points, jnp.broadcast_to(z, (len(points), len(z)))], 1)
@@ -120,6 +125,20 @@ def marginal(
 
     ended = lax.while_loop(lambda x: x.phase != _DONE, iterate, _beginning(coordinates, z))
     return ended.accepted.marginal
+
+
+def posterior_rows(coordinates: Coordinates, rows: jax.Array) -> jax.Array:
+    """Shorten the effects' rows to the standard deviations that the approximation gives them."""
+    shares = jnp.exp(-_log_pivots(rows)[0] / 2) / jnp.diagonal(rows)
+    return rows * jnp.where(coordinates.is_effect, shares, 1)[:, None]
+
+
+def _log_pivots(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the levelled logarithms of the pivots, and their slopes in the plain logarithms."""
+    plain = -2 * jnp.log(jnp.diagonal(rows))
+    lack = jnp.clip(-jnp.expm1(plain), 0, _LEVELLING)
+    levelled = jnp.where(plain > 0, plain, lack**2 / (2 * _LEVELLING) - lack)
+    return levelled, (1 - lack / _LEVELLING) * (1 - lack)
 
 
 def _beginning(coordinates: Coordinates, z: jax.Array) -> _Progress:
@@ -149,7 +168,8 @@ def _judged(old: _Progress, new: _NewtonStep, is_finite: jax.Array) -> _Progress
     kept = ops.choose(accepts, new, shorter)
     is_near = new.distance < jnp.maximum(_NEAR, jnp.sqrt(rounding))
     stalls = old.stalls + (is_near & (old.least_distance <= new.distance))
-    has_arrived = (new.distance < eps**_TOLERANCE) | (is_near & (stalls >= _PATIENCE))
+    is_spent = (stalls >= _PATIENCE) | (steps >= _MAX_STEPS)
+    has_arrived = (new.distance < eps**_TOLERANCE) | (is_near & is_spent)
     # After one step, a derivative through the loop has not yet reached the mode's own.
     converged = accepts & has_arrived & (steps > 1)
     cannot_start = ~jnp.isfinite(new.cost) & (steps == 1)
@@ -174,11 +194,16 @@ def _newton_step(
     centre, (ahead, behind) = gradients[0], jnp.split(gradients[1:], 2)
     changes = (ahead - behind) / (2 * spacing)
     measured = _product(changes[:effects, :size], rows[:effects].T)
-    mismatch = abs((measured + measured.T) / 2 - jnp.eye(effects, dtype=v.dtype)).max(initial=0)
-    bends = (ahead + behind - 2 * centre[None])[:effects] / spacing**2
-    of_determinant = (bends / jnp.diagonal(measured)[:, None]).sum(0) / 2
-
     new_rows, changes, curvatures = _conjugated(rows, changes, _reach(coordinates, v))
+
+    log_pivots, weights = (x[:effects] for x in _log_pivots(new_rows))
+    counts = weights > 0
+    misses = abs((measured + measured.T) / 2 - jnp.eye(effects, dtype=v.dtype))
+    mismatch = jnp.where(counts[:, None] & counts[None], misses, 0).max(initial=0)
+    bends = (ahead + behind - 2 * centre[None])[:effects] / spacing**2
+    of_determinant = _product(jnp.where(counts, weights / jnp.diagonal(measured), 0)[None], bends)
+    of_determinant = of_determinant[0] / 2
+
     slopes, tilts = _product(jnp.stack([centre, of_determinant])[:, :size], new_rows.T)
     # The free values minimise the determinant too, once the effects are near enough to tell it.
     is_tilted = ~is_effect & (jnp.maximum(abs(slopes * is_effect).max(), 2 * mismatch) < 1)
@@ -192,7 +217,7 @@ def _newton_step(
     total = centre + of_determinant
     # Both are corrected for the step that is left.
     gain = (total[:size] * step).sum() + (curvatures * lengths**2).sum() / 2
-    value = cost - jnp.log(jnp.diagonal(new_rows)[:effects]).sum() + gain
+    value = cost + log_pivots.sum() / 2 + gain
     gradient = total[size:] + _product(total[None, :size], sensitivity)[0]
     coupling = abs(changes[effects:, size:]).sum(0)
     stretches = jnp.diagonal(new_rows) / jnp.diagonal(rows)
