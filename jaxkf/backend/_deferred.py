@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxkf.backend._tracing import compiled_primitive
-from jaxkf.backend.compat._internals import check_through
+from jaxkf.backend.compat._internals import check_through, keep_whole
 
 
 class Target(NamedTuple):
@@ -206,3 +206,4 @@ ad.primitive_transposes[deferred_p] = _transpose
 batching.primitive_batchers[deferred_p] = _batch
 partial_eval.dce_rules[deferred_p] = _prune
 check_through(deferred_p, _on_every_platform)
+keep_whole(deferred_p)

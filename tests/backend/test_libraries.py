@@ -92,6 +92,16 @@ def test_a_solver_gives_the_likelihood_and_its_gradient(f, same):
     assert_allclose(found, expected, rtol=1e-9)
 
 
+def test_a_sweep_takes_functions_that_jax_expands_only_when_it_lowers_them():
+    def f(x, u, rate, k):
+        return x + jnp.ldexp(pendulum(x, rate), -2)
+
+    rates = np.linspace(1, 2, 2000)  # More than one chunk.
+    found = jax.jit(lambda x: kf.sweep(lambda rate: kf.log_likelihood(model(f, rate), Y), x))
+    expected = jax.jit(jax.vmap(lambda rate: plain_log_likelihood(f, rate)))
+    assert_allclose(found(rates), expected(rates), rtol=1e-9)
+
+
 def test_a_solver_inside_a_jit_is_compiled_once():
     f = jax.jit(implicit_euler)
     kf.filter(model(f, 1.0), Y)

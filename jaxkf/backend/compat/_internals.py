@@ -95,6 +95,11 @@ def check_through(primitive: Primitive, expansion: Callable[..., Sequence[Any]])
     checkify.error_checks[primitive] = rule
 
 
+def keep_whole(primitive: Primitive) -> None:
+    """Stop JAX from expanding a primitive for what its jaxprs hold, as it would for `ldexp`."""
+    primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+
+
 def scopes_of(eqn: Any) -> list[str]:
     """List the names of the `jax.named_scope`s in which an equation was traced."""
     return [x.name for x in eqn.source_info.name_stack.stack]
