@@ -14,6 +14,7 @@ from jaxkf.fitting.objectives._innovations import checks_in
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.fitting.population._estimates import Population, record_estimates
 from jaxkf.fitting.population._loss import RecordSearches
+from jaxkf.fitting.population._marginal import RecordMode
 from jaxkf.fitting.search._descent import BEYOND_ROUNDING
 from jaxkf.fitting.search._problem import LAST_DIGITS, ROUNDING, Array, Loss, Problem
 from jaxkf.fitting.verdict._directions import Directions, Kind
@@ -83,15 +84,15 @@ class Conclusion:
         if not space.varying:
             return evolve(fit, **checks_in(sums[0]))
         strict, given = (jax.tree.map(lambda x, i=i: x[i], sums) for i in (0, 1))
-        return self._with_records(problem, ending, fit, given, strict.each.rises)
+        return self._with_records(problem, ending, fit, given, strict.each)
 
     def _with_records(
-        self, problem: Problem, ending: Ending, fit: Fit, found: RecordSearches, rises: Array
+        self, problem: Problem, ending: Ending, fit: Fit, found: RecordSearches, checked: RecordMode
     ) -> Fit:
         """Add the spreads, and each record's own estimates."""
         xp, space, z, status = problem.flow.numpy, self.space, ending.iterates.kept.z, fit.status
         basis = xp.zeros((0, 0), z.dtype) if ending.directions is None else ending.directions.basis
-        mode = found.each._replace(rises=rises)
+        mode = found.each._replace(rises=checked.rises, overlooked=checked.overlooked)
         given = space, z, mode, basis, xp.diagonal(status.confounded)
         values, errors, is_flat, laplace_errors = problem.flow.call(record_estimates, *given)
         is_diagnosed = ending.directions is not None or not z.size

@@ -19,7 +19,7 @@ from jaxkf.models._kinds import AnyModel
 
 MAX_SUMMARY_ROWS = 64
 _MAX_NAMED_RECORDS = 8
-_ROUGH_LAPLACE = 0.1  # In nats for each record.
+_ROUGH_LAPLACE = 0.1, 0.5  # In nats: over the records on average, and in any one.
 
 
 @pytree
@@ -333,11 +333,12 @@ class Fit:
                 )
         if self._population is not None and has_errors:
             misses = abs(np.asarray(self._population.laplace_errors))
-            if misses.mean() > _ROUGH_LAPLACE:
+            if misses.mean() > _ROUGH_LAPLACE[0] or misses.max() > _ROUGH_LAPLACE[1]:
                 lines.append(
-                    f"warning: Laplace's approximation is about {misses.mean():.2g} nats off for "
-                    f"each record, and most for record {misses.argmax()}, so the estimates may be "
-                    "biased. Pool a coordinate on which the readings depend more linearly."
+                    f"warning: Laplace's approximation is {misses.max():.2g} nats off for record "
+                    f"{misses.argmax()}, and {misses.mean():.2g} on average, so the estimates may "
+                    "be biased. The effects have a skewed posterior there, or several modes. Pool "
+                    "a coordinate on which the readings depend more linearly, or share it."
                 )
         losses = np.asarray(self.start_losses)
         if self.same_minimum is not None:

@@ -84,8 +84,9 @@ class UserFunctions(NamedTuple):
             sums: Any
             if space.varying and isinstance(objective, Likelihood):
                 drawn = data if picks is None else data._take(picks)
+                checks = jnp.logical_not(lenient) & (not self.adds_jacobian)  # Not at each draw.
                 each, sums = record_losses(
-                    self.model_and_method, space, z, objective, drawn, lenient
+                    self.model_and_method, space, z, objective, drawn, lenient, checks
                 )
                 loss = each.sum() * (len(data) / len(drawn))
             else:

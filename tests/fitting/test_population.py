@@ -230,6 +230,60 @@ def test_a_pooled_variance_is_close_to_quadrature():
     assert fit.spread["q"] == pytest.approx(best.x[2], abs=0.1 * fit.spread_stderr["q"].item())
 
 
+def absorbed(rate, clearance, hours):
+    """The concentration after one oral dose. Late readings tell only that the rate is not low."""
+    decay = clearance / 30
+    return 10 * rate / (rate - decay) * (jnp.exp(-decay * hours) - jnp.exp(-rate * hours))
+
+
+def read_off(curve):
+    """Make a `build` whose readings are curve(p, u) and noise."""
+    return lambda p: kf.NonlinearModel(
+        lambda x, *_: x, lambda x, u, *_: x + curve(p, u), 0, p["r"], kf.Gaussian(0, 0)
+    )
+
+
+@pytest.mark.thorough
+def test_records_with_flat_posteriors_leave_the_fit_close_to_quadrature():
+    rng = np.random.default_rng(8)
+    hours = np.sort(rng.uniform(0, 24, (24, 8)))
+    own = 1.5 * rng.lognormal(0, 0.4, (24, 1)), 2.8 * rng.lognormal(0, 0.25, (24, 1))
+    y = absorbed(*own, hours) + 0.3 * rng.normal(size=hours.shape)
+    start = {name: kf.Pooled(kf.Positive(1.0)) for name in "ac"} | {"r": kf.Positive(1.0)}
+    build = read_off(lambda p, u: absorbed(p["a"], p["c"], u))
+    fit = kf.fit(build, start, kf.Sequences(y, hours))
+    grid = np.reshape(np.meshgrid(*[np.linspace(-4, 4, 101)] * 2), (2, -1, 1, 1))
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(x):
+        mean = absorbed(x[0] * jnp.exp(x[3] * grid[0]), x[1] * jnp.exp(x[4] * grid[1]), hours[None])
+        each = jax.scipy.stats.norm.logpdf(y[None], mean, x[2] ** 0.5).sum(2)
+        return -jax.nn.logsumexp(each - (grid[..., 0] ** 2).sum(0) / 2, 0).sum()
+
+    found = np.array([*fit.params.values(), fit.spread["a"], fit.spread["c"]])
+    bounds = [(0.01, 9)] * 5
+    best = scipy.optimize.minimize(loss, found, jac=True, bounds=bounds, tol=1e-7).x
+    hessian = scipy.optimize.approx_fprime(best, lambda x: loss(x)[1])
+    errors = np.diag(np.linalg.inv(hessian)) ** 0.5
+    assert fit.status.ok
+    np.testing.assert_array_less(abs(found - best), errors / 2)
+    np.testing.assert_allclose(np.diag(fit.covariance) ** 0.5, errors, rtol=0.3)
+
+
+@pytest.mark.thorough
+def test_the_summary_names_a_record_whose_effect_has_two_modes():
+    rng = np.random.default_rng(0)
+    effects, is_squared = np.linspace(-2, 2, 20)[:, None], np.arange(20)[:, None] == 7
+    y = np.where(is_squared, 2, effects) + 0.1 * rng.normal(size=(20, 5))
+    build = read_off(lambda p, u: jnp.where(u, p["a"] ** 2, p["a"]))
+    records = kf.Sequences(y, np.repeat(is_squared, 5, 1).astype(float))
+    fit = kf.fit(build, {"a": kf.Pooled(0.5), "r": kf.Positive(1.0)}, records)
+    mean, variance = fit.params["a"], fit.spread["a"] ** 2
+    odds = np.exp(-2 * mean * fit.records["a"][7] / variance)  # Of the mirrored mode.
+    assert f"is {np.log1p(odds):.2g} nats off for record 7" in str(fit)
+
+
 @pytest.mark.thorough
 def test_free_variances_equal_separate_fits_even_on_a_bound_or_with_no_reading():
     y = walks(1, 4, 40, 1.0)

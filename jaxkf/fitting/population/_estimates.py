@@ -77,6 +77,6 @@ def _kinds(coordinates: Coordinates, mode: RecordMode) -> tuple[jax.Array, jax.A
 
 
 def _laplace_error(coordinates: Coordinates, mode: RecordMode) -> jax.Array:
-    """Return what three-point Gauss–Hermite quadrature along each effect's row would add."""
+    """Return what three-point Gauss–Hermite quadrature and another mode would add."""
     rises = jnp.nan_to_num(mode.rises[:, : coordinates.effects], nan=np.inf)
-    return jnp.log(2 / 3 + jnp.exp(WIDE**2 / 2 - rises).sum(0) / 6).sum()
+    return jnp.log(2 / 3 + jnp.exp(WIDE**2 / 2 - rises).sum(0) / 6).sum() + mode.overlooked

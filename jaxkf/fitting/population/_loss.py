@@ -37,6 +37,7 @@ def record_losses(
     objective: Likelihood,
     data: Sequences,
     lenient: Any = np.True_,
+    checks: Any = np.False_,
 ) -> tuple[jax.Array, RecordSearches]:
     """Return each record's loss, and what was found on the way, which has no derivative."""
     runs, likelihood = current_driver().runs * len(data), Likelihood(objective.burn_in)
@@ -49,7 +50,7 @@ def record_losses(
                 with driving(runs * _RUNS_FOR_A_MODE, retries=False):
                     return likelihood._sums(call)[0].astype(z.dtype)
 
-            return marginal(cost, z, record_coordinates(space, z), jnp.logical_not(lenient))
+            return marginal(cost, z, record_coordinates(space, z), checks)
 
         return map_records(one, data)
 

@@ -34,6 +34,7 @@ _TOLERANCE = 0.5  # A power of eps, in standard deviations.
 _NEAR = 0.03  # Within this many standard deviations, only rounding error stops the progress,
 _PATIENCE = 3  # after this many steps with none.
 _MAX_STEPS = 100
+_AFAR = 2.0  # Other modes are sought from this many spreads away, on both sides of each effect.
 _HARMLESS_RISE = 0.01  # In nats. A step that rises more is cut back,
 _CUT = 4  # by this factor.
 _LONGEST_LOGARITHM = 3.0  # A step, or a row, moves a constrained coordinate by at most this much.
@@ -63,6 +64,7 @@ class RecordMode(NamedTuple):
     stretches: jax.Array  # How many times longer each is than the row that it was measured along.
     sensitivity: jax.Array  # (v, z): how the mode moves with z.
     rises: jax.Array  # (2, v): of g, at ± `WIDE` posterior rows. NaN if they were not asked for.
+    overlooked: jax.Array  # What the best other mode would add to the log-likelihood, if asked.
 
 
 class Marginal(NamedTuple):
@@ -98,7 +100,30 @@ def marginal(
     coordinates: Coordinates,
     checks: jax.Array,
 ) -> Marginal:
-    """Find the mode by Newton's method from the start. If it `checks`, sample far from it too."""
+    """Find the mode from the start. If it `checks`, sample around it, and look for others."""
+    axes = _AFAR * np.eye(coordinates.effects, len(coordinates.start))
+    shifts = jnp.asarray(np.vstack([np.zeros(axes.shape[1]), axes, -axes]), z.dtype)
+
+    def restart(i: jax.Array, first: Marginal) -> Marginal:
+        start = coordinates.start + shifts[i]
+        new = _nearest(cost, z, coordinates._replace(start=start), checks & (i == 0))
+        apart = abs(new.mode.v - first.mode.v) > jnp.diagonal(first.mode.rows)
+        is_other = (apart & coordinates.is_effect).any()
+        added = jnp.where(is_other, jax.nn.softplus(first.value - new.value), 0)
+        most = jnp.fmax(first.mode.overlooked, added)
+        return ops.choose(i == 0, new, first._replace(mode=first.mode._replace(overlooked=most)))
+
+    blank = _beginning(coordinates, z).accepted.marginal
+    return lax.fori_loop(0, jnp.where(checks, len(shifts), 1), restart, blank)
+
+
+def _nearest(
+    cost: Callable[[jax.Array, jax.Array], jax.Array],
+    z: jax.Array,
+    coordinates: Coordinates,
+    checks: jax.Array,
+) -> Marginal:
+    """Find a mode by Newton's method. If it `checks`, also measure the `rises`."""
     size, eps = len(coordinates.start), float(jnp.finfo(z.dtype).eps)
     spacing = eps**_SPACING
 
@@ -143,10 +168,11 @@ def _log_pivots(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _beginning(coordinates: Coordinates, z: jax.Array) -> _Progress:
     v, unknown, zero = coordinates.start, jnp.asarray(np.inf, z.dtype), jnp.int32(0)
-    rows = jnp.diag(jnp.where((coordinates.logarithms > 0) | (v == 0), 1, abs(v)))
+    is_scaled = coordinates.is_effect | (coordinates.logarithms > 0) | (v == 0)
+    rows = jnp.diag(jnp.where(is_scaled, 1, abs(v)))
     blank = jnp.full((len(v), len(z)), np.nan, z.dtype)
     unmeasured = jnp.full((2, len(v)), np.nan, z.dtype)
-    mode = RecordMode(v, rows, v * np.nan, v * np.nan, blank, unmeasured)
+    mode = RecordMode(v, rows, v * np.nan, v * np.nan, blank, unmeasured, jnp.zeros_like(unknown))
     found = Marginal(unknown, z * np.nan, z * np.nan, mode)
     first = _NewtonStep(found, unknown, jnp.zeros_like(v), jnp.zeros_like(unknown), unknown)
     return _Progress(first, zero, unknown, zero, jnp.int32(_SEARCHING))
@@ -222,7 +248,7 @@ def _newton_step(
     coupling = abs(changes[effects:, size:]).sum(0)
     stretches = jnp.diagonal(new_rows) / jnp.diagonal(rows)
     rises = jnp.full((2, size), np.nan, v.dtype)
-    mode = RecordMode(v, new_rows, curvatures, stretches, sensitivity, rises)
+    mode = RecordMode(v, new_rows, curvatures, stretches, sensitivity, rises, jnp.zeros_like(value))
     found = Marginal(value, gradient, coupling, mode)
     return _NewtonStep(found, cost, step, tilt, jnp.maximum(distance, mismatch))
 
