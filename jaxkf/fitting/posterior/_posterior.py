@@ -173,7 +173,7 @@ def _result(space: ParameterSpace, samples: Samples, cause: int, improper: np.nd
     is_blank = np.isnan(samples.z).all((0, 1))
     mixing = (np.where(is_blank, np.nan, x) for x in (r_hat, size))
     divergences = samples.diverged.sum(dtype=np.int32)
-    status = PosteriorStatus.of(cause, *mixing, divergences, improper, space.names)
+    status = PosteriorStatus._of(cause, *mixing, divergences, improper, space.names)
     spreads = {i: values[j] for i, j in zip(space.pooled, space.spreads, strict=True)}
     z, log_density, diverged = to_jax(samples)
     trees = space.rebuild(values), space.rebuild_only(spreads)

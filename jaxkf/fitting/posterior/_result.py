@@ -40,7 +40,7 @@ class PosteriorStatus(Status):
     names: tuple[str, ...] = static()
 
     @classmethod
-    def of(cls, cause: int, *fields: Any) -> "PosteriorStatus":
+    def _of(cls, cause: int, *fields: Any) -> "PosteriorStatus":
         """Make it, and judge the chains unless there is a `cause` already."""
         status = cls(np.int32(cause), np.int32(-1), *fields)  # type: ignore[arg-type]
         flags = bool(cause), status.improper.any(), status.divergences > 0, status._unmixed.any()
