@@ -42,7 +42,9 @@ class _Limits(NamedTuple):
     both_forms_work: float = 1e9  # nor with less than this a program that also holds factors.
     matrix_outputs: int = 2  # For each state. With more, factors are quicker than inverting S.
     recompute_unrolled: bool = False
-    stored_bytes: int = 2**23
+    # From JAX 0.12.2, a loop that fills two arrays of 128 KiB is run an operation at a time, up to
+    # 100 times more slowly. The rows of one block stay below that.
+    stored_bytes: int = 2**23 if jax.__version_info__ < (0, 12, 2) else 2**17
     cpu_chunk: int = 64  # Long enough to fill vector registers, short enough for the L1 cache.
     least_cpu_chunk: int = 16  # A smaller batch gains little, and compiles twice as long.
     cpu_chunk_bytes: int = 2**29
