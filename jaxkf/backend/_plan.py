@@ -11,6 +11,7 @@ import jax
 from jaxkf.backend._driver import chosen_form, current_driver
 from jaxkf.backend._platforms import current_target
 from jaxkf.backend.compat import _jax_0_10 as old_jax
+from jaxkf.backend.compat import _jax_0_12 as new_jax
 
 # From this many rows or columns, BLAS and LAPACK beat fused elementwise loops.
 LARGE = old_jax.LARGE or 24
@@ -42,9 +43,7 @@ class _Limits(NamedTuple):
     both_forms_work: float = 1e9  # nor with less than this a program that also holds factors.
     matrix_outputs: int = 2  # For each state. With more, factors are quicker than inverting S.
     recompute_unrolled: bool = False
-    # From JAX 0.12.2, a loop that fills two arrays of 128 KiB is run an operation at a time, up to
-    # 100 times more slowly. The rows of one block stay below that.
-    stored_bytes: int = 2**23 if jax.__version_info__ < (0, 12, 2) else 2**17
+    stored_bytes: int = 2**23
     cpu_chunk: int = 64  # Long enough to fill vector registers, short enough for the L1 cache.
     least_cpu_chunk: int = 16  # A smaller batch gains little, and compiles twice as long.
     cpu_chunk_bytes: int = 2**29
@@ -59,7 +58,7 @@ class _Limits(NamedTuple):
     written_out_rows: int = 12  # Up to these, it has no loops inside a step.
 
 
-LIMITS = _Limits(**old_jax.PLAN_LIMITS)
+LIMITS = _Limits(**old_jax.PLAN_LIMITS, **new_jax.PLAN_LIMITS)
 
 
 class Workload(NamedTuple):
