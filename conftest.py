@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxkf as kf
+from jaxkf.backend import _plan
 from tests.accelerator import as_on_an_accelerator
 
 MAPS = Path("/proc/self/maps")
@@ -75,3 +76,15 @@ def optimization(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def docstring_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, kf=kf)
+
+
+@pytest.fixture
+def set_limits(monkeypatch):
+    """Change what the plan allows. JAX keeps the traces that were made under the last."""
+
+    def patch(**limits):
+        monkeypatch.setattr(_plan, "LIMITS", _plan.LIMITS._replace(**limits))
+        jax.clear_caches()
+
+    yield patch
+    jax.clear_caches()

@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from jaxkf.backend import _plan
 from tests.oracles import as_nonlinear, linear_model, random_problem
 
 Y = np.array([0.5, 1.0, np.nan, 0.2])
@@ -162,18 +161,6 @@ def test_gradient_memory_grows_as_the_root_of_the_length():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(50_000) < 4.2 * temporary_bytes(50_000 // 16)
-
-
-@pytest.fixture
-def set_limits(monkeypatch):
-    """Change what the plan allows. JAX keeps the traces that were made under the last."""
-
-    def patch(**limits):
-        monkeypatch.setattr(_plan, "LIMITS", _plan.LIMITS._replace(**limits))
-        jax.clear_caches()
-
-    yield patch
-    jax.clear_caches()
 
 
 def test_checkpointing_changes_no_result(set_limits):

@@ -114,8 +114,10 @@ def test_in_a_sweep():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("x64", [True, False])
-def test_a_drift_and_a_positive_offset_on_a_long_line_read_twice(x64):
+@pytest.mark.parametrize(("x64", "in_blocks"), [(True, False), (False, False), (False, True)])
+def test_a_drift_and_a_positive_offset_on_a_long_line_read_twice(x64, in_blocks, set_limits):
+    if in_blocks:
+        set_limits(stored_bytes=0)
     steps = 5000
     y = 1e-3 * np.arange(steps)[:, None] + np.random.default_rng(1).normal(size=(steps, 2))
 

@@ -1,5 +1,6 @@
 """A few sums of a filter's residuals, which show what a diffuse state absorbs."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.lax import stop_gradient
 
-from jaxkf.backend import Tensor, is_concrete, ops, pytree, reads_arguments, static
+from jaxkf.backend import Tensor, evolve, is_concrete, ops, pytree, reads_arguments, static
 from jaxkf.data._record import Record
 from jaxkf.engine import _loop as loop
 from jaxkf.engine._filter import filter_of
@@ -68,6 +69,9 @@ class Sketch(Objective):
         varying = {id(x): x for x in noises if not is_concrete(x)}
         model = jax.tree.map(lambda x: stop_gradient(x) if id(x) in varying else x, model)
         estimator = filter_of(call._replace(model=model, method=None).arguments(), keeps_rows=False)
+        # An absorbed offset's derivative cancels against the state's only if both are summed in the
+        # same order, which checkpointed blocks would change.
+        estimator = evolve(estimator, plan=estimator.plan._replace(stored_bytes=math.inf))
         outcome = loop.run(estimator, _keep_rows, given_diffuse=True)
         (rows, signal), delta = outcome.history, outcome.last.diffuse.solution.mean
 
