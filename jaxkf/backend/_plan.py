@@ -95,12 +95,13 @@ class Plan(NamedTuple):
         if target.platform == "cpu":
             return self
         fused = LIMITS.fused_with_derivatives if target.differentiated else LIMITS.fused_operations
+        checkpoints = target.differentiated and self.stored_bytes < math.inf
         return self._replace(
             settles=False,  # Each block's verdict would wait for the host.
             tries_matrix=False,  # It takes more launches and bytes than batched QR.
             recomputes=True,  # Memory is dearer than arithmetic.
-            stored_bytes=LIMITS.accelerator_stored_bytes if target.differentiated else math.inf,
-            packs=target.differentiated,
+            stored_bytes=LIMITS.accelerator_stored_bytes if checkpoints else math.inf,
+            packs=checkpoints,
             fused_operations=fused,
         )
 

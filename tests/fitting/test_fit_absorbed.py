@@ -1,5 +1,7 @@
 """What a diffuse state absorbs has no effect on a fit, and spares the other estimates."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 from jaxkf import series
+from tests.accelerator import as_on_an_accelerator
 
 pytestmark = pytest.mark.filterwarnings("ignore:converged, but:jaxkf.StatusWarning")
 
@@ -114,9 +117,11 @@ def test_in_a_sweep():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("x64", "in_blocks"), [(True, False), (False, False), (False, True)])
-def test_a_drift_and_a_positive_offset_on_a_long_line_read_twice(x64, in_blocks, set_limits):
-    if in_blocks:
+@pytest.mark.parametrize(
+    ("x64", "loop"), [(True, "whole"), (False, "whole"), (False, "blocks"), (False, "accelerator")]
+)
+def test_a_drift_and_a_positive_offset_on_a_long_line_read_twice(x64, loop, set_limits):
+    if loop == "blocks":
         set_limits(stored_bytes=0)
     steps = 5000
     y = 1e-3 * np.arange(steps)[:, None] + np.random.default_rng(1).normal(size=(steps, 2))
@@ -133,7 +138,8 @@ def test_a_drift_and_a_positive_offset_on_a_long_line_read_twice(x64, in_blocks,
         )
 
     start = {"both": kf.Positive(1.0), "drift": 0.0, "r": kf.Positive(1.0), "second": 0.0}
-    with jax.enable_x64(x64):
+    platform = as_on_an_accelerator() if loop == "accelerator" else contextlib.nullcontext()
+    with jax.enable_x64(x64), platform:
         fit = kf.fit(build, start, y)
     assert fit.status.flat.tolist() == [True, True, False, False]
     design = np.c_[np.ones(2 * steps), np.repeat(np.arange(steps), 2), np.tile([0, 1], steps)]
