@@ -44,6 +44,7 @@ class _Limits(NamedTuple):
     matrix_outputs: int = 2  # For each state. With more, factors are quicker than inverting S.
     recompute_unrolled: bool = False
     stored_bytes: int = 2**23
+    kernel_bytes: float = math.inf
     cpu_chunk: int = 64  # Long enough to fill vector registers, short enough for the L1 cache.
     least_cpu_chunk: int = 16  # A smaller batch gains little, and compiles twice as long.
     cpu_chunk_bytes: int = 2**29
@@ -86,6 +87,7 @@ class Plan(NamedTuple):
     tries_matrix: bool  # Carry the covariance as a matrix, unless that refuses.
     recomputes: bool  # Reverse mode does each step again, in place of storing what it needs of it.
     stored_bytes: float  # Past this many bytes of carries, it stores √T of them as checkpoints.
+    kernel_bytes: float  # Past this many, XLA compiles only a block of the steps as one kernel.
     fused_operations: int = 0  # As many steps as have that many operations run as one.
     packs: bool = False  # Reverse mode stores one array for all those steps.
 
@@ -101,9 +103,14 @@ class Plan(NamedTuple):
             tries_matrix=False,  # It takes more launches and bytes than batched QR.
             recomputes=True,  # Memory is dearer than arithmetic.
             stored_bytes=LIMITS.accelerator_stored_bytes if checkpoints else math.inf,
+            kernel_bytes=math.inf,
             packs=checkpoints,
             fused_operations=fused,
         )
+
+    def without_blocks(self) -> "Plan":
+        """Return the plan for a loop that must take its steps in one run, however many."""
+        return self._replace(stored_bytes=math.inf, kernel_bytes=math.inf)
 
     def fused_steps(self, operations: int) -> int:
         """Return how many steps of scalar code, each of that many operations, run as one."""
@@ -146,6 +153,7 @@ def choose_plan(work: Workload) -> Plan:
         tries_matrix=has_matrix and (matrix_pays if form == "auto" else form == "matrix"),
         recomputes=recomputes,
         stored_bytes=LIMITS.stored_bytes,
+        kernel_bytes=LIMITS.kernel_bytes,
     )
 
 

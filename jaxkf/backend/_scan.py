@@ -54,11 +54,19 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
         if plan.recomputes:
             body = jax.checkpoint(body, prevent_cse=False, policy=_is_stored)
         run = functools.partial(scan_up_to, body, unroll=unroll)
-    if steps * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= plan.stored_bytes:
+    carries = steps * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry))
+    if carries <= min(plan.stored_bytes, plan.kernel_bytes):
         return run(carry, xs, length)
-    size = -(-(math.isqrt(steps - 1) + 1) // unroll) * unroll
-    run = _checkpoint_packed(run) if packs else jax.checkpoint(run)
-    return scan_blocks(run, carry, xs, length, size)
+    # A checkpoint compiles the step twice, so it is only for a loop that would store too much.
+    if carries > plan.stored_bytes or not plan.recomputes:
+        run = _checkpoint_packed(run) if packs else jax.checkpoint(run)
+    return scan_blocks(run, carry, xs, length, _block_size(steps, unroll))
+
+
+def _block_size(steps: int, unroll: int) -> int:
+    """Return a multiple of `unroll` near √steps: if possible a divisor, which needs no padding."""
+    least = -(-(math.isqrt(steps - 1) + 1) // unroll) * unroll
+    return next((size for size in range(least, 2 * least, unroll) if steps % size == 0), least)
 
 
 def scan_backwards(plan: Plan, body: Body, carry: Any, xs: Any) -> Any:

@@ -8,4 +8,4 @@ from typing import Any
 
 import jax
 
-PLAN_LIMITS: dict[str, Any] = {"stored_bytes": 2**17} if jax.__version_info__ >= (0, 12, 2) else {}
+PLAN_LIMITS: dict[str, Any] = {"kernel_bytes": 2**17} if jax.__version_info__ >= (0, 12, 2) else {}

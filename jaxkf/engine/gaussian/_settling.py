@@ -55,7 +55,7 @@ class _Carry(NamedTuple):
 def settling_steps(estimator: Filter, start: Belief, keep: Keep, with_gain: bool) -> Steps:
     """Run in blocks of about √T steps, each of which either propagates the covariance or not."""
     squarings = int(math.log2(len(estimator.rows.k)) // 2)
-    plan = estimator.plan._replace(stored_bytes=math.inf)  # The blocks are checkpoints already.
+    plan = estimator.plan.without_blocks()  # The blocks are checkpoints already.
     propagating = functools.partial(scan, plan, loop.summing(estimator, keep, with_gain))
     F, H = stop_gradient([equation.matrix for equation in estimator.equations])
     m, output = len(H), estimator.equations[1]

@@ -1,6 +1,5 @@
 """A few sums of a filter's residuals, which show what a diffuse state absorbs."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -71,7 +70,7 @@ class Sketch(Objective):
         estimator = filter_of(call._replace(model=model, method=None).arguments(), keeps_rows=False)
         # An absorbed offset's derivative cancels against the state's only if both are summed in the
         # same order, which checkpointed blocks would change.
-        estimator = evolve(estimator, plan=estimator.plan._replace(stored_bytes=math.inf))
+        estimator = evolve(estimator, plan=estimator.plan.without_blocks())
         outcome = loop.run(estimator, _keep_rows, given_diffuse=True)
         (rows, signal), delta = outcome.history, outcome.last.diffuse.solution.mean
 
