@@ -14,7 +14,7 @@ from jaxkf.linalg._belief import Point
 from jaxkf.linalg._covariances import Noise
 from jaxkf.linalg._factorize import factorize
 from jaxkf.linalg._ud import UD
-from jaxkf.models._values import Diagonal, PerStep
+from jaxkf.models._values import Diagonal, Diffuse, PerStep
 
 
 @pytree
@@ -70,7 +70,8 @@ def with_plain_variances(model: Any) -> Any:
         variances = _independent_variances(cov) if is_matrix else None
         return cov if variances is None else Diagonal(variances)
 
-    prior = evolve(model.prior, cov=plain(model.prior.cov))
+    prior = model.prior
+    prior = prior if isinstance(prior, Diffuse) else evolve(prior, cov=plain(prior.cov))
     return evolve(model, Q=plain(model.Q), R=plain(model.R), prior=prior)
 
 

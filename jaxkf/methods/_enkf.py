@@ -13,7 +13,6 @@ from jaxkf.base._types import Given, Scalar
 from jaxkf.data._record import Record
 from jaxkf.engine._chart import Charts
 from jaxkf.engine._family import Family
-from jaxkf.engine._noise import with_plain_variances
 from jaxkf.engine.ensemble import ENSEMBLE
 from jaxkf.engine.ensemble._filter import Assimilation
 from jaxkf.engine.ensemble._localization import Localization
@@ -120,4 +119,4 @@ class EnKF(AnyMethod):
         key = jax.random.fold_in(jax.random.key(0) if self.key is None else self.key, _STREAM)
         fixed = self.members, self.stochastic, self.rotate, self.gradient_window, self.devices
         settings = Assimilation(inflation, share, key, near, *fixed)
-        return with_plain_variances(model), settings, ENSEMBLE
+        return model, settings, ENSEMBLE

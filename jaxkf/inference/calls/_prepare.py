@@ -12,6 +12,7 @@ from jaxkf.base._status import Cause, Fault
 from jaxkf.data._gaps import Undefined, with_stand_ins
 from jaxkf.data._record import Record, impossible_readings, left_on_device
 from jaxkf.engine._family import Arguments
+from jaxkf.engine._noise import with_plain_variances
 from jaxkf.engine._staged_model import staged_model, with_anchor
 from jaxkf.engine._step_check import StepCheck
 from jaxkf.engine.ensemble._members import Ensemble
@@ -89,7 +90,7 @@ def _of_mode(
         xp = numpy_for((impossible, data.y))
         faults.append((Cause.IMPOSSIBLE_Y, (impossible & ~xp.isnan(data.y)).any(1)))
     staged, recursion, family = method._prepared(staged, data, charts, start, needed)
-    data = left_on_device(data)
+    staged, data = with_plain_variances(staged), left_on_device(data)
     return Arguments(staged, recursion, family, data, charts, start, check, tuple(faults), lenient)
 
 
