@@ -24,6 +24,13 @@ def is_independent(noise: Noise) -> bool:
     return not isinstance(noise, (UD, CovarianceMatrix))
 
 
+def is_diagonal(prior: Noise) -> bool:
+    """Tell whether a prior came from independent variances, and so needs no compressing."""
+    if isinstance(prior, CovarianceMatrix):
+        return prior.precisions is not None
+    return is_independent(prior)
+
+
 def negligible_share(dtype: np.dtype) -> float:
     """Return the share of a variance below which is rounding error, which a smoother magnifies."""
     return float(jnp.finfo(dtype).eps) ** (1.0 if dtype.itemsize > 4 else 1.4)

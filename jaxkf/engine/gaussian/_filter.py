@@ -70,8 +70,9 @@ class GaussianFilter(Filter):
         return step._replace(transition=step.transition.with_added_noise())
 
     def first_belief(self) -> Belief:
-        step, cov = self.step_at(0), covariance.factored(self.prior.cov)
-        return self.recursion.start(step, self.prior._replace(cov=cov))
+        cov = covariance.factored(self.prior.cov)
+        cov = cov if covariance.is_diagonal(self.prior.cov) else self.recursion.compress(cov)
+        return self.recursion.start(self.step_at(0), self.prior._replace(cov=cov))
 
     def updated(self, row: Row, belief: Belief, with_gain: bool) -> tuple[GaussianUpdate, Term]:
         return reading_step(self.recursion, self.step(row), belief, with_gain)

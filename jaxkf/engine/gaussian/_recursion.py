@@ -102,8 +102,8 @@ class Recursion(abc.ABC):
         return cov.compressed()
 
     def start(self, step: Step, prior: Belief) -> Belief:
-        """Return the belief before the first reading."""
-        return prior._replace(cov=self.compress(prior.cov))
+        """Return the belief before the first reading, given a prior that is compressed."""
+        return prior
 
     def bound_to(self, model: Model, observation: Equation, layout: ops.Layout) -> "Recursion":
         """Return the recursion with whatever it computes or checks once, before the loop."""

@@ -41,7 +41,6 @@ class Augmented(SigmaPoints):
         def extend(x: jax.Array, u: Any, k: jax.Array) -> jax.Array:
             return jnp.concatenate([x, step.observation.function(x, u, k)])
 
-        prior = prior._replace(cov=self.compress(prior.cov))
         u, _ = step.observation.about(prior.point, step.u, step.k)
         value, slope, error = self._through(extend, step, len(prior.mean), prior, (u, step.k))
         cov = self.compress(covariance.add(covariance.transform(slope, prior.cov), error))
