@@ -18,7 +18,15 @@ from jaxkf.backend._pytree import (
     static,
     transient,
 )
-from jaxkf.backend._scan import scan, scan_backwards, scan_blocks, scan_up_to, stored, traced_once
+from jaxkf.backend._scan import (
+    kernel_boundary,
+    scan,
+    scan_backwards,
+    scan_blocks,
+    scan_up_to,
+    stored,
+    traced_once,
+)
 from jaxkf.backend._svd import singular_values
 from jaxkf.backend._tangents import attach, attach_revising, with_value
 from jaxkf.backend._tracing import (

@@ -105,7 +105,8 @@ def _traced(inputs: FitInputs, settings: Settings, key: jax.Array | None) -> Tas
     optimizer = optimizer if size else None
     # An optimizer evaluates the loss inside a loop of its own.
     searched = functions._replace(retries=not is_transforming() and optimizer is None)
-    checked = CheckedLikelihood(objective.burn_in) if type(objective) is Likelihood else objective
+    is_checked = type(objective) is Likelihood and not functions.samples
+    checked = CheckedLikelihood(objective.burn_in) if is_checked else objective
     loss, sketch = searched.loss(space, checked, data), None
 
     def model_at(z: jax.Array) -> AnyModel:

@@ -39,7 +39,7 @@ class UserFunctions(NamedTuple):
     method: Any
     log_prior: Callable[[Any], Any] | None
     covariates: tuple[Any, ...] = ()  # What else `build` takes: at first, those of record 0.
-    adds_jacobian: bool = False  # The loss is then that of a density over the coordinates.
+    samples: bool = False  # The loss is a sampler's: a density over coordinates, with no checks.
     runs: float = 1  # About how often a loss will be evaluated.
     retries: bool = False  # Only a `HostProblem` will evaluate it.
 
@@ -84,7 +84,7 @@ class UserFunctions(NamedTuple):
             sums: Any
             if space.varying and isinstance(objective, Likelihood):
                 drawn = data if picks is None else data._take(picks)
-                checks = jnp.logical_not(lenient) & (not self.adds_jacobian)  # Not at each draw.
+                checks = jnp.logical_not(lenient) & (not self.samples)
                 each, sums = record_losses(
                     self.model_and_method, space, z, objective, drawn, lenient, checks
                 )
@@ -92,7 +92,7 @@ class UserFunctions(NamedTuple):
             else:
                 model, method = self._at(space, z)
                 loss, sums = loss_and_sums(objective, model, method, data, picks, lenient)
-            jacobian = space.log_jacobian(z) if self.adds_jacobian else 0
+            jacobian = space.log_jacobian(z) if self.samples else 0
             return loss - self._log_prior(space, space.decode(z)) - jacobian, loss, sums
 
         return self._over_coordinates(parts, space, objective, data, picks)

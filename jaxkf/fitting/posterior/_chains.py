@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf.backend import evolve, own_jit
+from jaxkf.backend import evolve, kernel_boundary, own_jit
 from jaxkf.base._inputs import working_dtype
 from jaxkf.fitting.search._host import HostProblem
 from jaxkf.fitting.search._problem import Loss
@@ -61,7 +61,8 @@ class Sampler:
 
     def run(self, key: jax.Array, chains: int, warmup: int, draws: int) -> Samples:
         """Warm the chains up, and return their draws."""
-        keys = np.asarray(jax.random.key_data(jax.random.split(key, chains)))
+        seed = np.asarray(jax.random.key_data(key))  # JAX's own split would take a compilation.
+        keys = np.random.default_rng(seed).integers(2**32, size=(chains, 2), dtype=np.uint32)
         z, steps = self._starts(keys), np.full(chains, _FIRST_STEP)
         for share in _WINDOWS:
             state = self._state_at(keys, z, steps)
@@ -141,14 +142,14 @@ def _piece(
     import blackjax
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
-    (first, length, tunes), key = counts, jax.random.wrap_key_data(state.key)
+    (first, length, tunes), key = counts, jax.random.wrap_key_data(state.key, impl="threefry2x32")
     kernel, tune = blackjax.nuts.build_kernel(), dual_averaging_adaptation(target_acceptance)[1]
 
     def place(w: jax.Array) -> jax.Array:
         return (centre + (w[:, None] * basis).sum(0)).astype(centre.dtype)
 
     def log_density(w: jax.Array) -> jax.Array:
-        return -loss(place(w), lenient=False)[0].astype(w.dtype)
+        return -kernel_boundary(loss(place(w), lenient=False)[0]).astype(w.dtype)
 
     def iterate(i: jax.Array, carry: tuple[ChainState, Samples]) -> tuple[ChainState, Samples]:
         old, samples = carry

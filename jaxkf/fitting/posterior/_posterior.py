@@ -21,6 +21,7 @@ from jaxkf.fitting.objectives._objective import Likelihood
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.fitting.params._starts import starting_points
 from jaxkf.fitting.posterior._chains import Sampler, Samples
+from jaxkf.fitting.posterior._convergence import effective_size, r_hat
 from jaxkf.fitting.posterior._result import Posterior, PosteriorStatus
 from jaxkf.fitting.posterior._tails import heavy_tails, level_coordinates
 from jaxkf.fitting.search._host import HostProblem, Monitor
@@ -80,7 +81,7 @@ def posterior(
     """
     check_key(key)
     _check_options(draws, chains, warmup, target_acceptance, objective)
-    functions = UserFunctions(build, method, log_prior, adds_jacobian=True)
+    functions = UserFunctions(build, method, log_prior, samples=True)
     devices = y.devices if isinstance(y, Sequences) else None
     if devices:  # The chains go there, in place of the records.
         y = evolve(y, devices=None)
@@ -169,9 +170,11 @@ def _basis(problem: HostProblem, ending: Ending) -> np.ndarray:
 
 
 def _result(space: ParameterSpace, samples: Samples, cause: int, improper: np.ndarray) -> Posterior:
-    values, entries, r_hat, size = _decoded(space.bare(), samples.z)
-    is_blank = np.isnan(samples.z).all((0, 1))
-    mixing = (np.where(is_blank, np.nan, x) for x in (r_hat, size))
+    values, entries = _decoded(space.bare(), samples.z)
+    each = np.moveaxis(np.asarray(entries), -1, 0)
+    mixing = (
+        np.array([measure(x) for x in each], each.dtype) for measure in (r_hat, effective_size)
+    )
     divergences = samples.diverged.sum(dtype=np.int32)
     status = PosteriorStatus._of(cause, *mixing, divergences, improper, space.names)
     spreads = {i: values[j] for i, j in zip(space.pooled, space.spreads, strict=True)}
@@ -181,12 +184,7 @@ def _result(space: ParameterSpace, samples: Samples, cause: int, improper: np.nd
 
 
 @jax.jit
-def _decoded(space: ParameterSpace, z: jax.Array) -> tuple[Any, ...]:
-    """Return the values and the entries of all draws, and each entry's R̂ and effective size."""
-    from blackjax import diagnostics
-
+def _decoded(space: ParameterSpace, z: jax.Array) -> tuple[list[Any], jax.Array]:
+    """Return the values and the entries of all draws."""
     values = jax.vmap(jax.vmap(space.decode))(z)
-    entries = jax.vmap(jax.vmap(space.entries))(values)
-    with jax.numpy_rank_promotion("allow"):
-        mixing = diagnostics.rhat(entries), diagnostics.ess_bulk(entries)
-    return values, entries, *(x.reshape(z.shape[-1]) for x in mixing)
+    return values, jax.vmap(jax.vmap(space.entries))(values)
