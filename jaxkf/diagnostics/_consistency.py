@@ -304,9 +304,8 @@ def _ljung_box(
 
 def lagged_sums(z: jax.Array, seen: jax.Array, lags: int) -> jax.Array:
     """Return Σ z[k] z[k+l] and its number of terms, (2, lags + 1, m), with the gaps closed up."""
-    places, columns = jnp.where(seen, seen.cumsum(0) - 1, len(z)), np.arange(z.shape[1])[None]
-    padded = jnp.zeros((len(z) + lags + 1, z.shape[1]), z.dtype)
-    padded, each_lag = padded.at[places, columns].set(jnp.where(seen, z, 0)), jnp.arange(lags + 1)
+    closed_up = lax.sort((~seen, jnp.where(seen, z, 0)), dimension=0, is_stable=True)[1]
+    padded, each_lag = jnp.pad(closed_up, [(0, lags), (0, 0)]), jnp.arange(lags + 1)
 
     def at_lag(lag: jax.Array) -> jax.Array:
         return (padded[: len(z)] * lax.dynamic_slice_in_dim(padded, lag, len(z))).sum(0)
