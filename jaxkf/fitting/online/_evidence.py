@@ -11,6 +11,7 @@ from jaxkf.backend import matmul, outer
 from jaxkf.engine.gaussian._outliers import Gate, StudentT
 from jaxkf.fitting.online._inverse import inverse
 from jaxkf.inference._filtering import FilterResult
+from jaxkf.linalg._plain import symmetrized
 
 # A reading counts for less beyond this NIS for each component. Its S is then plainly too small,
 # and the information that S claims would outweigh all later readings.
@@ -76,7 +77,7 @@ def _gaussian(found: Innovation, slopes: Innovation, used: jax.Array) -> tuple[E
     rows, columns = (x.reshape(len(x), -1) for x in (relative, relative.swapaxes(1, 2)))
     information = matmul(matmul(dvalue, precision), dvalue.T) + matmul(rows, columns.T) / 2
     nis = (value * pull).sum() / jnp.maximum(used.sum(), 1).astype(value.dtype)
-    return Evidence(score, (information + information.T) / 2), 1 / jnp.maximum(nis / _SURPRISE, 1)
+    return Evidence(score, symmetrized(information)), 1 / jnp.maximum(nis / _SURPRISE, 1)
 
 
 def _variance_within(gate: Gate, used: jax.Array) -> jax.Array:

@@ -16,6 +16,7 @@ from jaxkf.fitting.online._evidence import Evidence
 from jaxkf.fitting.online._inverse import inverse
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.fitting.search._problem import DECADE, SearchChart
+from jaxkf.linalg._plain import symmetrized
 
 # The first readings were weighed at poor values, so they fade by exp(−π/2 · √this) besides.
 _FADING = 25.0
@@ -76,7 +77,7 @@ class Learner(NamedTuple):
         new = self._replace(information=kept, recent=recent, counts=counts)
         new = new._gathered(share * added, chart.has_ends, 1 / shortest)
         new = new._replace(coordinates=z + share * step)._unstalled(score, rate, chart)
-        new = new._replace(coordinates=jnp.clip(new.coordinates, *_limits(space)))
+        new = new._replace(coordinates=jnp.clip(new.coordinates, *_limits(space, chart)))
         return ops.choose((jnp.diagonal(added) > 0).any(), new, self)
 
     def _gathered(self, added: jax.Array, is_constrained: jax.Array, most: float) -> "Learner":
@@ -146,12 +147,12 @@ def _forgotten(information: jax.Array, excited: jax.Array, rate: jax.Array) -> j
     ridge = _rounding(information) * jnp.diagonal(information) + eps * jnp.diagonal(excited)
     spared = matmul(information, inverse(information + excited + jnp.diag(ridge)))
     spared = matmul(spared, information)
-    return information + rate * ((spared + spared.T) / 2 - information)
+    return information + rate * (symmetrized(spared) - information)
 
 
-def _limits(space: ParameterSpace) -> tuple[jax.Array, jax.Array]:
+def _limits(space: ParameterSpace, chart: SearchChart) -> tuple[jax.Array, jax.Array]:
     """Return a fit's range, narrowed so that no correlation or root is rounded to 1."""
-    chart, slant = space.chart(), -math.log(np.finfo(space.dtype).eps) / 3
+    slant = -math.log(np.finfo(space.dtype).eps) / 3
     reach = np.where(space.slants, slant, np.inf).astype(space.dtype)
     widest = jnp.maximum(reach, abs(chart.origin))
     return jnp.maximum(chart.low, -widest), jnp.minimum(chart.high, widest)

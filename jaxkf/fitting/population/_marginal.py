@@ -24,6 +24,7 @@ from jax import lax
 
 from jaxkf.backend import ops
 from jaxkf.fitting.search._problem import ROUNDING
+from jaxkf.linalg._plain import symmetrized
 
 WIDE = 3**0.5  # In standard deviations: the outer nodes of three-point Gauss–Hermite quadrature.
 WEAK = 1e-2  # A row that is as long as it may be, and has less curvature, determines nothing.
@@ -224,7 +225,7 @@ def _newton_step(
 
     log_pivots, weights = (x[:effects] for x in _log_pivots(new_rows))
     counts = weights > 0
-    misses = abs((measured + measured.T) / 2 - jnp.eye(effects, dtype=v.dtype))
+    misses = abs(symmetrized(measured) - jnp.eye(effects, dtype=v.dtype))
     mismatch = jnp.where(counts[:, None] & counts[None], misses, 0).max(initial=0)
     bends = (ahead + behind - 2 * centre[None])[:effects] / spacing**2
     of_determinant = _product(jnp.where(counts, weights / jnp.diagonal(measured), 0)[None], bends)
