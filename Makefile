@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench launches docs figures wheel
+.PHONY: run test test-cuda lint bench launches docs figures wheel
 .PRECIOUS: $(VENV)/.has-%
 
 run: $(VENV)/.has-experiments
@@ -12,6 +12,10 @@ run: $(VENV)/.has-experiments
 # The slow tests run with ARGS="-m thorough", and all with ARGS="-m ''".
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal -m 'not thorough' $(ARGS)
+
+# Compiles for a GPU, without one. JAX's CUDA plugin may hold JAX back, so it gets its own environment.
+test-cuda:
+	$(MAKE) $(VENV)-cuda/.has-cuda-compiler test VENV=$(VENV)-cuda ARGS="-m '' tests/backend/test_gpu.py -k H100"
 
 lint: $(VENV)/.has-lint $(VENV)/.has-experiments
 	$(BIN)/ruff check .

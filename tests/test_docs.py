@@ -28,6 +28,8 @@ def test_page_runs_and_prints_what_it_shows(name, capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
     namespace = {"__name__": "__main__"}
     for code, shown in BLOCK.findall(PAGES[name]):
+        if "import jaxlie" in code:  # It is the page's last block.
+            pytest.importorskip("jaxlie", exc_type=ImportError)
         exec(compile(code, name, "exec"), namespace)
         printed = capsys.readouterr().out
         if shown:

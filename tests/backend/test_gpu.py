@@ -1,7 +1,7 @@
 """Programs for a GPU: what its compiler makes of them, and their numbers when run on a CPU."""
 
 import re
-import sys
+from importlib.util import find_spec
 from unittest import mock
 
 import jax
@@ -20,8 +20,8 @@ from tests.accelerator import as_on_an_accelerator
 from tests.oracles import JointGaussian, as_nonlinear, linear_model, random_problem
 
 needs_compiler = pytest.mark.skipif(
-    jax.__version_info__ < (0, 12) or sys.platform != "linux",
-    reason="XLA compiles for an absent GPU only from JAX 0.12, on Linux",
+    find_spec("jax_cuda12_plugin") is None or jax.__version_info__ < (0, 12),
+    reason="run make test-cuda, with Python 3.12 or later on Linux",
 )
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxlie
 import numpy as np
 import pytest
+from jax.scipy.spatial.transform import Rotation
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
@@ -32,16 +32,13 @@ def boxminus(x, origin):
 
 
 kf.register_manifold(Direction, boxplus, boxminus)
-kf.register_manifold(
-    jaxlie.SE3, jaxlie.manifold.rplus, lambda x, origin: jaxlie.manifold.rminus(origin, x)
-)
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", [kf.EKF(), kf.UKF()])
 def test_a_unit_vector_keeps_its_length_and_an_honest_nees(method):
     def f(x, u, *_):
-        return Direction(jaxlie.SO3.exp(u) @ x.vector)
+        return Direction(Rotation.from_rotvec(u).apply(x.vector))
 
     prior = kf.Gaussian(Direction([0, 0, 1]), 0.01 * np.eye(2))
     model = kf.NonlinearModel(f, lambda x, *_: x.vector, 1e-3 * np.eye(2), 0.02 * np.eye(3), prior)
@@ -59,7 +56,11 @@ def test_a_unit_vector_keeps_its_length_and_an_honest_nees(method):
 
 
 @pytest.mark.thorough
-def test_se3_gives_the_invariant_ekf_whose_covariance_does_not_depend_on_the_estimate():
+def test_jaxlies_se3_gives_the_invariant_ekf_whose_covariance_does_not_depend_on_the_estimate():
+    jaxlie = pytest.importorskip("jaxlie", exc_type=ImportError)  # 1.5 fails on JAX 0.12.2.
+    kf.register_manifold(
+        jaxlie.SE3, jaxlie.manifold.rplus, lambda x, origin: jaxlie.manifold.rminus(origin, x)
+    )
     twist, Q = jnp.array([1, 0, 0.2, 0.1, -0.2, 0.5]), np.diag([1, 2, 3, 0.1, 0.2, 0.3]) / 100
     back, expected = np.array(jaxlie.SE3.exp(-twist).adjoint()), [np.eye(6)]
     for _ in range(4):
