@@ -163,8 +163,10 @@ def test_gradient_memory_grows_as_the_root_of_the_length():
     assert temporary_bytes(50_000) < 4.2 * temporary_bytes(50_000 // 16)
 
 
-def test_checkpointing_changes_no_result(set_limits):
-    y = np.random.default_rng(0).normal(size=11)
+@pytest.mark.parametrize("steps", [11, 15], ids=["padded", "whole blocks"])
+@pytest.mark.parametrize("limit", ["stored_bytes", "kernel_bytes"])
+def test_blocks_change_no_result(steps, limit, set_limits):
+    y = np.random.default_rng(0).normal(size=steps)
 
     def results():
         def score(q):
@@ -174,8 +176,35 @@ def test_checkpointing_changes_no_result(set_limits):
         return jax.jit(jax.value_and_grad(score))(0.5)
 
     plain = results()
-    set_limits(stored_bytes=0)
+    set_limits(**{limit: 0}, recompute_unrolled=True)
     assert_allclose(results(), plain, rtol=1e-13)
+
+
+def test_blocks_that_only_keep_a_kernel_hold_the_step_no_more_often(set_limits):
+    def sines():
+        def score(a):
+            f, prior = lambda x, *_: a * jnp.sin(x), kf.Gaussian(np.zeros(7), np.eye(7))
+            model = kf.NonlinearModel(f, lambda x, *_: x[:1], np.eye(7), 1, prior)
+            return kf.log_likelihood(model, np.ones(16))
+
+        return jax.jit(jax.grad(score)).lower(0.5).as_text().count("stablehlo.sine")
+
+    plain = sines()
+    set_limits(kernel_bytes=0)
+    assert sines() == plain
+    set_limits(stored_bytes=0)
+    assert sines() > plain
+
+
+def test_diagonal_matrices_share_the_program_of_their_variances():
+    def run(form):
+        Q, R, cov = map(form, np.array([[1.0, 2], [3, 4], [5, 6]]))
+        model = kf.LinearModel([[1, 1], [0, 1]], np.eye(2), Q, R, kf.Gaussian([0, 0], cov))
+        return kf.filter(model, np.c_[Y, Y]).cov
+
+    expected = run(kf.Diagonal)
+    with no_compilation():
+        assert_allclose(run(np.diag), expected, rtol=0)
 
 
 def test_it_runs_with_jit_disabled():
