@@ -60,13 +60,10 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
     # A checkpoint compiles the step twice, so it is only for a loop that would store too much.
     if carries > plan.stored_bytes or not plan.recomputes:
         run = _checkpoint_packed(run) if packs else jax.checkpoint(run)
-    return scan_blocks(run, carry, xs, length, _block_size(steps, unroll))
-
-
-def _block_size(steps: int, unroll: int) -> int:
-    """Return a multiple of `unroll` near √steps: if possible a divisor, which needs no padding."""
-    least = -(-(math.isqrt(steps - 1) + 1) // unroll) * unroll
-    return next((size for size in range(least, 2 * least, unroll) if steps % size == 0), least)
+    size = -(-(math.isqrt(steps - 1) + 1) // unroll) * unroll
+    if not packs:  # A divisor spares the padding, without which packed steps take more launches.
+        size = next((n for n in range(size, 2 * size, unroll) if steps % n == 0), size)
+    return scan_blocks(run, carry, xs, length, size)
 
 
 def kernel_boundary(number: jax.Array) -> jax.Array:

@@ -24,11 +24,11 @@ def is_independent(noise: Noise) -> bool:
     return not isinstance(noise, (UD, CovarianceMatrix))
 
 
-def is_diagonal(prior: Noise) -> bool:
-    """Tell whether a prior came from independent variances, and so needs no compressing."""
+def is_compressed(prior: Noise) -> bool:
+    """Tell whether a prior is as a filter carries it. Variances are, but for QR's unit weights."""
     if isinstance(prior, CovarianceMatrix):
         return prior.precisions is not None
-    return is_independent(prior)
+    return is_independent(prior) and not ops.is_large(prior, len(prior))
 
 
 def negligible_share(dtype: np.dtype) -> float:

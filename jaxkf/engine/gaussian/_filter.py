@@ -71,7 +71,7 @@ class GaussianFilter(Filter):
 
     def first_belief(self) -> Belief:
         cov = covariance.factored(self.prior.cov)
-        cov = cov if covariance.is_diagonal(self.prior.cov) else self.recursion.compress(cov)
+        cov = cov if covariance.is_compressed(self.prior.cov) else self.recursion.compress(cov)
         return self.recursion.start(self.step_at(0), self.prior._replace(cov=cov))
 
     def updated(self, row: Row, belief: Belief, with_gain: bool) -> tuple[GaussianUpdate, Term]:
