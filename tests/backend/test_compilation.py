@@ -165,7 +165,8 @@ def test_gradient_memory_grows_as_the_root_of_the_length():
 
 @pytest.mark.parametrize("steps", [11, 15], ids=["padded", "whole blocks"])
 @pytest.mark.parametrize("limit", ["stored_bytes", "kernel_bytes"])
-def test_blocks_change_no_result(steps, limit, set_limits):
+@pytest.mark.parametrize("recomputes", [False, True])
+def test_blocks_change_no_result(steps, limit, recomputes, set_limits):
     y = np.random.default_rng(0).normal(size=steps)
 
     def results():
@@ -176,7 +177,7 @@ def test_blocks_change_no_result(steps, limit, set_limits):
         return jax.jit(jax.value_and_grad(score))(0.5)
 
     plain = results()
-    set_limits(**{limit: 0}, recompute_unrolled=True)
+    set_limits(**{limit: 0}, recompute_unrolled=recomputes)
     assert_allclose(results(), plain, rtol=1e-13)
 
 
