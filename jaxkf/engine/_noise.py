@@ -68,7 +68,8 @@ def with_plain_variances(model: Any) -> Any:
     def plain(cov: Any) -> Any:
         is_matrix = isinstance(cov, (jax.Array, np.ndarray))
         variances = _independent_variances(cov) if is_matrix else None
-        return cov if variances is None else Diagonal(variances)
+        # Its constructor would convert them again, and copy them to the device.
+        return cov if variances is None else evolve(object.__new__(Diagonal), variances=variances)
 
     prior = model.prior
     prior = prior if isinstance(prior, Diffuse) else evolve(prior, cov=plain(prior.cov))

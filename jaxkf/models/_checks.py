@@ -72,9 +72,14 @@ def check_covariance(name: str, value: Any, size: int, reason: str) -> None:
                 f"{name} is not positive semi-definite: it has the negative variance "
                 f"{array.min():.3g}. Use variances of 0 or more; in a fit, declare them Positive."
             )
-    elif not np.all(valid := factorize(array, array.dtype)[2]):
+    elif not _is_plainly_valid(array) and not np.all(valid := factorize(array, array.dtype)[2]):
         place = first_index(~valid)
         raise ValueError(_why_not_a_covariance(f"{name}{place or ''}", array[tuple(place)]))
+
+
+def _is_plainly_valid(matrices: np.ndarray) -> bool:
+    """Tell whether they hold only variances of 0 or more. Factoring is much of a small call."""
+    return bool(np.all(np.where(np.eye(matrices.shape[-1]), matrices >= 0, matrices == 0)))
 
 
 def _known_part(matrices: np.ndarray) -> np.ndarray:
