@@ -316,8 +316,13 @@ def has_rows(status: Status) -> jax.Array:
 
 
 def blank_failed(history: Any, status: Status) -> Any:
-    """Fill a history with NaN from the first bad step on."""
+    """Fill a history with NaN from the first bad step on. A run known to be ok compiles nothing."""
+    is_ok = is_concrete(status) and not codes_of(status)
+    return history if is_ok else _blanked(history, status)
 
+
+@functools.partial(jax.jit, inline=True)
+def _blanked(history: Any, status: Status) -> Any:
     def blank(rows: jax.Array) -> jax.Array:
         good = has_rows(status) | (jnp.arange(len(rows), dtype=jnp.int32) < status.step)
         missing = False if rows.dtype == bool else jnp.nan

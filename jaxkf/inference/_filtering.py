@@ -241,11 +241,16 @@ def log_likelihood(
     return value
 
 
-@functools.partial(compiled, static=("fields",))
 def run_filter(arguments: Arguments, *, fields: tuple[str, ...] | None = None) -> Any:
     """Run the loop, and make a result of those `fields`, with the state after the last row."""
+    run = _filtered(arguments, fields=(fields := fields or arguments.family.fields))
+    return evolve(run, **blank_failed({name: getattr(run, name) for name in fields}, run.status))
+
+
+@functools.partial(compiled, static=("fields",))
+def _filtered(arguments: Arguments, *, fields: tuple[str, ...]) -> Any:
     (model, recursion, family, data, _, start, *_), estimator = arguments, filter_of(arguments)
-    keep = Fields(*estimator.geometries, fields or family.fields)
+    keep = Fields(*estimator.geometries, fields)
     total, status, history, last, last_status = loop.run(estimator, keep)
     status, last_status = (with_time_fault(x, data) for x in (status, last_status))
 
@@ -258,7 +263,7 @@ def run_filter(arguments: Arguments, *, fields: tuple[str, ...] | None = None) -
     state = state._judged(last_status, start)
     state = state._unless(jnp.asarray(entries < length)) if entries < steps else state
     total, status = resumed(start, total, status)
-    rows = blank_failed(blank_undefined(history, data), status)
+    rows = blank_undefined(history, data)
     state = state if data.ending is None else at_last_row(state, *data.ending)
     names = names_for(*estimator.geometries)
     return result_for(family, **rows, log_likelihood=total, status=status, state=state, **names)
