@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxkf.backend._tracing import current_trace, is_staging, is_transforming
+from jaxkf.backend.compat._whole_loops import with_whole_loops
 
 T = TypeVar("T")
 
@@ -30,7 +31,6 @@ class Driver:
 
     runs: float
     retries: bool  # It reads `refusal`, and then traces again `on_factors`.
-    searches: bool = False  # Only some of its runs want the gradient that its program has.
     flags: list[jax.Array] = dataclasses.field(default_factory=list)
 
     def refusal(self) -> jax.Array | None:
@@ -47,9 +47,9 @@ def current_driver() -> Driver:
 
 
 @contextlib.contextmanager
-def driving(runs: float, retries: bool, searches: bool = False) -> Iterator[Driver]:
+def driving(runs: float, retries: bool) -> Iterator[Driver]:
     """Set the driver of the filters that are called directly in the present trace."""
-    driver = Driver(runs, retries, searches)
+    driver = Driver(runs, retries)
     token = _driven.set((current_trace(), driver))
     try:
         yield driver
@@ -70,8 +70,11 @@ def compiled(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callab
 
     @functools.wraps(function)
     def attempt(*args: Any, **kwargs: Any) -> tuple[T, jax.Array | None]:
-        with driving(_RUNS_OF_A_CALL, retries=True) as driver:
-            return function(*args, **kwargs), driver.refusal()
+        def driven(*args: Any) -> tuple[T, jax.Array | None]:
+            with driving(_RUNS_OF_A_CALL, retries=True) as driver:
+                return function(*args, **kwargs), driver.refusal()
+
+        return with_whole_loops(driven)(*args)
 
     transformed, plain = (jax.jit(x, static_argnames=static) for x in (function, attempt))
 

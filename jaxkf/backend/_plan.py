@@ -11,7 +11,6 @@ import jax
 from jaxkf.backend._driver import chosen_form, current_driver
 from jaxkf.backend._platforms import current_target
 from jaxkf.backend.compat import _jax_0_10 as old_jax
-from jaxkf.backend.compat import _jax_0_12 as new_jax
 
 # From this many rows or columns, BLAS and LAPACK beat fused elementwise loops.
 LARGE = old_jax.LARGE or 24
@@ -42,9 +41,7 @@ class _Limits(NamedTuple):
     matrix_work: float = 1e6  # With less steps × runs × states³, a matrix is not worth the risk,
     both_forms_work: float = 1e9  # nor with less than this a program that also holds factors.
     matrix_outputs: int = 2  # For each state. With more, factors are quicker than inverting S.
-    recompute_unrolled: bool = False
     stored_bytes: int = 2**23
-    kernel_bytes: float = math.inf
     cpu_chunk: int = 64  # Long enough to fill vector registers, short enough for the L1 cache.
     least_cpu_chunk: int = 16  # A smaller batch gains little, and compiles twice as long.
     cpu_chunk_bytes: int = 2**29
@@ -59,7 +56,7 @@ class _Limits(NamedTuple):
     written_out_rows: int = 12  # Up to these, it has no loops inside a step.
 
 
-LIMITS = _Limits(**old_jax.PLAN_LIMITS, **new_jax.PLAN_LIMITS)
+LIMITS = _Limits(**old_jax.PLAN_LIMITS)
 
 
 class Workload(NamedTuple):
@@ -87,7 +84,6 @@ class Plan(NamedTuple):
     tries_matrix: bool  # Carry the covariance as a matrix, unless that refuses.
     recomputes: bool  # Reverse mode does each step again, in place of storing what it needs of it.
     stored_bytes: float  # Past this many bytes of carries, it stores √T of them as checkpoints.
-    kernel_bytes: float  # Past this many, XLA compiles only a block of the steps as one kernel.
     fused_operations: int = 0  # As many steps as have that many operations run as one.
     packs: bool = False  # Reverse mode stores one array for all those steps.
 
@@ -103,14 +99,13 @@ class Plan(NamedTuple):
             tries_matrix=False,  # It takes more launches and bytes than batched QR.
             recomputes=True,  # Memory is dearer than arithmetic.
             stored_bytes=LIMITS.accelerator_stored_bytes if checkpoints else math.inf,
-            kernel_bytes=math.inf,
             packs=checkpoints,
             fused_operations=fused,
         )
 
     def without_blocks(self) -> "Plan":
         """Return the plan for a loop that must take its steps in one run, however many."""
-        return self._replace(stored_bytes=math.inf, kernel_bytes=math.inf)
+        return self._replace(stored_bytes=math.inf)
 
     def fused_steps(self, operations: int) -> int:
         """Return how many steps of scalar code, each of that many operations, run as one."""
@@ -143,17 +138,14 @@ def choose_plan(work: Workload) -> Plan:
         and work.outputs <= LIMITS.matrix_outputs * work.states
         and steps * work.states**3 >= least_work
     )
-    # Every stored value is a kernel of its own, to compile and to run. That outweighs a second
-    # pass, unless the step is scalar code or is in LAPACK's hands. A search would also store them
-    # in all the runs that want no gradient.
-    recomputes = (LIMITS.recompute_unrolled or driver.searches) if unrolled else work.states < LARGE
     return Plan(
         unrolled=unrolled,
         settles=can_settle and not unrolled,
         tries_matrix=has_matrix and (matrix_pays if form == "auto" else form == "matrix"),
-        recomputes=recomputes,
+        # Every stored value is a kernel of its own, to compile and to run. That outweighs a second
+        # pass, unless the step is in LAPACK's hands.
+        recomputes=work.states < LARGE,
         stored_bytes=LIMITS.stored_bytes,
-        kernel_bytes=LIMITS.kernel_bytes,
     )
 
 

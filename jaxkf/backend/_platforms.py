@@ -16,7 +16,6 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxkf.backend._deferred import Target, defer
 from jaxkf.backend._tracing import blank_like, compiled_primitive, identity_primitive
-from jaxkf.backend.compat import _jax_0_10 as old_jax
 from jaxkf.backend.compat._whole_loops import with_whole_loops
 from jaxkf.backend.unrolled._array import is_unrolled
 
@@ -38,7 +37,7 @@ def for_each_platform(function: Callable[..., T], settings: Any, tree: Any) -> T
     if jax.config.jax_disable_jit or on_cpu.trace(*args).jaxpr.effects:  # type: ignore[attr-defined]
         return on_cpu(*args)
     shapes = on_cpu.eval_shape(*args)
-    cpu = with_whole_loops(on_cpu) if old_jax.HAS_SLOW_LOOPS else on_cpu
+    cpu = with_whole_loops(on_cpu)
     cpu_or_zeros = lax.platform_dependent(*args, cpu=cpu, default=lambda *_: blank_like(shapes))
     results, structure = jax.tree.flatten(cpu_or_zeros)
     elsewhere = defer(loop, args, results, zero_on_cpu=True)

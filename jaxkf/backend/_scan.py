@@ -55,11 +55,9 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
             body = jax.checkpoint(body, prevent_cse=False, policy=_is_stored)
         run = functools.partial(scan_up_to, body, unroll=unroll)
     carries = steps * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry))
-    if carries <= min(plan.stored_bytes, plan.kernel_bytes):
+    if carries <= plan.stored_bytes:
         return run(carry, xs, length)
-    # A checkpoint compiles the step twice, so it is only for a loop that would store too much.
-    if carries > plan.stored_bytes or not plan.recomputes:
-        run = _checkpoint_packed(run) if packs else jax.checkpoint(run)
+    run = _checkpoint_packed(run) if packs else jax.checkpoint(run)
     size = -(-(math.isqrt(steps - 1) + 1) // unroll) * unroll
     if not packs:  # A divisor spares the padding, without which packed steps take more launches.
         size = next((n for n in range(size, 2 * size, unroll) if steps % n == 0), size)

@@ -141,7 +141,7 @@ class UserFunctions(NamedTuple):
 
         def traced(z: jax.Array, y: jax.Array, others: list[Any], lenient: jax.Array) -> Any:
             space, objective, data, more = tree.unflatten(others)
-            with driving(self.runs, self.retries, searches=True) as driver:
+            with driving(self.runs, self.retries) as driver:
                 result = fn(space, z, objective, evolve(data, y=y), lenient, *more)
             return jax.tree.map(lambda x: x.astype(z.dtype), result), driver.refusal()
 

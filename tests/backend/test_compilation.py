@@ -164,9 +164,7 @@ def test_gradient_memory_grows_as_the_root_of_the_length():
 
 
 @pytest.mark.parametrize("steps", [11, 15], ids=["padded", "whole blocks"])
-@pytest.mark.parametrize("limit", ["stored_bytes", "kernel_bytes"])
-@pytest.mark.parametrize("recomputes", [False, True])
-def test_blocks_change_no_result(steps, limit, recomputes, set_limits):
+def test_blocks_change_no_result(steps, set_limits):
     y = np.random.default_rng(0).normal(size=steps)
 
     def results():
@@ -177,24 +175,8 @@ def test_blocks_change_no_result(steps, limit, recomputes, set_limits):
         return jax.jit(jax.value_and_grad(score))(0.5)
 
     plain = results()
-    set_limits(**{limit: 0}, recompute_unrolled=recomputes)
-    assert_allclose(results(), plain, rtol=1e-13)
-
-
-def test_blocks_that_only_keep_a_kernel_hold_the_step_no_more_often(set_limits):
-    def sines():
-        def score(a):
-            f, prior = lambda x, *_: a * jnp.sin(x), kf.Gaussian(np.zeros(7), np.eye(7))
-            model = kf.NonlinearModel(f, lambda x, *_: x[:1], np.eye(7), 1, prior)
-            return kf.log_likelihood(model, np.ones(16))
-
-        return jax.jit(jax.grad(score)).lower(0.5).as_text().count("stablehlo.sine")
-
-    plain = sines()
-    set_limits(kernel_bytes=0)
-    assert sines() == plain
     set_limits(stored_bytes=0)
-    assert sines() > plain
+    assert_allclose(results(), plain, rtol=1e-13)
 
 
 def test_diagonal_matrices_share_the_program_of_their_variances():

@@ -122,7 +122,7 @@ def test_in_a_sweep():
 )
 def test_a_drift_and_a_positive_offset_on_a_long_line_read_twice(x64, loop, set_limits):
     if loop == "blocks":
-        set_limits(stored_bytes=0, kernel_bytes=0)
+        set_limits(stored_bytes=0)
     steps = 5000
     y = 1e-3 * np.arange(steps)[:, None] + np.random.default_rng(1).normal(size=(steps, 2))
 

@@ -1,6 +1,6 @@
 """Workarounds for JAX before 0.12. Python 3.11 can have no JAX later than 0.10.
 
-When that is no longer supported, delete this file, `_whole_loops.py` and each use of `old_jax`.
+When that is no longer supported, delete this file, `_outlining.py` and each use of `old_jax`.
 """
 
 import os
@@ -20,11 +20,9 @@ _THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
 _EMITTERS = "--xla_cpu_use_fusion_emitters"
 
 LARGE = 16 if _IS_OLD else None  # Loops are slower here, so LAPACK wins sooner.
-HAS_SLOW_LOOPS = _IS_OLD  # Unless `_whole_loops.py` mends them.
+HAS_SLOW_LOOPS = _IS_OLD  # Unless `_outlining.py` mends them.
 # Changes to the limits of a CPU's plan. A step is slower here, so settling pays sooner.
-PLAN_LIMITS: dict[str, Any] = (
-    {"recompute_unrolled": True, "settling_work": 2e5, "settling_entries": 10} if _IS_OLD else {}
-)
+PLAN_LIMITS: dict[str, Any] = {"settling_work": 2e5, "settling_entries": 10} if _IS_OLD else {}
 
 
 def set_xla_flags() -> None:

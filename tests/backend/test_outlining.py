@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 from jaxkf.backend import old_jax
-from jaxkf.backend.compat import _whole_loops
+from jaxkf.backend.compat import _outlining
 from jaxkf.backend.compat._whole_loops import with_whole_loops
 
 pytestmark = [
@@ -64,6 +64,7 @@ def every_plain_operation(x):
         lax.dynamic_update_slice(x, lax.dynamic_slice(x, [(x[0] > 0.5) * 1], [2]), [1]),
         lax.cond(x[1] > 0.5, lambda: 2 * x, lambda: x * x),
         lax.optimization_barrier(x),
+        lax.reduce_precision(x, 8, 23),
     ]
     return 0.5 + 0.4 * jnp.sin(jnp.stack(terms).sum(0))
 
@@ -71,7 +72,7 @@ def every_plain_operation(x):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_kernel_can_hold_each_operation_that_is_allowed(dtype):
     text = check(looped(every_plain_operation, steps=2), START.astype(dtype), marked=True)
-    assert not [name for name in _whole_loops._PLAIN if f".{name} " not in text.replace("(", " ")]
+    assert not [name for name in _outlining._PLAIN if f".{name} " not in text.replace("(", " ")]
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
@@ -92,7 +93,7 @@ def test_a_loop_may_have_constant_and_unused_operands():
 
 
 def test_the_largest_reduction_that_is_allowed():
-    x = np.linspace(0, 1, _whole_loops._MAX_ENTRIES, dtype=np.float32)
+    x = np.linspace(0, 1, _outlining._MAX_ENTRIES, dtype=np.float32)
     check(looped(lambda x: x / jnp.sum(x * x)), x, marked=True)
 
 
@@ -138,7 +139,7 @@ def test_a_loop_of_the_user_is_left_alone():
 WITHOUT_FLAGS = """
 import jax
 jax.config.update("jax_enable_x64", True)
-from tests.backend import test_whole_loops as tests
+from tests.backend import test_outlining as tests
 tests.test_a_kernel_can_hold_each_operation_that_is_allowed("float64")
 tests.test_a_loop_may_have_constant_and_unused_operands()
 tests.test_the_largest_reduction_that_is_allowed()

@@ -1,0 +1,81 @@
+"""Before JAX 0.12, have XLA compile a small loop as one kernel, by moving it into a marked call.
+
+Left alone, XLA does so only for a loop that touches under 1 KiB. It also does so for a call that is
+marked `xla_cpu_small_call`, but then checks nothing. So only a loop of nothing but small, plain
+operations is marked.
+"""
+
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import func as func_dialect
+from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import mlir
+
+func: Any = func_dialect  # Its type stubs lack the builders that are used here.
+
+_MAX_ENTRIES = 2**11  # From twice this, XLA hands a reduction to a library.
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# These only pass their arrays on, or write a part of one, so any size will do.
+_PASSING = """
+    call case dynamic_update_slice get_tuple_element optimization_barrier return tuple while
+""".split()  # noqa: SIM905
+# None of these becomes a call to a library, which such a kernel cannot make.
+_PLAIN = """
+    abs add and atan2 bitcast_convert broadcast_in_dim ceil clamp compare concatenate constant
+    convert cosine divide dynamic_slice exponential exponential_minus_one floor iota is_finite log
+    log_plus_one maximum minimum multiply negate not or pad power reduce reduce_precision remainder
+    reshape reverse round_nearest_afz round_nearest_even rsqrt select sign sine slice sqrt square
+    subtract tan tanh transpose xor
+""".split()  # noqa: SIM905
+
+
+def outline_if_small(context: Any, loop: Any) -> bool:
+    """Mark a `while` loop if that is safe, and tell whether it was."""
+    is_default = "nn_fusion_type" not in os.environ.get("XLA_FLAGS", "")
+    is_local = is_default and not context.lowering_parameters.for_export
+    if is_marked := is_local and _is_small(context, loop):
+        _outline(context, loop)
+    return is_marked
+
+
+def _is_small(context: Any, op: Any) -> bool:
+    name = op.operation.name.partition(".")[2]
+    if name in _PLAIN:
+        read = op.operands if name == "reduce" else ()
+        if any(math.prod(x.type.shape) > _MAX_ENTRIES for x in (*read, *op.results)):
+            return False
+    elif name not in _PASSING:
+        return False
+    return all(_is_small(context, inner) for inner in inside(context, op))
+
+
+def _outline(context: Any, loop: Any) -> None:
+    """Move a loop into a call, with one tuple of operands, as XLA aborts on an unused parameter."""
+    with ir.InsertionPoint(loop), loop.location:
+        packed = stablehlo.tuple(list(loop.operands))
+        signature = ir.FunctionType.get([packed.type], [x.type for x in loop.results])
+        kernel = func.FuncOp("jaxkf_kernel", signature, visibility="private", ip=context.ip)
+        context.symbol_table.insert(kernel)
+        call = func.CallOp(kernel, [packed])
+        call.attributes["mhlo.frontend_attributes"] = mlir.ir_attribute(_ONE_KERNEL)
+        for old, new in zip(loop.results, call.results, strict=True):
+            old.replace_all_uses_with(new)
+        with ir.InsertionPoint(kernel.add_entry_block()):
+            for i in range(len(loop.operands)):
+                loop.operands[i] = stablehlo.get_tuple_element(kernel.arguments[0], i)
+            loop.move_before(func.ReturnOp(list(loop.results)))
+
+
+def inside(context: Any, op: Any) -> Iterator[Any]:
+    """Yield the operations one level down, in its regions or in the function that it calls."""
+    for region in (callee_of(context, op) if isinstance(op, func.CallOp) else op).regions:
+        for block in region:
+            yield from list(block)
+
+
+def callee_of(context: Any, call: Any) -> Any:
+    return context.symbol_table[call.callee.value]

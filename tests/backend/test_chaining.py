@@ -1,0 +1,104 @@
+"""From JAX 0.12, a loop over long arrays stays one kernel, as its accesses to them are chained."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.experimental.serialize_executable import serialize
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxkf as kf
+from jaxkf.backend import cores, kernel_boundary, old_jax
+from jaxkf.backend.compat._whole_loops import with_whole_loops
+
+pytestmark = pytest.mark.skipif(old_jax.HAS_SLOW_LOOPS, reason="these loops are outlined instead")
+
+STEPS = 20_000
+
+
+def whole_loops(function, *args):
+    """Count the loops that were compiled as one kernel, by the names of the compiled objects."""
+    compiled = jax.jit(function).lower(*args).compile()
+    return len(set(re.findall(rb"call(?:\.\d+)?_kernel", serialize(compiled)[0])))
+
+
+def many_rows(rows):
+    def step(x, row):
+        x = jnp.sin(x + row[0]) * row[1]
+        return x, [x * k + x.sum() for k in range(1, 9)]
+
+    return lax.scan(step, rows[0][0], rows)[1]
+
+
+ROWS = tuple(np.random.default_rng(0).normal(size=(2, STEPS, 4)))
+
+
+def test_chaining_keeps_a_long_loop_whole():
+    assert whole_loops(with_whole_loops(many_rows), ROWS) == 1
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2) or cores() == 1, reason="XLA never splits it")
+def test_xla_still_splits_such_a_loop_by_itself():
+    assert whole_loops(many_rows, ROWS) == 0
+
+
+def test_chaining_copies_no_long_array():
+    text = jax.jit(with_whole_loops(many_rows)).lower(ROWS).compile().as_text()
+    bodies = re.findall(r"body=%([\w.]+)", text)
+    assert bodies
+    for body in bodies:
+        operations = text.split(f"\n%{body} (")[1].split("\n}")[0]
+        assert not re.search(rf"\[{STEPS},4\]\S* copy\(", operations)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.uint32, np.float16, np.float64])
+def test_chaining_moves_each_row_to_its_place(dtype, reverse):
+    rows = np.random.default_rng(0).integers(0, 3, (3, STEPS, 8)).astype(dtype)
+    rows[0, 0], rows[1, 0] = 0, 1
+    if rows.dtype.kind == "f":
+        rows[2, ::2] = np.nan
+
+    def delayed(rows):
+        first = [x[0 if reverse else -1] for x in rows]
+        return lax.scan(lambda last, row: (row, last), first, rows, reverse=reverse)[1]
+
+    chained = jax.jit(with_whole_loops(delayed))
+    assert "maximum" in chained.lower(list(rows)).as_text()
+    assert_array_equal(chained(list(rows)), np.roll(rows, -1 if reverse else 1, 1))
+
+
+def test_a_short_loop_is_left_alone():
+    short = [x[:100] for x in ROWS]
+    assert "maximum" not in jax.jit(with_whole_loops(many_rows)).lower(short).as_text()
+
+
+def pendulum(q):
+    def f(x, *_):
+        return x + 0.1 * jnp.array([x[1], -jnp.sin(x[0]) - x[1]])
+
+    return kf.NonlinearModel(
+        f, lambda x, *_: x[:1], q * jnp.eye(2), 1, kf.Gaussian([0, 0], np.eye(2))
+    )
+
+
+def test_a_long_filter_and_both_passes_of_its_gradient_are_whole():
+    y = ROWS[0][:, 0]
+
+    def score(q):
+        return kf.log_likelihood(pendulum(q), y)
+
+    assert whole_loops(lambda q: kf.filter(pendulum(q), y), 0.5) >= 1
+    assert whole_loops(jax.grad(score), 0.5) >= 2
+    assert_allclose(jax.grad(score)(0.5), (score(0.5001) - score(0.4999)) / 2e-4, rtol=1e-6)
+
+
+def test_a_kernel_boundary_keeps_the_loop_around_it_apart():
+    def looped(through):
+        return lambda x: lax.fori_loop(0, 50, lambda _, x: through(jnp.sin(x)), x)
+
+    assert whole_loops(looped(lambda x: x), 0.5) == 1
+    assert whole_loops(looped(kernel_boundary), 0.5) == 0
