@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxkf.backend import pytree
+from jaxkf.backend import explaining, pytree
 from jaxkf.fitting._result import Fit
 from jaxkf.fitting.params._space import ParameterSpace
 from jaxkf.inference.records._models import RecordModels
@@ -27,7 +27,8 @@ class RecordBuilder:
 def fitted_model(build: Callable[..., AnyModel], fit: Fit, covariates: Any) -> Any:
     """Return the one model of a fit, or `RecordModels` if its records have their own."""
     if covariates is None and fit._population is None:
-        return build(fit.params)
+        with explaining("build", fit.params):  # As in the search, whose small programs then serve.
+            return build(fit.params)
     own = {} if fit._population is None else fit._population.values
     shared = [None if i in own else x for i, x in enumerate(fit._space.values_of(fit.params))]
     return RecordModels(
