@@ -8,7 +8,7 @@ from jaxkf.backend._flow import Host, Traced, flow_for, forward_mode_only
 from jaxkf.backend._ops import Tensor, matmul, outer, symmetric_product, unless_needless
 from jaxkf.backend._placement import cores, divided_among, is_placed, undivided, where_it_lies
 from jaxkf.backend._plan import LOOPED_STAGES, RUNS_IN_A_SEARCH, Plan, Workload, choose_plan
-from jaxkf.backend._platforms import copier_for_members
+from jaxkf.backend._platforms import copier_for_members, with_kept_trace
 from jaxkf.backend._pytree import (
     assign,
     evolve,

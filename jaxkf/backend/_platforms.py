@@ -6,6 +6,7 @@ accelerator's only if it is lowered for one. Each gives zeros on the other's pla
 
 import contextvars
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -27,6 +28,12 @@ _target = contextvars.ContextVar("target", default=Target())  # noqa: B039
 def current_target() -> Target:
     """Return what the loop being traced is for. It may change the speed, and nothing else."""
     return _target.get()
+
+
+def with_kept_trace(function: Callable[..., T]) -> Callable[..., T]:
+    """Trace a part of a step once for each shape and target, and copy that into every program."""
+    jitted = jax.jit(lambda _, *args: function(*args), static_argnums=0, inline=True)
+    return functools.wraps(function)(lambda *args: jitted(current_target(), *args))
 
 
 def for_each_platform(function: Callable[..., T], settings: Any, tree: Any) -> T:

@@ -13,10 +13,12 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.lax import stop_gradient
 
 from jaxkf.backend import _ops as ops
+from jaxkf.backend._calling import full_precision
 from jaxkf.backend._plan import Plan
 from jaxkf.backend._platforms import copier_for_members, for_each_platform
 from jaxkf.backend._tangents import with_value
 from jaxkf.backend._tracing import own_jit
+from jaxkf.backend.compat._internals import checking_indices
 from jaxkf.backend.unrolled._array import Entry, Unrolled, each, is_known, is_unrolled
 
 T = TypeVar("T")
@@ -119,7 +121,9 @@ def traced_once(loop: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(loop)
     def call(tensors: Any, *settings: Any, **arrays: Any) -> T:
-        return jitted(ops.pattern_only(tensors), settings, arrays)
+        # JAX keeps traces for each setting, and a fit or a sweep would come here with these two.
+        with full_precision(), checking_indices():
+            return jitted(ops.pattern_only(tensors), settings, arrays)
 
     return call
 

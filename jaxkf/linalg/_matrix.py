@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxkf.backend import in_float64, ops, stored, unless_needless
+from jaxkf.backend import in_float64, ops, stored, unless_needless, with_kept_trace
 from jaxkf.linalg._factorize import eliminated
 from jaxkf.linalg._plain import symmetrized
 from jaxkf.linalg._ud import UD
@@ -95,6 +95,7 @@ class CovarianceMatrix(NamedTuple):
         return CovarianceMatrix(values, sizes, precisions, self.proxy + other.proxy)
 
     @in_float64
+    @with_kept_trace
     def compressed(self) -> "CovarianceMatrix":
         """Return P symmetric, with a bound on P⁻¹. It inverts P only if its bound is too loose."""
         values = symmetrized(self.values)
@@ -135,6 +136,7 @@ class MatrixUpdate(NamedTuple):
 
 
 @in_float64
+@with_kept_trace
 def matrix_update(
     cov: CovarianceMatrix, h: jax.Array, noise: CovarianceMatrix, observed: jax.Array
 ) -> MatrixUpdate:
