@@ -1,4 +1,4 @@
-"""From JAX 0.12, a loop over long arrays stays one kernel, as its accesses to them are chained."""
+"""From JAX 0.12.2, a loop over long arrays stays one kernel, as its accesses are chained."""
 
 import re
 
@@ -11,10 +11,11 @@ from jax.experimental.serialize_executable import serialize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxkf as kf
-from jaxkf.backend import cores, kernel_boundary, old_jax
+from jaxkf.backend import cores, kernel_boundary
+from jaxkf.backend.compat._chaining import SPLITS_LOOPS
 from jaxkf.backend.compat._whole_loops import with_whole_loops
 
-pytestmark = pytest.mark.skipif(old_jax.HAS_SLOW_LOOPS, reason="these loops are outlined instead")
+pytestmark = pytest.mark.skipif(not SPLITS_LOOPS, reason="this XLA does not split them")
 
 STEPS = 20_000
 
@@ -22,7 +23,7 @@ STEPS = 20_000
 def whole_loops(function, *args):
     """Count the loops that were compiled as one kernel, by the names of the compiled objects."""
     compiled = jax.jit(function).lower(*args).compile()
-    return len(set(re.findall(rb"call(?:\.\d+)?_kernel", serialize(compiled)[0])))
+    return len(set(re.findall(rb"(?:call|while)[\d.]*_kernel", serialize(compiled)[0])))
 
 
 def many_rows(rows):
@@ -40,7 +41,7 @@ def test_chaining_keeps_a_long_loop_whole():
     assert whole_loops(with_whole_loops(many_rows), ROWS) == 1
 
 
-@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2) or cores() == 1, reason="XLA never splits it")
+@pytest.mark.skipif(cores() == 1, reason="XLA splits a loop only for other cores")
 def test_xla_still_splits_such_a_loop_by_itself():
     assert whole_loops(many_rows, ROWS) == 0
 
@@ -67,13 +68,36 @@ def test_chaining_moves_each_row_to_its_place(dtype, reverse):
         return lax.scan(lambda last, row: (row, last), first, rows, reverse=reverse)[1]
 
     chained = jax.jit(with_whole_loops(delayed))
-    assert "maximum" in chained.lower(list(rows)).as_text()
+    assert "minimum" in chained.lower(list(rows)).as_text()
     assert_array_equal(chained(list(rows)), np.roll(rows, -1 if reverse else 1, 1))
 
 
 def test_a_short_loop_is_left_alone():
     short = [x[:100] for x in ROWS]
-    assert "maximum" not in jax.jit(with_whole_loops(many_rows)).lower(short).as_text()
+    assert "minimum" not in jax.jit(with_whole_loops(many_rows)).lower(short).as_text()
+
+
+def with_many_operations(last):
+    table = np.linspace(0, 1, 25).reshape(5, 5)  # A constant, which the loop reads from outside.
+
+    def step(x, row):
+        for k in range(90):
+            x = jnp.sin(x * table + k).mean(0)[None, :] * table + row[0][0] * row[1][1]
+        return last(x), None
+
+    return lambda rows: lax.scan(step, table, rows)[0]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("last", "loops"),
+    [(jnp.cos, 1), (lambda x: jnp.cos(jnp.kron(x, x) @ jnp.kron(x, x))[:5, :5], 0), (jnp.sort, 0)],
+    ids=["plain", "blas", "sort"],
+)
+def test_a_loop_of_many_operations_is_whole_unless_it_calls_a_library(last, loops):
+    run, rows = with_many_operations(last), [x.reshape(500, -1) for x in ROWS]
+    assert whole_loops(with_whole_loops(run), rows) == loops
+    assert_allclose(jax.jit(with_whole_loops(run))(rows), jax.jit(run)(rows), atol=1e-9)
 
 
 def pendulum(q):

@@ -1,34 +1,59 @@
-"""From JAX 0.12, keep a loop over a long record one kernel, by taking its rows in a fixed order.
+"""From JAX 0.12.2, keep a loop over a long record one kernel, by taking its rows in a fixed order.
 
-XLA 0.12.2 splits a loop in which two operations that each touch 256 KiB could run side by side. It
+XLA splits a loop in which two operations that each touch 256 KiB could run side by side. It
 counts a whole array as touched when a scan reads or writes one row of it. So each such access is
 made to wait for the one before, through an index that depends on it in form but not in value.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 
+from jaxkf.backend.compat._outlining import inside, outline
+
+SPLITS_LOOPS = jax.__version_info__ >= (0, 12, 2)
 _HEAVY_BYTES = 2**18
-_LIGHT_BYTES = (
-    2**14
-)  # A smaller array is left out, as it takes 16 of them to make one heavy kernel.
+_LIGHT_BYTES = 2**14  # A smaller array is left out, as only 16 of them make a heavy kernel.
+_LEAST_STEPS = 256  # To split a loop costs some microseconds for each.
 _ROW_ACCESSES = "dynamic_index_in_dim", "dynamic_update_index_in_dim"  # As `lax.scan` calls them.
+# XLA also splits a loop of about this many operations, unless it is marked. It checks the mark.
+_MANY_OPERATIONS = 1400
+_MOST_OPERATIONS = 10_000  # Beyond these, one kernel compiles too slowly.
+_LIBRARY_CALLS = {"stablehlo.custom_call", "stablehlo.fft", "stablehlo.sort"}
 
 
-def chain_rows(loop: Any) -> None:
-    """Order the reads and writes of a `while` loop's large arrays."""
-    calls = (op for op in loop.body.blocks[0] if isinstance(op, func.CallOp))
-    accesses = [x for x in calls if x.callee.value.startswith(_ROW_ACCESSES)]
-    accesses = [x for x in accesses if _bytes(x.operands[0]) >= _LIGHT_BYTES]
-    if sum(_bytes(x.operands[0]) + _bytes(x.result) for x in accesses) < 2 * _HEAVY_BYTES:
+def chain_if_long(context: Any, loop: Any) -> None:
+    """Order a `while` loop's accesses to large arrays, if it can then be one kernel."""
+    accesses = list(filter(_is_large_access, loop.body.blocks[0]))
+    touched = sum(_bytes(x.operands[0]) + _bytes(x.result) for x in accesses)
+    if touched < 2 * _HEAVY_BYTES or accesses[0].operands[0].type.shape[0] < _LEAST_STEPS:
+        return
+    names = list(itertools.islice(_operations(context, loop), _MOST_OPERATIONS))
+    if len(names) == _MOST_OPERATIONS or _LIBRARY_CALLS.intersection(names):
         return
     for access, earlier in zip(accesses[1:], list(map(_unfused, accesses)), strict=False):
         with ir.InsertionPoint(access), access.location:
-            index = access.operands[-1]
-            access.operands[-1] = stablehlo.maximum(index, _at_most_zero(earlier, index.type))
+            access.operands[-1] = _after(earlier, access.operands[-1])
+    if len(names) >= _MANY_OPERATIONS:
+        outline(context, loop)
+
+
+def _is_large_access(op: Any) -> bool:
+    if not isinstance(op, func.CallOp) or not op.callee.value.startswith(_ROW_ACCESSES):
+        return False
+    is_by_index = str(op.operands[-1].type) in ("tensor<i32>", "tensor<i64>")
+    return is_by_index and _bytes(op.operands[0]) >= _LIGHT_BYTES
+
+
+def _operations(context: Any, parent: Any) -> Iterator[str]:
+    for op in inside(context, parent):
+        yield op.operation.name
+        yield from _operations(context, op)
 
 
 def _unfused(access: Any) -> Any:
@@ -39,13 +64,13 @@ def _unfused(access: Any) -> Any:
     return barrier.results[0]
 
 
-def _at_most_zero(array: Any, integer: Any) -> Any:
-    """Return 0 or −1, by whether the first entry is 0."""
+def _after(array: Any, index: Any) -> Any:
+    """Return the index as min(index, index | bit), with a bit that is read from the array."""
     rank, flag = array.type.rank, ir.IntegerType.get_signless(1)
     first = stablehlo.slice(array, [0] * rank, [1] * rank, [1] * rank)
     first = stablehlo.reshape(ir.RankedTensorType.get([], array.type.element_type), first)
-    is_nonzero = stablehlo.convert(ir.RankedTensorType.get([], flag), first)
-    return stablehlo.negate(stablehlo.convert(integer, is_nonzero))
+    bit = stablehlo.convert(index.type, stablehlo.convert(ir.RankedTensorType.get([], flag), first))
+    return stablehlo.minimum(index, stablehlo.or_(index, bit))
 
 
 def _bytes(array: Any) -> int:

@@ -1,6 +1,6 @@
 """Workarounds for JAX before 0.12. Python 3.11 can have no JAX later than 0.10.
 
-When that is no longer supported, delete this file, `_outlining.py` and each use of `old_jax`.
+When that is no longer supported, delete this file, `outline_if_small` and each use of `old_jax`.
 """
 
 import os

@@ -38,7 +38,7 @@ def outline_if_small(context: Any, loop: Any) -> bool:
     is_default = "nn_fusion_type" not in os.environ.get("XLA_FLAGS", "")
     is_local = is_default and not context.lowering_parameters.for_export
     if is_marked := is_local and _is_small(context, loop):
-        _outline(context, loop)
+        outline(context, loop)
     return is_marked
 
 
@@ -53,10 +53,11 @@ def _is_small(context: Any, op: Any) -> bool:
     return all(_is_small(context, inner) for inner in inside(context, op))
 
 
-def _outline(context: Any, loop: Any) -> None:
+def outline(context: Any, loop: Any) -> None:
     """Move a loop into a call, with one tuple of operands, as XLA aborts on an unused parameter."""
+    uses = _uses_from_outside(loop)
     with ir.InsertionPoint(loop), loop.location:
-        packed = stablehlo.tuple(list(loop.operands))
+        packed = stablehlo.tuple([op.operands[i] for op, i in uses])
         signature = ir.FunctionType.get([packed.type], [x.type for x in loop.results])
         kernel = func.FuncOp("jaxkf_kernel", signature, visibility="private", ip=context.ip)
         context.symbol_table.insert(kernel)
@@ -65,9 +66,22 @@ def _outline(context: Any, loop: Any) -> None:
         for old, new in zip(loop.results, call.results, strict=True):
             old.replace_all_uses_with(new)
         with ir.InsertionPoint(kernel.add_entry_block()):
-            for i in range(len(loop.operands)):
-                loop.operands[i] = stablehlo.get_tuple_element(kernel.arguments[0], i)
+            for place, (op, i) in enumerate(uses):
+                op.operands[i] = stablehlo.get_tuple_element(kernel.arguments[0], place)
             loop.move_before(func.ReturnOp(list(loop.results)))
+
+
+def _uses_from_outside(loop: Any) -> list[tuple[Any, int]]:
+    """List the operands, of the loop or of any operation in it, that are made before it."""
+    own, uses, pending = set(), [], [loop]
+    while pending:
+        op = pending.pop()
+        uses += [(op, i) for i, value in enumerate(op.operands) if value not in own]
+        own.update(op.results)
+        for block in (block for region in op.regions for block in region):
+            own.update(block.arguments)
+            pending += list(block)[::-1]
+    return uses
 
 
 def inside(context: Any, op: Any) -> Iterator[Any]:

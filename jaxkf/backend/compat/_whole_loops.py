@@ -2,7 +2,7 @@
 
 Otherwise it runs one operation at a time, 10 to 100 times more slowly. Whether it would depends on
 what a loop holds after `vmap` and `grad`, so the remedy is applied to the lowered program. That is
-`_outlining.py` before JAX 0.12, and `_chaining.py` from then on.
+`_outlining.py` before JAX 0.12, and `_chaining.py` from 0.12.2.
 """
 
 import functools
@@ -16,7 +16,7 @@ from jax.interpreters import mlir
 
 from jaxkf.backend._tracing import identity_primitive
 from jaxkf.backend.compat import _jax_0_10 as old_jax
-from jaxkf.backend.compat._chaining import chain_rows
+from jaxkf.backend.compat._chaining import SPLITS_LOOPS, chain_if_long
 from jaxkf.backend.compat._outlining import callee_of, inside, outline_if_small
 
 T = TypeVar("T")
@@ -63,17 +63,17 @@ def _is_new(function: Any) -> bool:
 
 
 def _mend_loops(context: Any, parent: Any) -> None:
-    """Visit the loops in an operation from the outside in, and each function only once."""
+    """Visit the loops in an operation, and each function only once."""
     if isinstance(parent, func.CallOp):
         parent = callee_of(context, parent)
     if isinstance(parent, func.FuncOp):
         if _SEEN in parent.attributes:
             return
         parent.attributes[_SEEN] = ir.UnitAttr.get()
-    elif isinstance(parent, stablehlo.WhileOp):
-        if not old_jax.HAS_SLOW_LOOPS:
-            chain_rows(parent)
-        elif outline_if_small(context, parent):
-            return
+    is_loop = isinstance(parent, stablehlo.WhileOp)
+    if is_loop and old_jax.HAS_SLOW_LOOPS and outline_if_small(context, parent):
+        return
     for op in inside(context, parent):
         _mend_loops(context, op)
+    if is_loop and SPLITS_LOOPS:
+        chain_if_long(context, parent)
