@@ -100,6 +100,11 @@ def test_a_loop_of_many_operations_is_whole_unless_it_calls_a_library(last, loop
     assert_allclose(jax.jit(with_whole_loops(run))(rows), jax.jit(run)(rows), atol=1e-9)
 
 
+def test_an_exported_loop_is_left_alone_as_another_xla_may_compile_it():
+    exported = jax.export.export(jax.jit(with_whole_loops(many_rows)))(ROWS)
+    assert "minimum" not in exported.mlir_module()
+
+
 def pendulum(q):
     def f(x, *_):
         return x + 0.1 * jnp.array([x[1], -jnp.sin(x[0]) - x[1]])

@@ -1,8 +1,7 @@
-"""Before JAX 0.12, have XLA compile a small loop as one kernel, by moving it into a marked call.
+"""Have XLA compile a loop as one kernel, by moving it into a call marked `xla_cpu_small_call`.
 
-Left alone, XLA does so only for a loop that touches under 1 KiB. It also does so for a call that is
-marked `xla_cpu_small_call`, but then checks nothing. So only a loop of nothing but small, plain
-operations is marked.
+Before JAX 0.12, XLA otherwise does so only for a loop that touches under 1 KiB. It does not check
+the mark there, so only a loop of nothing but small, plain operations may have it.
 """
 
 import math
@@ -35,9 +34,8 @@ _PLAIN = """
 
 def outline_if_small(context: Any, loop: Any) -> bool:
     """Mark a `while` loop if that is safe, and tell whether it was."""
-    is_default = "nn_fusion_type" not in os.environ.get("XLA_FLAGS", "")
-    is_local = is_default and not context.lowering_parameters.for_export
-    if is_marked := is_local and _is_small(context, loop):
+    fuses_as_by_default = "nn_fusion_type" not in os.environ.get("XLA_FLAGS", "")
+    if is_marked := fuses_as_by_default and _is_small(context, loop):
         outline(context, loop)
     return is_marked
 

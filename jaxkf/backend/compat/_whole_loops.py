@@ -50,9 +50,12 @@ mlir.register_lowering(_mark_p, _lower_mark, cacheable=False)
 
 
 def _is_local(context: Any) -> bool:
-    """Tell whether the program is for one CPU device."""
-    devices = getattr(context.axis_context, "num_devices", 0)
-    return tuple(context.platforms) == ("cpu",) and devices == 1
+    """Tell whether this XLA will compile the program, and for one CPU device."""
+    return (
+        tuple(context.platforms) == ("cpu",)
+        and getattr(context.axis_context, "num_devices", 0) == 1
+        and not context.lowering_parameters.for_export
+    )
 
 
 def _is_new(function: Any) -> bool:
