@@ -18,15 +18,7 @@ from jaxkf.backend._pytree import (
     static,
     transient,
 )
-from jaxkf.backend._scan import (
-    kernel_boundary,
-    scan,
-    scan_backwards,
-    scan_blocks,
-    scan_up_to,
-    stored,
-    traced_once,
-)
+from jaxkf.backend._scan import scan, scan_backwards, scan_blocks, scan_up_to, stored, traced_once
 from jaxkf.backend._svd import singular_values
 from jaxkf.backend._tangents import attach, attach_revising, with_value
 from jaxkf.backend._tracing import (
@@ -45,6 +37,7 @@ from jaxkf.backend._tracing import (
 )
 from jaxkf.backend._triangular import eliminate, orthogonalize, solve_unit_lower, triangular_factor
 from jaxkf.backend.compat import _jax_0_10 as old_jax
+from jaxkf.backend.compat._whole_loops import kernel_boundary
 from jaxkf.backend.staging._conversion import Options
 from jaxkf.backend.staging._fingerprint import Derivatives
 from jaxkf.backend.staging._inspection import (

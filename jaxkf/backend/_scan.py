@@ -66,14 +66,6 @@ def scan(plan: Plan, body: Body, carry: Any, xs: Any, length: Any = None) -> tup
     return scan_blocks(run, carry, xs, length, size)
 
 
-def kernel_boundary(number: jax.Array) -> jax.Array:
-    """Return the number, and keep XLA from compiling the loops around this call as one kernel.
-
-    A CPU compiles each kernel on one core, and many small ones side by side. None holds a sort.
-    """
-    return with_value(number, lax.sort(jnp.stack([number, number]))[0])
-
-
 def scan_backwards(plan: Plan, body: Body, carry: Any, xs: Any) -> Any:
     """Scan from the last row to the first, and return the outputs in the order of the rows."""
     flipped = functools.partial(jax.tree.map, lambda x: x[::-1])

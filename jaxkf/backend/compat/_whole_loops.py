@@ -10,10 +10,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
+from jaxkf.backend._tangents import with_value
 from jaxkf.backend._tracing import identity_primitive
 from jaxkf.backend.compat import _jax_0_10 as old_jax
 from jaxkf.backend.compat._chaining import SPLITS_LOOPS, chain_if_long
@@ -34,6 +36,14 @@ def with_whole_loops(function: Callable[..., T]) -> Callable[..., T]:
     marked = functools.partial(jax.tree.map, _mark_p.bind)
     # In reverse mode, the marks on the arguments come after the loops.
     return lambda *args: marked(jax.jit(loops)(*marked(args)))
+
+
+def kernel_boundary(number: jax.Array) -> jax.Array:
+    """Return the number, and keep XLA from compiling the loops around this call as one kernel.
+
+    A CPU compiles each kernel on one core, and many small ones side by side. None holds a sort.
+    """
+    return with_value(number, jax.lax.sort(jnp.stack([number, number]))[0])
 
 
 def _lower_mark(ctx: Any, x: Any) -> list[Any]:
