@@ -67,11 +67,8 @@ def records(
             f"against must have one number for each of the {len(values)} records, but has shape "
             f"{np.shape(against)}."
         )
-    ax, x = (
-        axis_or_new(ax),
-        np.argsort(np.argsort(values)) if against is None else np.asarray(against),
-    )
-    label = f"record, {100 * level:g}% interval"
+    x = np.argsort(np.argsort(values)) if against is None else np.asarray(against)
+    ax, label = axis_or_new(ax), f"record, {100 * level:g}% interval"
     (line,) = ax.plot(x, values, **line_style(style, marker=".", linestyle="", label=label))
     ax.vlines(x, low, high, color=line.get_color(), alpha=0.4, linewidth=1)
     if band is not None:
@@ -93,6 +90,13 @@ def posterior(
 
     `names` picks among `result.names`, and is by default the first eight. Crosses mark the draws
     that diverged.
+
+    Example:
+        >>> def build(level):
+        ...     return kf.LinearModel(F=1, H=1, Q=0, R=1, prior=kf.Gaussian(level, 0))
+        >>> found = kf.posterior(jax.random.key(0), build, 0.0, [1, 3, 1, 3], chains=2)
+        >>> kf.plot.posterior(found).shape
+        (1, 2)
     """
     names = result.names[:_MOST_ROWS] if names is None else keys_of(names)
     if unknown := [name for name in names if name not in result.names]:
