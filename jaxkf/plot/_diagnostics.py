@@ -30,9 +30,8 @@ def consistency(
     label = f"mean {result.mean:.3g}, expected {result.expected:.3g}"
     band = f"χ² interval: {result.inside:.0%} inside"
     ax.fill_between(t, result.low, result.high, step="mid", color="0.85", linewidth=0, label=band)
-    ax.plot(
-        t, result.values, **line_style(style, marker=".", markersize=3, linestyle="", label=label)
-    )
+    dots = line_style(style, marker=".", markersize=3, linestyle="", label=label)
+    ax.plot(t, result.values, **dots)
     ax.set_ylabel(name)
     ax.legend()
     return ax
