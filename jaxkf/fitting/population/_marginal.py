@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxkf.backend import ops
+from jaxkf.backend import matmul, ops
 from jaxkf.fitting.search._problem import ROUNDING
 from jaxkf.linalg._plain import symmetrized
 
@@ -220,7 +220,7 @@ def _newton_step(
     size, effects, is_effect = len(v), coordinates.effects, coordinates.is_effect
     centre, (ahead, behind) = gradients[0], jnp.split(gradients[1:], 2)
     changes = (ahead - behind) / (2 * spacing)
-    measured = _product(changes[:effects, :size], rows[:effects].T)
+    measured = matmul(changes[:effects, :size], rows[:effects].T)
     new_rows, changes, curvatures = _conjugated(rows, changes, _reach(coordinates, v))
 
     log_pivots, weights = (x[:effects] for x in _log_pivots(new_rows))
@@ -228,15 +228,15 @@ def _newton_step(
     misses = abs(symmetrized(measured) - jnp.eye(effects, dtype=v.dtype))
     mismatch = jnp.where(counts[:, None] & counts[None], misses, 0).max(initial=0)
     bends = (ahead + behind - 2 * centre[None])[:effects] / spacing**2
-    of_determinant = _product(jnp.where(counts, weights / jnp.diagonal(measured), 0)[None], bends)
+    of_determinant = matmul(jnp.where(counts, weights / jnp.diagonal(measured), 0)[None], bends)
     of_determinant = of_determinant[0] / 2
 
-    slopes, tilts = _product(jnp.stack([centre, of_determinant])[:, :size], new_rows.T)
+    slopes, tilts = matmul(jnp.stack([centre, of_determinant])[:, :size], new_rows.T)
     # The free values minimise the determinant too, once the effects are near enough to tell it.
     is_tilted = ~is_effect & (jnp.maximum(abs(slopes * is_effect).max(), 2 * mismatch) < 1)
     tilts = jnp.where(is_tilted, tilts, 0)
     lengths, distance = _lengths(coordinates, slopes + tilts, curvatures)
-    step = _product(lengths[None], new_rows)[0]
+    step = matmul(lengths[None], new_rows)[0]
     excess = jnp.maximum(abs(step * coordinates.logarithms).max() / _LONGEST_LOGARITHM, 1)
     step, tilt = step / excess, (tilts * lengths).sum() / excess
 
@@ -245,7 +245,7 @@ def _newton_step(
     # Both are corrected for the step that is left.
     gain = (total[:size] * step).sum() + (curvatures * lengths**2).sum() / 2
     value = cost + log_pivots.sum() / 2 + gain
-    gradient = total[size:] + _product(total[None, :size], sensitivity)[0]
+    gradient = total[size:] + matmul(total[None, :size], sensitivity)[0]
     coupling = abs(changes[effects:, size:]).sum(0)
     stretches = jnp.diagonal(new_rows) / jnp.diagonal(rows)
     rises = jnp.full((2, size), np.nan, v.dtype)
@@ -262,8 +262,8 @@ def _sensitivity(rows: jax.Array, changes: jax.Array, curvatures: jax.Array) -> 
     """
     inverse = rows.T * jnp.where(curvatures > WEAK, 1 / curvatures, 0)[None]
     in_v, in_z = changes[:, : len(rows)], changes[:, len(rows) :]
-    first = -_product(inverse, in_z)
-    return first - _product(inverse, in_z + _product(in_v, first))
+    first = -matmul(inverse, in_z)
+    return first - matmul(inverse, in_z + matmul(in_v, first))
 
 
 def _reach(coordinates: Coordinates, v: jax.Array) -> jax.Array:
@@ -310,8 +310,3 @@ def _lengths(
     lengths = jnp.where(is_concave, jnp.maximum(lengths, -curvatures), lengths)
     distances = jnp.where(is_concave, 1, jnp.where(is_idle, 0, abs(slopes)))
     return jnp.where(is_idle, 0, jnp.where(slopes > 0, -lengths, lengths)), distances.max()
-
-
-def _product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Multiply small matrices in a form that XLA fuses, at full precision on any platform."""
-    return (a[:, :, None] * b[None]).sum(1)
