@@ -72,9 +72,10 @@ def test_chaining_moves_each_row_to_its_place(dtype, reverse):
     assert_array_equal(chained(list(rows)), np.roll(rows, -1 if reverse else 1, 1))
 
 
-def test_a_short_loop_is_left_alone():
-    short = [x[:100] for x in ROWS]
-    assert "minimum" not in jax.jit(with_whole_loops(many_rows)).lower(short).as_text()
+@pytest.mark.parametrize("shape", [(300, 4), (100, 100), (300, 1000)])
+def test_a_loop_with_small_arrays_few_steps_or_long_rows_is_left_alone(shape):
+    rows = [np.ones(shape)] * 2
+    assert "minimum" not in jax.jit(with_whole_loops(many_rows)).lower(rows).as_text()
 
 
 def with_many_operations(last):

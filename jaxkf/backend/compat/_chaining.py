@@ -19,7 +19,9 @@ from jaxkf.backend.compat._outlining import inside, outline
 SPLITS_LOOPS = jax.__version_info__ >= (0, 12, 2)
 _HEAVY_BYTES = 2**18
 _LIGHT_BYTES = 2**14  # A smaller array is left out, as only 16 of them make a heavy kernel.
-_LEAST_STEPS = 256  # To split a loop costs some microseconds for each.
+# Splitting costs some microseconds a step. That is little if a loop has fewer steps than these,
+# or if each reads and writes more bytes than these.
+_FEW_STEPS, _MANY_BYTES = 256, 2**15
 _ROW_ACCESSES = "dynamic_index_in_dim", "dynamic_update_index_in_dim"  # As `lax.scan` calls them.
 # XLA also splits a loop of about this many operations, unless it is marked. It checks the mark.
 _MANY_OPERATIONS = 1400
@@ -31,7 +33,8 @@ def chain_if_long(context: Any, loop: Any) -> None:
     """Order a `while` loop's accesses to large arrays, if it can then be one kernel."""
     accesses = list(filter(_is_large_access, loop.body.blocks[0]))
     touched = sum(_bytes(x.operands[0]) + _bytes(x.result) for x in accesses)
-    if touched < 2 * _HEAVY_BYTES or accesses[0].operands[0].type.shape[0] < _LEAST_STEPS:
+    steps = max((x.operands[0].type.shape[0] for x in accesses), default=0)
+    if steps < _FEW_STEPS or not 2 * _HEAVY_BYTES <= touched <= steps * _MANY_BYTES:
         return
     names = list(itertools.islice(_operations(context, loop), _MOST_OPERATIONS))
     if len(names) == _MOST_OPERATIONS or _LIBRARY_CALLS.intersection(names):
