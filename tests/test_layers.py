@@ -59,7 +59,8 @@ def test_the_backend_keeps_its_secrets():
     for path, text in sources("**/*.py"):
         if path.relative_to(PACKAGE).parts[0] not in ("backend", "sweeping"):
             assert not re.search(r"jaxkf\.backend\.|Unrolled|is_unrolled|jax\._src", text), path
-        assert "__version_info__" not in text or path.match("compat/*.py"), path
+        may_ask = path.match("compat/_jax_0_10.py") or path.match("compat/_chaining.py")
+        assert "__version_info__" not in text or may_ask, path
 
 
 def test_a_plan_follows_size_work_and_platform():
