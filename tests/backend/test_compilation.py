@@ -179,6 +179,20 @@ def test_blocks_change_no_result(steps, set_limits):
     assert_allclose(results(), plain, rtol=1e-13)
 
 
+def test_a_loop_that_would_store_too_much_holds_the_step_more_often(set_limits):
+    def sines():
+        def score(a):
+            f, prior = lambda x, *_: a * jnp.sin(x), kf.Gaussian(np.zeros(7), np.eye(7))
+            model = kf.NonlinearModel(f, lambda x, *_: x[:1], np.eye(7), 1, prior)
+            return kf.log_likelihood(model, np.ones(16))
+
+        return jax.jit(jax.grad(score)).lower(0.5).as_text().count("stablehlo.sine")
+
+    plain = sines()
+    set_limits(stored_bytes=0)
+    assert sines() > plain
+
+
 def test_diagonal_matrices_share_the_program_of_their_variances():
     def run(form):
         Q, R, cov = map(form, np.array([[1.0, 2], [3, 4], [5, 6]]))
